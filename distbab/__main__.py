@@ -1,0 +1,3 @@
+from distbab.cli.main import run
+
+run()

@@ -1,0 +1,1 @@
+"""Branching rules: from bounded nodes to their splits."""

@@ -1,0 +1,74 @@
+"""What the commands print and write."""
+
+from __future__ import annotations
+
+import math
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any, TextIO
+
+import numpy as np
+
+from distbab.problem.errors import InputError
+from distbab.problem.result import Outcome
+
+
+def tell(message: str) -> None:
+    print(message, file=sys.stderr, flush=True)
+
+
+def summary(outcome: Outcome) -> str:
+    return f"{outcome.reason} ({outcome.nodes:,} node{'s' * (outcome.nodes != 1)}, {outcome.seconds:.2f} s)"
+
+
+def print_json(content: Outcome | dict[str, Any]) -> None:
+    import json
+
+    print(json.dumps(_plain(content), allow_nan=False), flush=True)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Outcome):
+        return _plain(asdict(value))
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | np.ndarray):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+@contextmanager
+def output_file(path: Path | None, inputs: list[Path]) -> Iterator[TextIO | None]:
+    """Opened before the work, so that a bad path shows at once and no earlier answer stays in it."""
+    if path is None:
+        yield None
+        return
+    if path.exists() and any(other.exists() and path.samefile(other) for other in inputs):
+        raise InputError(f"{path}: writing here would overwrite an input")
+    try:
+        file = open(path, "w", encoding="utf-8", errors="surrogateescape", newline="")  # noqa: SIM115
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written: {error.strerror}") from None
+    try:
+        yield file
+    finally:
+        with _writing(path):
+            file.close()
+
+
+def write(file: TextIO | None, text: str) -> None:
+    if file:
+        with _writing(file.name):
+            file.write(text)
+            file.flush()
+
+
+@contextmanager
+def _writing(path: object) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written: {error.strerror}") from None

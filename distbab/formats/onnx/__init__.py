@@ -1,0 +1,1 @@
+"""ONNX files: `reader` walks the graph, and `operators` has a rule for each operator."""

@@ -1,0 +1,235 @@
+"""Affine operators and piecewise-linear activations."""
+
+from __future__ import annotations
+
+from functools import reduce
+
+import numpy as np
+
+from distbab.formats.onnx.rules import Node, rule
+from distbab.formats.onnx.tensor import (
+    Tensor,
+    Value,
+    add,
+    combine,
+    for_reuse,
+    maximum,
+    minimum,
+    positions,
+    rearrange,
+    relu,
+    scale,
+    subtract,
+)
+from distbab.problem.errors import InputError
+
+
+@rule("Add", "Sum")
+def sum_(node: Node) -> Value:
+    return reduce(add, node.given)
+
+
+@rule("Mean")
+def mean(node: Node) -> Value:
+    return scale(reduce(add, node.given), 1 / len(node.given), roundings=1)
+
+
+@rule("Sub")
+def sub(node: Node) -> Value:
+    return subtract(node[0], node[1])
+
+
+@rule("Neg")
+def neg(node: Node) -> Value:
+    return scale(node[0], -1)
+
+
+@rule("Mul")
+def mul(node: Node) -> Value:
+    if isinstance(node[1], Tensor):
+        return scale(node[1], node.constant(0))
+    return scale(node[0], node.constant(1))
+
+
+@rule("Div")
+def div(node: Node) -> Value:
+    value, divisor = node[0], node.constant(1)
+    if isinstance(value, Tensor):
+        if not divisor.all():
+            raise InputError("it divides by zero")
+        return scale(value, 1 / divisor.astype(float), roundings=1)
+    if value.dtype.kind in "iu":
+        return np.asarray((value - np.fmod(value, divisor)) // divisor)
+    return np.asarray(value / divisor)
+
+
+@rule("MatMul")
+def mat_mul(node: Node) -> Value:
+    return _matrix_product(node[0], node[1])
+
+
+@rule("Gemm")
+def gemm(node: Node) -> Value:
+    a, b = (
+        rearrange(np.transpose, node[i]) if node.get(flag) else node[i]
+        for i, flag in enumerate(("transA", "transB"))
+    )
+    product = _matrix_product(a, b)
+    if (alpha := node.get("alpha", 1)) != 1:
+        product = scale(product, alpha)
+    offset = node.optional(2)
+    if isinstance(product, Tensor) and offset is not None:
+        offset = product.builder.lift(offset)
+    return product if offset is None else add(product, scale(offset, node.get("beta", 1)))
+
+
+@rule("Einsum")
+def einsum(node: Node) -> Value:
+    equation = node.get("equation").replace(" ", "")
+    varying = [i for i, value in enumerate(node.given) if isinstance(value, Tensor)]
+    if not varying:
+        return np.asarray(np.einsum(equation, *(node.constant(i) for i in range(len(node.given)))))
+    terms, arrow, result = equation.partition("->")
+    labels = terms.split(",")
+    if len(varying) > 1 or len(labels) > 2:
+        raise InputError("only a product of the input with one constant is supported")
+    if not arrow:
+        once = sorted(label for label in terms if label.isalpha() and terms.count(label) == 1)
+        result = "..." * ("..." in terms) + "".join(once)
+    summed = "".join(dict.fromkeys(c for c in terms if c.isalpha() and c not in result))
+    # Keep the summed labels, to get each product's position and weight on their own.
+    (which,) = varying
+    shapes = [value.shape for value in node.given]
+    at = [positions(s) if i == which else np.ones(s, np.int32) for i, s in enumerate(shapes)]
+    by = [np.ones(s) if i == which else node.constant(i) for i, s in enumerate(shapes)]
+    index, weights = (np.einsum(f"{terms}->{result}{summed}", *operands) for operands in (at, by))
+    shape = (*index.shape[: index.ndim - len(summed)], -1)
+    index, weights = index.reshape(shape), weights.reshape(shape)
+    if (np.diff(np.sort(index)) == 0).any():
+        raise InputError("a sum over an axis of the constant alone is not supported")
+    return combine(node[which], index, weights)
+
+
+@rule("BatchNormalization")
+def batch_normalization(node: Node) -> Value:
+    if node.get("training_mode"):
+        raise InputError("it is in training mode")
+    gain, shift, centre, variance = (
+        node.constant(i)
+        .astype(float)
+        .reshape(node[i].shape + (1,) * (node[0].ndim - 1 - node[i].ndim))
+        for i in range(1, 5)
+    )
+    factor = gain / np.sqrt(variance + node.get("epsilon", float(np.float32(1e-5))))
+    return add(scale(subtract(node[0], centre), factor, roundings=3), shift)
+
+
+@rule("Scaler")
+def scaler(node: Node) -> Value:
+    return scale(
+        subtract(node[0], np.array(node.get("offset", 0.0))), np.array(node.get("scale", 1.0))
+    )
+
+
+@rule("LinearRegressor")
+def linear_regressor(node: Node) -> Value:
+    if node.get("post_transform", "NONE") != "NONE":
+        raise InputError("a post_transform is not supported")
+    weights = np.reshape(node.get("coefficients"), (node.get("targets", 1), -1))
+    return add(_matrix_product(node[0], weights.T), np.array(node.get("intercepts", 0.0)))
+
+
+@rule("CumSum")
+def cum_sum(node: Node) -> Value:
+    axis, length = node.constant(1).item(), node[0].shape[node.constant(1).item()]
+    summed = np.tri(length, k=-node.get("exclusive", 0))
+    index = np.moveaxis(positions(node[0].shape), axis, -1)[..., None, :]
+    sums = combine(node[0], index, summed.T if node.get("reverse") else summed)
+    return rearrange(lambda x: np.moveaxis(x, -1, axis), sums)
+
+
+@rule("Relu")
+def relu_(node: Node) -> Value:
+    return relu(node[0])
+
+
+@rule("LeakyRelu")
+def leaky_relu(node: Node) -> Value:
+    return _two_slopes(node[0], np.array(node.get("alpha", float(np.float32(0.01)))))
+
+
+@rule("PRelu")
+def p_relu(node: Node) -> Value:
+    return _two_slopes(node[0], node.constant(1))
+
+
+@rule("Abs")
+def abs_(node: Node) -> Value:
+    return _two_slopes(node[0], np.array(-1))
+
+
+@rule("Max")
+def max_(node: Node) -> Value:
+    return reduce(maximum, node.given)
+
+
+@rule("Min")
+def min_(node: Node) -> Value:
+    return reduce(minimum, node.given)
+
+
+@rule("Clip")
+def clip(node: Node) -> Value:
+    low, high = node.get("min", -np.inf, position=1), node.get("max", np.inf, position=2)
+    return _clamp(node[0], np.ravel(low)[0], np.ravel(high)[0])
+
+
+@rule("HardSigmoid")
+def hard_sigmoid(node: Node) -> Value:
+    line = add(
+        scale(node[0], node.get("alpha", float(np.float32(0.2)))), np.array(node.get("beta", 0.5))
+    )
+    return _clamp(line, 0, 1)
+
+
+@rule("Shrink")
+def shrink(node: Node) -> Value:
+    threshold = np.array(node.get("lambd", 0.5))
+    if node.get("bias", 0.0) != threshold or threshold < 0:
+        raise InputError("it has a jump unless bias equals lambd")
+    value = for_reuse(node[0])
+    return subtract(relu(subtract(value, threshold)), relu(subtract(scale(value, -1), threshold)))
+
+
+def _matrix_product(a: Value, b: Value) -> Value:
+    if isinstance(a, Tensor) and isinstance(b, Tensor):
+        raise InputError("both factors depend on the network's input, which is not linear")
+    if not isinstance(a, Tensor) and not isinstance(b, Tensor):
+        return np.asarray(a @ b)
+    left, right = (positions(v.shape) if isinstance(v, Tensor) else v for v in (a, b))
+    if right.ndim > 1:
+        right = right.swapaxes(-1, -2)
+    if left.shape[-1] != right.shape[-1]:
+        raise InputError(f"the shapes {a.shape} and {b.shape} do not fit")
+    if left.ndim > 1 and right.ndim > 1:
+        left, right = left[..., :, None, :], right[..., None, :, :]
+    return combine(a, left, right) if isinstance(a, Tensor) else combine(b, right, left)
+
+
+def _two_slopes(value: Value, negative_slope: np.ndarray) -> Value:
+    """relu(x) + slope * (x - relu(x))."""
+    value = for_reuse(value)
+    positive = relu(value)
+    if isinstance(value, Tensor):
+        negative_slope = negative_slope.astype(float)
+    return add(scale(value, negative_slope), scale(positive, 1 - negative_slope, roundings=1))
+
+
+def _clamp(value: Value, low: float, high: float) -> Value:
+    if not isinstance(value, Tensor):
+        return np.asarray(np.minimum(np.maximum(value, low), high), value.dtype)
+    # Old opsets spell "no limit" as the largest float32.
+    unlimited = float(np.finfo(np.float32).max)
+    if low > -unlimited:
+        value = maximum(value, np.array(low, float))
+    return minimum(value, np.array(high, float)) if high < unlimited else value

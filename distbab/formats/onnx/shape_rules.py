@@ -1,0 +1,261 @@
+"""Operators that move items without changing them, and those that make constants."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from distbab.formats.onnx.proto import data_type
+from distbab.formats.onnx.rules import RULES, Node, rule
+from distbab.formats.onnx.tensor import Tensor, Value, check_size, rearrange
+from distbab.problem.errors import InputError
+
+
+@rule("Identity")
+def identity(node: Node) -> Value:
+    return node[0]
+
+
+@rule("Dropout")
+def dropout(node: Node) -> list[Value]:
+    if node.get("training_mode", False, position=2):
+        raise InputError("it is in training mode")
+    return [node[0], np.ones(node[0].shape, bool)]
+
+
+@rule("Cast", "CastLike")
+def cast(node: Node) -> Value:
+    value, like = node[0], node.optional(1)
+    if like is None:
+        dtype = data_type(node.get("to"))
+    else:
+        dtype = np.dtype(float) if isinstance(like, Tensor) else like.dtype
+    if not isinstance(value, Tensor):
+        return value.astype(dtype)
+    if dtype.kind != "f":
+        raise InputError(f"a cast to {dtype} is not piecewise linear")
+    return value
+
+
+@rule("Reshape")
+def reshape(node: Node) -> Value:
+    shape = node.get("shape", position=1)
+    if not node.get("allowzero"):
+        shape = [size or node[0].shape[axis] for axis, size in enumerate(shape)]
+    return node[0].reshape(shape)
+
+
+@rule("Flatten")
+def flatten(node: Node) -> Value:
+    return node[0].reshape((int(np.prod(node[0].shape[: node.get("axis", 1)])), -1))
+
+
+@rule("Squeeze")
+def squeeze(node: Node) -> Value:
+    axes = node.get("axes", position=1)
+    stand_in = np.broadcast_to(0, node[0].shape)
+    return node[0].reshape(
+        stand_in.squeeze(tuple(np.ravel(axes)) if axes not in (None, []) else None).shape
+    )
+
+
+@rule("Unsqueeze")
+def unsqueeze(node: Node) -> Value:
+    axes = tuple(np.ravel(node.get("axes", position=1)))
+    return node[0].reshape(np.expand_dims(np.broadcast_to(0, node[0].shape), axes).shape)
+
+
+@rule("Transpose")
+def transpose(node: Node) -> Value:
+    return rearrange(lambda x: x.transpose(node.get("perm")), node[0])
+
+
+@rule("Concat")
+def concat(node: Node) -> Value:
+    return rearrange(lambda *parts: np.concatenate(parts, node.get("axis", 1)), *node.given)
+
+
+@rule("Expand")
+def expand(node: Node) -> Value:
+    shape = np.broadcast_shapes(node[0].shape, tuple(node.constant(1)))
+    check_size(int(np.prod(shape, dtype=object)))
+    return rearrange(lambda x: np.broadcast_to(x, shape), node[0])
+
+
+@rule("Tile")
+def tile(node: Node) -> Value:
+    check_size(node[0].size * int(np.prod(node.constant(1).tolist(), dtype=object)))
+    return rearrange(lambda x: np.tile(x, node.constant(1)), node[0])
+
+
+@rule("Gather")
+def gather(node: Node) -> Value:
+    return rearrange(lambda x: np.take(x, node.constant(1), node.get("axis", 0)), node[0])
+
+
+@rule("GatherElements")
+def gather_elements(node: Node) -> Value:
+    index = list(np.indices(node[1].shape))
+    index[node.get("axis", 0)] = node.constant(1)
+    return rearrange(lambda x: x[tuple(index)], node[0])
+
+
+@rule("GatherND")
+def gather_nd(node: Node) -> Value:
+    indices = node.constant(1)
+    batch = np.indices(indices.shape[:-1])[: node.get("batch_dims", 0)]
+    return rearrange(lambda x: x[(*batch, *np.moveaxis(indices, -1, 0))], node[0])
+
+
+@rule("ArrayFeatureExtractor")
+def array_feature_extractor(node: Node) -> Value:
+    return rearrange(lambda x: np.atleast_2d(x)[..., node.constant(1).ravel()], node[0])
+
+
+@rule("ScatterND")
+def scatter_nd(node: Node) -> Value:
+    if node.get("reduction", "none") != "none":
+        raise InputError("a reduction is not supported")
+
+    def scatter(data: np.ndarray, updates: np.ndarray) -> np.ndarray:
+        result = data.copy()
+        result[tuple(np.moveaxis(node.constant(1), -1, 0))] = updates
+        return result
+
+    return rearrange(scatter, node[0], node[2])
+
+
+@rule("Where")
+def where(node: Node) -> Value:
+    return rearrange(partial(np.where, node.constant(0)), node[1], node[2])
+
+
+@rule("Trilu")
+def trilu(node: Node) -> Value:
+    triangle = np.triu if node.get("upper", 1) else np.tril
+    kept = triangle(np.ones(node[0].shape, bool), int(np.ravel(node.get("k", 0, position=1))[0]))
+    return rearrange(partial(np.where, kept), node[0], _scalar_like(node[0], 0))
+
+
+@rule("Slice")
+def slice_(node: Node) -> Value:
+    starts, ends = node.get("starts", position=1), node.get("ends", position=2)
+    axes = node.get("axes", range(len(starts)), position=3)
+    steps = node.get("steps", [1] * len(starts), position=4)
+    index = [slice(None)] * node[0].ndim
+    for axis, start, end, step in zip(axes, starts, ends, steps, strict=True):
+        # Python gives nothing for a backward slice that starts before the axis; ONNX its first item.
+        index[axis] = slice(max(start, -node[0].shape[axis]), end, step)
+    return rearrange(lambda x: x[tuple(index)], node[0])
+
+
+@rule("Split")
+def split(node: Node) -> list[Value]:
+    axis = node.get("axis", 0)
+    length = node[0].shape[axis]
+    sizes = node.get("split", position=1) or [-(-length // node.output_count)] * node.output_count
+    parts = np.split(np.arange(length), np.cumsum(sizes)[:-1])
+    return [rearrange(partial(np.take, indices=part, axis=axis), node[0]) for part in parts]
+
+
+@rule("Pad")
+def pad(node: Node) -> Value:
+    value, mode = node[0], node.get("mode", "constant")
+    pads = np.zeros((value.ndim, 2), int)
+    axes = node.get("axes", list(range(value.ndim)), position=3)
+    pads[axes] = np.reshape(node.get("pads", position=1), (2, -1)).T
+    check_size(int(np.prod((pads.sum(1) + value.shape).tolist(), dtype=object)))
+    if not pads.any():
+        return value
+    crop = tuple(
+        slice(max(-a, 0), size - max(-b, 0)) for size, (a, b) in zip(value.shape, pads, strict=True)
+    )
+    if mode != "constant":
+        return rearrange(lambda x: np.pad(x[crop], pads.clip(0), mode), value)
+    filler = _scalar_like(value, np.ravel(node.get("value", 0, position=2))[0])
+    return rearrange(
+        lambda x, fill: np.pad(x[crop], pads.clip(0), constant_values=fill), value, filler
+    )
+
+
+@rule("DepthToSpace")
+def depth_to_space(node: Node) -> Value:
+    (n, _, h, w), b = node[0].shape, node.get("blocksize")
+    if node.get("mode", "DCR") == "DCR":
+        shape, order = (n, b, b, -1, h, w), (0, 3, 4, 1, 5, 2)
+    else:
+        shape, order = (n, -1, b, b, h, w), (0, 1, 4, 2, 5, 3)
+    return rearrange(
+        lambda x: x.reshape(shape).transpose(order).reshape(n, -1, h * b, w * b), node[0]
+    )
+
+
+@rule("SpaceToDepth")
+def space_to_depth(node: Node) -> Value:
+    (n, c, h, w), b = node[0].shape, node.get("blocksize")
+    shape, order = (n, c, h // b, b, w // b, b), (0, 3, 5, 1, 2, 4)
+    return rearrange(
+        lambda x: x.reshape(shape).transpose(order).reshape(n, -1, h // b, w // b), node[0]
+    )
+
+
+@rule("Shape")
+def shape_(node: Node) -> Value:
+    return np.array(node[0].shape[node.get("start", 0) : node.get("end")], np.int64)
+
+
+@rule("Size")
+def size_(node: Node) -> Value:
+    return np.array(node[0].size, np.int64)
+
+
+@rule("Constant")
+def constant(node: Node) -> Value:
+    ((name, value),) = node.attributes.items()
+    if value is None or isinstance(value, str):
+        raise InputError(f"a constant given as {name} is not supported")
+    return np.asarray(value, np.float32 if "float" in name else None)
+
+
+@rule("ConstantOfShape")
+def constant_of_shape(node: Node) -> Value:
+    fill = node.get("value", np.zeros(1, np.float32))
+    check_size(int(np.prod(node.constant(0).tolist(), dtype=object)))
+    return np.full(node.constant(0), fill.ravel()[0])
+
+
+@rule("Range")
+def range_(node: Node) -> Value:
+    start, limit, delta = (node.constant(i).item() for i in range(3))
+    check_size(int((limit - start) / delta))
+    return np.arange(start, limit, delta, node.constant(0).dtype)
+
+
+@rule("Mod")
+def mod(node: Node) -> Value:
+    return np.asarray((np.fmod if node.get("fmod") else np.mod)(node.constant(0), node.constant(1)))
+
+
+def _scalar_like(value: Value, number: float) -> np.ndarray:
+    return np.array(number, float if isinstance(value, Tensor) else value.dtype)
+
+
+def _fold(function: Callable[..., Any], node: Node) -> Value:
+    if any(isinstance(value, Tensor) for value in node.inputs):
+        raise InputError("it is not piecewise linear, and is supported only on constants")
+    return np.asarray(function(*node.given))
+
+
+_ON_CONSTANTS: dict[str, Callable[..., Any]] = {
+    "Sqrt": np.sqrt, "Reciprocal": np.reciprocal, "Exp": np.exp, "Log": np.log, "Tanh": np.tanh,
+    "Floor": np.floor, "Ceil": np.ceil, "Round": np.round, "Sign": np.sign, "Sin": np.sin,
+    "Cos": np.cos, "Equal": np.equal, "Less": np.less, "Greater": np.greater,
+    "LessOrEqual": np.less_equal, "GreaterOrEqual": np.greater_equal, "Not": np.logical_not,
+    "And": np.logical_and, "Or": np.logical_or, "Xor": np.logical_xor,
+    "Pow": lambda base, power: np.power(base, power).astype(base.dtype),
+    "Sigmoid": lambda x: 1 / (1 + np.exp(-x)),
+}  # fmt: skip
+RULES.update({name: partial(_fold, function) for name, function in _ON_CONSTANTS.items()})

@@ -1,0 +1,243 @@
+"""Tensors that are affine in the network's variables, and the layers that they give rise to.
+
+A value in the graph is either a NumPy array (a constant) or a `Tensor`. Arithmetic merges into a
+tensor's rows only while each coefficient keeps a small *relative* error (see `MAX_ROUNDINGS`).
+Where it would not, the tensor first becomes a linear layer of its own.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from distbab.problem.errors import InputError
+from distbab.problem.network import MAX_ROUNDINGS, Layer, Network
+from distbab.problem.sparse import Sparse
+
+MAX_WEIGHTS = 2**27  # of one layer, with a convolution's counted at every position
+
+
+@dataclass(frozen=True)
+class Tensor:
+    builder: Builder
+    rows: Sparse
+    bias: np.ndarray
+    shape: tuple[int, ...]
+    roundings: int = 0
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def size(self) -> int:
+        return len(self.bias)
+
+    def reshape(self, shape: Sequence[int]) -> Tensor:
+        return replace(self, shape=np.broadcast_to(0, self.shape).reshape(shape).shape)
+
+
+Value = Tensor | np.ndarray
+
+
+class Builder:
+    def __init__(self, input_shape: tuple[int, ...]) -> None:
+        self.layers: list[Layer] = []
+        self.size = 0
+        self.input = self._new_variables(input_shape)
+
+    def add_layer(self, tensor: Tensor, relu: bool) -> Tensor:
+        self.layers.append(Layer(tensor.rows, tensor.bias, relu))
+        return self._new_variables(tensor.shape)
+
+    def finish(self, output: Value) -> Network:
+        tensor = self.lift(output)
+        columns = tensor.rows.columns
+        if (
+            not _is_selection(tensor)
+            or len(columns) < tensor.size
+            or (columns < self.input.size).any()
+        ):
+            tensor = self.add_layer(tensor, relu=False)
+        return Network(self.input.size, tuple(self.layers), tensor.rows.columns.astype(np.int64))
+
+    def lift(self, value: Value) -> Tensor:
+        if isinstance(value, Tensor):
+            return value
+        return Tensor(self, Sparse.empty(value.size), finite(value).ravel(), value.shape)
+
+    def _new_variables(self, shape: tuple[int, ...]) -> Tensor:
+        count = int(np.prod(shape, dtype=object))
+        check_size(count)
+        rows = Sparse.from_counts(np.ones(count, int), self.size + np.arange(count), np.ones(count))
+        self.size += count
+        return Tensor(self, rows, np.zeros(count), shape)
+
+
+def finite(values: np.ndarray) -> np.ndarray:
+    if not np.isfinite(values).all():
+        raise InputError("a weight is NaN or infinite")
+    return values.astype(np.float64)
+
+
+def check_size(count: int) -> None:
+    if count > MAX_WEIGHTS:
+        raise InputError(f"it needs {count:,} numbers, which is over the limit of {MAX_WEIGHTS:,}")
+
+
+def positions(shape: tuple[int, ...]) -> np.ndarray:
+    return np.arange(int(np.prod(shape)), dtype=np.int32).reshape(shape)
+
+
+def rearrange(move: Callable[..., np.ndarray], *values: Value) -> Value:
+    """Apply a NumPy function that only moves, copies or drops the items of its arguments."""
+    builder = next((value.builder for value in values if isinstance(value, Tensor)), None)
+    if builder is None:
+        return np.asarray(move(*values))
+    tensors = [builder.lift(value) for value in values]
+    offsets = np.cumsum([0, *(tensor.size for tensor in tensors)])
+    index = np.asarray(move(*(positions(t.shape) + offsets[i] for i, t in enumerate(tensors))))
+    check_size(index.size)
+    return Tensor(
+        builder,
+        Sparse.stack([tensor.rows for tensor in tensors]).take(index.ravel()),
+        np.concatenate([tensor.bias for tensor in tensors])[index.ravel()],
+        index.shape,
+        max(tensor.roundings for tensor in tensors),
+    )
+
+
+def combine(value: Value, index: np.ndarray, weights: np.ndarray, roundings: int = 0) -> Value:
+    """`(value.flat[index] * weights).sum(-1)`, where an index of -1 stands for zero.
+
+    No row of `index` may repeat a position. `roundings` is how often `weights` has been rounded.
+    """
+    shape = np.broadcast_shapes(index.shape, weights.shape)
+    check_size(int(np.prod(shape, dtype=object)))
+    if not isinstance(value, Tensor):
+        return np.asarray((np.append(value, 0)[index] * weights).sum(-1), value.dtype)
+    tensor = value if _is_selection(value) else value.builder.add_layer(value, relu=False)
+    variables = np.full(tensor.size + 1, -1, np.int32)
+    variables[:-1][tensor.rows.counts == 1] = tensor.rows.columns
+    rows = Sparse.from_table(variables[index], finite(weights))
+    return Tensor(tensor.builder, rows, np.zeros(rows.height), shape[:-1], roundings)
+
+
+def scale(value: Value, factor: np.ndarray | float, roundings: int = 0) -> Value:
+    """`value * factor`, for a constant factor that has been rounded `roundings` times."""
+    if not isinstance(value, Tensor):
+        return np.asarray(value * factor, value.dtype)
+    factors = finite(np.asarray(factor))
+    if roundings or not np.isin(factors, (-1, 0, 1)).all():
+        roundings += 1
+    if value.roundings + roundings > MAX_ROUNDINGS:
+        value = value.builder.add_layer(value, relu=False)
+    tensor = _broadcast(value, np.broadcast_shapes(value.shape, factors.shape))
+    factors = np.broadcast_to(factors, tensor.shape).ravel()
+    values = _product(tensor.rows.values, np.repeat(factors, tensor.rows.counts))
+    return replace(
+        tensor,
+        rows=tensor.rows._replace(values=values).keep(values != 0),
+        bias=_product(tensor.bias, factors),
+        roundings=tensor.roundings + roundings,
+    )
+
+
+def add(left: Value, right: Value) -> Value:
+    builder = next((v.builder for v in (left, right) if isinstance(v, Tensor)), None)
+    if builder is None:
+        return np.asarray(np.add(left, right))  # type: ignore[arg-type]
+    a, b = builder.lift(left), builder.lift(right)
+    in_a = np.zeros(builder.size, bool)
+    in_a[a.rows.columns if len(b.rows.columns) else []] = True
+    overlap = bool(in_a[b.rows.columns].any())
+    if overlap or (a.bias.any() and b.bias.any()):
+        a, b = (builder.add_layer(t, relu=False) if t.roundings else t for t in (a, b))
+    shape = np.broadcast_shapes(a.shape, b.shape)
+    a, b = _broadcast(a, shape), _broadcast(b, shape)
+    rows, rounded = _side_by_side(a.rows, b.rows), _sum_rounds(a.bias, b.bias)
+    if overlap:
+        rows, entries_rounded = _merge_repeats(rows, builder.size)
+        rounded |= entries_rounded
+    return Tensor(
+        builder, rows, a.bias + b.bias, shape, max(a.roundings, b.roundings, int(rounded))
+    )
+
+
+def subtract(left: Value, right: Value) -> Value:
+    return add(left, scale(right, -1))
+
+
+def relu(value: Value) -> Value:
+    if isinstance(value, Tensor):
+        return value.builder.add_layer(value, relu=True)
+    return np.asarray(np.maximum(value, 0))
+
+
+def maximum(left: Value, right: Value) -> Value:
+    """max(a, b) = a + relu(b - a)."""
+    if isinstance(left, Tensor) and not isinstance(right, Tensor):
+        left, right = right, left
+    if not isinstance(left, Tensor) and not isinstance(right, Tensor):
+        return np.asarray(np.maximum(left, right))
+    left = for_reuse(left)
+    return add(left, relu(subtract(right, left)))
+
+
+def minimum(left: Value, right: Value) -> Value:
+    return scale(maximum(scale(left, -1), scale(right, -1)), -1)
+
+
+def for_reuse(value: Value) -> Value:
+    """`value` in a form that is cheap to copy into several rows."""
+    if isinstance(value, Tensor) and (value.roundings or len(value.rows.columns) > 8 * value.size):
+        return value.builder.add_layer(value, relu=False)
+    return value
+
+
+def _is_selection(tensor: Tensor) -> bool:
+    """Whether each item is zero or a variable of its own."""
+    rows = tensor.rows
+    if tensor.roundings or tensor.bias.any() or (rows.counts > 1).any() or (rows.values != 1).any():
+        return False
+    return bool(np.bincount(rows.columns).max(initial=0) <= 1)
+
+
+def _broadcast(tensor: Tensor, shape: tuple[int, ...]) -> Tensor:
+    if tensor.size == np.prod(shape, dtype=object):
+        return replace(tensor, shape=shape)
+    return tensor.builder.lift(rearrange(lambda index: np.broadcast_to(index, shape), tensor))
+
+
+def _side_by_side(a: Sparse, b: Sparse) -> Sparse:
+    if not len(a.columns) or not len(b.columns):
+        return a if len(a.columns) else b
+    interleaved = Sparse.stack([a, b]).take(positions((2, a.height)).T.ravel())
+    return interleaved._replace(starts=interleaved.starts[::2].copy())
+
+
+def _merge_repeats(rows: Sparse, width: int) -> tuple[Sparse, bool]:
+    """Add up the columns that occur twice in a row, and say whether a sum was rounded."""
+    keys = rows.row_of_entry * width + rows.columns
+    order = np.argsort(keys, kind="stable")
+    values = rows.values[order]
+    first = np.flatnonzero(np.diff(keys[order]) == 0)
+    rounded = _sum_rounds(values[first], values[first + 1])
+    values[first] += values[first + 1]
+    values[first + 1] = 0
+    return Sparse(rows.starts, rows.columns[order], values).keep(values != 0), rounded
+
+
+def _sum_rounds(a: np.ndarray, b: np.ndarray) -> bool:
+    total = a + b
+    return bool(((total - a != b) | (total - b != a)).any())
+
+
+def _product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    try:
+        with np.errstate(over="raise", under="raise"):
+            return np.asarray(a * b)
+    except FloatingPointError:
+        raise InputError("a product of weights is outside the range of float64") from None

@@ -1,0 +1,202 @@
+"""Convolutions, pools and reductions: each output is a sum or a maximum over a window."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+
+from distbab.formats.onnx.rules import RULES, Node, rule
+from distbab.formats.onnx.tensor import (
+    Value,
+    add,
+    check_size,
+    combine,
+    for_reuse,
+    maximum,
+    positions,
+    rearrange,
+    relu,
+    scale,
+    subtract,
+)
+from distbab.problem.errors import InputError
+
+PADDING, BEYOND = -1, -2  # taps on the padding, and those that `ceil_mode` puts past it
+
+
+@rule("Conv")
+def conv(node: Node) -> Value:
+    weights = node.constant(1)
+    return _convolve(node, _sliding_taps(node, weights.shape[2:]), weights)
+
+
+@rule("ConvTranspose")
+def conv_transpose(node: Node) -> Value:
+    weights, groups = node.constant(1), node.get("group", 1)
+    sizes, kernel = node[0].shape[2:], weights.shape[2:]
+    per_axis = []
+    for axis, (size, width) in enumerate(zip(sizes, kernel, strict=True)):
+        stride, dilation, before, after = _geometry(node, axis)
+        extra = node.get("output_padding", [0] * len(sizes))[axis]
+        full = stride * (size - 1) + (width - 1) * dilation + 1 + extra
+        mode, wanted = node.get("auto_pad", "NOTSET"), node.get("output_shape")
+        length = full - before - after
+        if wanted or mode.startswith("SAME"):
+            length = wanted[axis - len(sizes)] if wanted else min(size * stride, full)
+            cut = max(full - length, 0)
+            before = cut // 2 if mode == "SAME_UPPER" else cut - cut // 2
+        check_size(length * width)
+        spot, remainder = np.divmod(
+            np.arange(length)[:, None] + before - dilation * np.arange(width), stride
+        )
+        per_axis.append(np.where((remainder == 0) & (spot >= 0) & (spot < size), spot, PADDING))
+    by_output = weights.reshape(groups, -1, *weights.shape[1:]).swapaxes(1, 2)
+    return _convolve(node, _all_axes(per_axis, sizes), by_output.reshape(-1, *by_output.shape[2:]))
+
+
+@rule("AveragePool")
+def average_pool(node: Node) -> Value:
+    taps = _sliding_taps(node, node.get("kernel_shape"))
+    counted = taps != BEYOND if node.get("count_include_pad") else taps >= 0
+    return combine(
+        node[0], _per_channel(node[0], taps), 1 / counted.sum(-1, keepdims=True), roundings=1
+    )
+
+
+@rule("MaxPool")
+def max_pool(node: Node) -> Value:
+    taps = _sliding_taps(node, node.get("kernel_shape"))
+    if (taps.max(-1) < 0).any():
+        raise InputError("a window lies wholly on the padding")
+    # Repeating one of a window's items does not change its maximum.
+    taps = np.where(taps < 0, taps.max(-1, keepdims=True), taps)
+    return _window_maximum(node[0], _per_channel(node[0], taps))
+
+
+@rule("ReduceProd")
+def reduce_prod(node: Node) -> Value:
+    return _reduce(lambda _, index: np.asarray(node.constant(0).ravel()[index].prod(-1)), node)
+
+
+def _window_sum(value: Value, index: np.ndarray) -> Value:
+    return combine(value, index, np.ones(1, int))
+
+
+def _window_mean(value: Value, index: np.ndarray) -> Value:
+    return combine(value, index, np.array([1 / index.shape[-1]]), roundings=1)
+
+
+def _window_maximum(value: Value, index: np.ndarray) -> Value:
+    """A knock-out tournament: `k` items take log2(k) layers."""
+    items = rearrange(lambda x: x.ravel()[index], for_reuse(value))
+    while (count := items.shape[-1]) > 1:
+        left, right, bye = (
+            rearrange(partial(np.take, indices=part, axis=-1), items)
+            for part in (
+                np.arange(0, count - 1, 2),
+                np.arange(1, count, 2),
+                np.arange(count - count % 2, count),
+            )
+        )
+        items = rearrange(lambda *parts: np.concatenate(parts, -1), maximum(left, right), bye)
+    return items.reshape(items.shape[:-1])
+
+
+def _window_minimum(value: Value, index: np.ndarray) -> Value:
+    return scale(_window_maximum(scale(value, -1), index), -1)
+
+
+def _window_one_norm(value: Value, index: np.ndarray) -> Value:
+    value = for_reuse(value)
+    return _window_sum(subtract(scale(relu(value), 2), value), index)
+
+
+def _reduce(over: Callable[[Value, np.ndarray], Value], node: Node, spatial: bool = False) -> Value:
+    value = node[0]
+    axes = range(2, value.ndim) if spatial else node.get("axes", position=1)
+    if not axes:
+        axes = [] if node.get("noop_with_empty_axes") else range(value.ndim)
+    axes = sorted({axis % value.ndim for axis in axes})
+    index = np.moveaxis(positions(value.shape), axes, range(-len(axes), 0))
+    result = over(value, index.reshape(*index.shape[: value.ndim - len(axes)], -1))
+    if not node.get("keepdims", 1):
+        return result
+    return result.reshape([1 if axis in axes else size for axis, size in enumerate(value.shape)])
+
+
+RULES.update(
+    ReduceSum=partial(_reduce, _window_sum),
+    ReduceMean=partial(_reduce, _window_mean),
+    ReduceMax=partial(_reduce, _window_maximum),
+    ReduceMin=partial(_reduce, _window_minimum),
+    ReduceL1=partial(_reduce, _window_one_norm),
+    GlobalAveragePool=partial(_reduce, _window_mean, spatial=True),
+    GlobalMaxPool=partial(_reduce, _window_maximum, spatial=True),
+)
+
+
+def _geometry(node: Node, axis: int) -> tuple[int, int, int, int]:
+    """The stride, the dilation, and the padding before and after, along one spatial axis."""
+    rank = node[0].ndim - 2
+    explicit = node.get("auto_pad", "NOTSET") == "NOTSET"
+    pads = (explicit and node.get("pads")) or [0] * 2 * rank
+    strides, dilations = (node.get(name) or [1] * rank for name in ("strides", "dilations"))
+    return strides[axis], dilations[axis], pads[axis], pads[axis + rank]
+
+
+def _sliding_taps(node: Node, kernel: Sequence[int]) -> np.ndarray:
+    """Shape (*output positions, taps): where in one channel each tap of each window lies."""
+    sizes, mode = node[0].shape[2:], node.get("auto_pad", "NOTSET")
+    per_axis = []
+    for axis, (size, width) in enumerate(zip(sizes, kernel, strict=True)):
+        stride, dilation, before, after = _geometry(node, axis)
+        reach = (width - 1) * dilation + 1
+        if mode.startswith("SAME"):
+            total = max((-(-size // stride) - 1) * stride + reach - size, 0)
+            before = total // 2 if mode == "SAME_UPPER" else total - total // 2
+            after = total - before
+        length, left_over = divmod(size + before + after - reach + stride, stride)
+        if node.get("ceil_mode") and left_over and length * stride < size + before:
+            length += 1
+        check_size(length * width)
+        spot = stride * np.arange(length)[:, None] - before + dilation * np.arange(width)
+        inside = np.where((spot >= 0) & (spot < size), spot, PADDING)
+        per_axis.append(np.where(spot >= size + after, BEYOND, inside))
+    return _all_axes(per_axis, sizes)
+
+
+def _all_axes(per_axis: list[np.ndarray], sizes: tuple[int, ...]) -> np.ndarray:
+    """Join each axis's (positions, taps) table into one over flat positions."""
+    rank = len(sizes)
+    check_size(int(np.prod([table.size for table in per_axis], dtype=object)))
+    flat = outside = np.zeros((), np.int32)
+    for axis, table in enumerate(per_axis):
+        spot = np.expand_dims(table, [i for i in range(2 * rank) if i % rank != axis])
+        flat, outside = flat * sizes[axis] + spot, np.minimum(outside, spot)
+    taps = np.where(outside < 0, outside, flat).astype(np.int32)
+    return taps.reshape(*taps.shape[:rank], -1)
+
+
+def _per_channel(value: Value, taps: np.ndarray) -> np.ndarray:
+    """Shape (batch, channels, *output positions, taps): positions in `value`, or -1."""
+    first = positions(value.shape[:2]) * int(np.prod(value.shape[2:]))
+    check_size(first.size * taps.size)
+    return np.where(taps < 0, -1, first.reshape(first.shape + (1,) * taps.ndim) + taps)
+
+
+def _convolve(node: Node, taps: np.ndarray, weights: np.ndarray) -> Value:
+    (batch, channels), groups = node[0].shape[:2], node.get("group", 1)
+    if weights.shape[1] * groups != channels:
+        raise InputError(
+            f"its weights are for {weights.shape[1] * groups} channels, not {channels}"
+        )
+    index = _per_channel(node[0], taps).reshape(
+        batch, groups, channels // groups, -1, taps.shape[-1]
+    )
+    index = index.swapaxes(2, 3).reshape(batch, groups, 1, index.shape[3], -1)
+    result = combine(node[0], index, weights.reshape(groups, len(weights) // groups, 1, -1))
+    result = result.reshape((batch, -1, *taps.shape[:-1]))
+    bias = node.optional(2)
+    return result if bias is None else add(result, bias.reshape((-1,) + (1,) * (taps.ndim - 1)))

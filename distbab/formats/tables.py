@@ -1,0 +1,46 @@
+"""CSV files as spreadsheets save them, and as they can safely open them."""
+
+from __future__ import annotations
+
+import csv
+import io
+from collections.abc import Iterable
+from pathlib import Path
+
+from distbab.formats.files import read_text
+from distbab.problem.errors import InputError
+
+_SEPARATORS = "\t;,|"
+
+
+def read_rows(path: Path) -> tuple[list[tuple[int, list[str]]], str]:
+    """The line number and trimmed cells of each row that is not empty or a comment, and the separator."""
+    text = read_text(path)
+    lines = [line for line in text.split("\n", 200)[:200] if line.strip()]
+    if lines and lines[0].lower().strip('"').startswith("sep="):
+        separator = lines[0].strip('"')[4:5] or ","
+        text = text.replace(lines[0], "", 1)
+    else:  # with decimal commas, the comma is in every line too, so it is tried after the others
+        separator = next(
+            (s for s in _SEPARATORS if 2 * sum(s in line for line in lines) >= len(lines) > 0), ","
+        )
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    rows = []
+    try:
+        for row in reader:
+            cells = [cell.strip() for cell in row]
+            while cells and not cells[-1]:
+                cells.pop()
+            if cells and not cells[0].startswith("#"):
+                rows.append((reader.line_num, cells))
+    except csv.Error as error:
+        raise InputError(f"{path}, line {reader.line_num}: {error}") from None
+    return rows, separator
+
+
+def csv_line(cells: Iterable[object]) -> str:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    buffer = io.StringIO()
+    safe = (f"'{c}" if isinstance(c, str) and c.startswith(tuple("=+-@\t\r")) else c for c in cells)
+    csv.writer(buffer).writerow(safe)
+    return buffer.getvalue().removesuffix("\r\n") + "\n"

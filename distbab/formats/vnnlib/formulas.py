@@ -1,0 +1,154 @@
+"""Assertions as and/or trees over linear rows, with every `not` pushed down to the rows."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable
+from fractions import Fraction
+from itertools import combinations, pairwise
+from typing import NamedTuple
+
+from distbab.formats.vnnlib.syntax import NUMBER, Expression, Form, SyntaxFault
+
+Variable = tuple[bool, int]  # whether it is an output, and its flat index
+# Exact, so that each coefficient is rounded once, at the end. The key None holds the constant.
+Term = dict[Variable | None, Fraction]
+
+MAX_DIGITS = 2000  # of a number as written, and of a product's numerator and denominator
+_NUMBER = re.compile(NUMBER)
+
+
+class Row(NamedTuple):
+    """`sum(weight * variable) + constant >= 0`, or `> 0` if strict."""
+
+    weights: tuple[tuple[Variable, Fraction], ...]
+    constant: Fraction
+    strict: bool
+
+
+class Junction(NamedTuple):
+    """All of the parts, or any of them. With no parts it is true, or false."""
+
+    conjunctive: bool
+    parts: list[Row | Junction]
+
+
+Formula = Row | Junction
+
+
+class FormulaParser:
+    def __init__(self, look_up: Callable[[str], Variable | None]) -> None:
+        self._look_up = look_up
+
+    def formula(self, node: Expression, offset: int, holds: bool = True) -> Formula:
+        """`node` if `holds`, or else its negation."""
+        if node in ("true", "false"):
+            return Junction((node == "true") == holds, [])
+        head, arguments, offset = _call(node, offset, "a condition")
+        if head in ("and", "or"):
+            return Junction(
+                (head == "and") == holds, [self.formula(a, offset, holds) for a in arguments]
+            )
+        if head == "not" and len(arguments) == 1:
+            return self.formula(arguments[0], offset, not holds)
+        if head == "=>" and len(arguments) >= 2:
+            premises = [self.formula(a, offset, not holds) for a in arguments[:-1]]
+            return Junction(not holds, [*premises, self.formula(arguments[-1], offset, holds)])
+        if head not in ("<=", "<", ">=", ">", "=", "==", "!=", "distinct") or len(arguments) < 2:
+            raise SyntaxFault(
+                offset, f"{head!r} with {len(arguments)} arguments is not a supported condition"
+            )
+        terms = [self.term(argument, offset) for argument in arguments]
+        if head == "distinct" and len(terms) > 100:
+            raise SyntaxFault(offset, "'distinct' has more than the limit of 100 arguments")
+        pairs = combinations(terms, 2) if head == "distinct" else pairwise(terms)
+        return Junction(holds, [_compare(head, a, b, holds) for a, b in pairs])
+
+    def term(self, node: Expression, offset: int) -> Term:
+        if isinstance(node, str):
+            if _NUMBER.fullmatch(node):
+                return {None: exact_number(node, offset)}
+            if (variable := self._look_up(node)) is None:
+                raise SyntaxFault(
+                    offset, f"{node[:60]} is neither a number nor a declared variable"
+                )
+            return {variable: Fraction(1)}
+        head, arguments, offset = _call(node, offset, "a term")
+        if head not in ("+", "-", "*", "/") or not arguments:
+            raise SyntaxFault(
+                offset, f"{head!r} with {len(arguments)} arguments is not a supported linear term"
+            )
+        result, *others = (self.term(argument, offset) for argument in arguments)
+        if head == "-" and not others:
+            return _times(result, Fraction(-1))
+        for other in others:
+            if head in ("+", "-"):
+                _accumulate(result, other, 1 if head == "+" else -1)
+            else:
+                result = _product(result, other, head == "/", offset)
+            if any(_too_long(result[key]) for key in other if key in result):
+                raise SyntaxFault(
+                    offset, f"a number here needs more than the limit of {MAX_DIGITS} digits"
+                )
+        return result
+
+
+def exact_number(text: str, offset: int) -> Fraction:
+    exponent = text.lower().partition("e")[2]
+    if len(text) > MAX_DIGITS or abs(int(exponent or 0)) > 400:
+        raise SyntaxFault(offset, f"the number {text[:40]} is out of range")
+    return Fraction(text)
+
+
+def _call(node: Expression, offset: int, what: str) -> tuple[str, list[Expression], int]:
+    if not isinstance(node, Form):
+        raise SyntaxFault(offset, f"expected {what}, but found {node[:60]!r}")
+    if not node or not isinstance(node[0], str):
+        raise SyntaxFault(node.offset, f"expected {what}, which starts with an operator")
+    return node[0][:60], node[1:], node.offset
+
+
+def _compare(relation: str, a: Term, b: Term, holds: bool) -> Formula:
+    if relation in ("=", "==", "!=", "distinct"):
+        equal = (relation in ("=", "==")) == holds
+        return Junction(equal, [_row(a, b, strict=not equal), _row(b, a, strict=not equal)])
+    if relation.startswith("<"):
+        a, b = b, a
+    strict = len(relation) == 1
+    return _row(a, b, strict) if holds else _row(b, a, not strict)
+
+
+def _row(larger: Term, smaller: Term, strict: bool) -> Formula:
+    difference = dict(larger)
+    _accumulate(difference, smaller, -1)
+    constant = difference.pop(None, Fraction(0))
+    weights = sorted((key, weight) for key, weight in difference.items() if key and weight)
+    if not weights:
+        return Junction(constant > 0 or (constant == 0 and not strict), [])
+    return Row(tuple(weights), constant, strict)
+
+
+def _accumulate(total: Term, term: Term, sign: int) -> None:
+    for key, weight in term.items():
+        total[key] = total.get(key, 0) + sign * weight
+
+
+def _times(term: Term, factor: Fraction) -> Term:
+    return {key: weight * factor for key, weight in term.items()}
+
+
+def _product(a: Term, b: Term, divide: bool, offset: int) -> Term:
+    if not divide and any(b):
+        a, b = b, a
+    if any(b):
+        raise SyntaxFault(offset, "a product or quotient of variables is not linear")
+    if divide and not b[None]:
+        raise SyntaxFault(offset, "a division by zero")
+    result = _times(a, 1 / b[None] if divide else b[None])
+    if any(map(_too_long, result.values())):
+        raise SyntaxFault(offset, f"a number here needs more than the limit of {MAX_DIGITS} digits")
+    return result
+
+
+def _too_long(number: Fraction) -> bool:
+    return max(number.numerator.bit_length(), number.denominator.bit_length()) > 4 * MAX_DIGITS

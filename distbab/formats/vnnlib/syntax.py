@@ -1,0 +1,72 @@
+"""S-expressions."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+
+MAX_NESTING = 200
+
+NUMBER = r"[-+]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
+_ATOM = r"[^\s()\[\];]++(?:\[[^\]()]*+\])?|\[[^\]()]*+\]"
+# An image's property is thousands of the first two forms, so each is matched in one go.
+_TOKEN = re.compile(
+    r"\(assert \((<=|>=) ([\w\[\],]++) ([-+.0-9eE]++)\)\)"
+    r"|\(declare-const (\w++) (\w++)\)"
+    rf"|;[^\n]*+|([()]|{_ATOM}|\S)"
+)
+
+
+class Form(list["Form | str"]):
+    """A parenthesised list, and where in the text it opens."""
+
+    __slots__ = ("offset",)
+    offset: int
+
+
+Expression = Form | str
+
+
+class SyntaxFault(Exception):
+    def __init__(self, offset: int, message: str) -> None:
+        super().__init__(message)
+        self.offset = offset
+
+
+def forms(text: str) -> Iterator[Form]:
+    """The top-level forms, one at a time."""
+    stack: list[Form] = []
+    for match in _TOKEN.finditer(text):
+        kind, offset = match.lastindex, match.start()
+        if kind is None:
+            continue
+        if kind == 3:
+            done = _form(offset, "assert", _form(offset, *match.group(1, 2, 3)))
+        elif kind == 5:
+            done = _form(offset, "declare-const", *match.group(4, 5))
+        elif (token := match[6]) == "(":
+            if len(stack) == MAX_NESTING:
+                raise SyntaxFault(
+                    offset, f"parentheses nest deeper than the limit of {MAX_NESTING}"
+                )
+            stack.append(_form(offset))
+            continue
+        elif not stack:
+            raise SyntaxFault(offset, f"unexpected {token[:40]!r} outside any parentheses")
+        elif token == ")":
+            done = stack.pop()
+        else:
+            stack[-1].append(token)
+            continue
+        if stack:
+            stack[-1].append(done)
+        else:
+            yield done
+    if stack:
+        raise SyntaxFault(stack[0].offset, "the parenthesis that opens here is never closed")
+
+
+def _form(offset: int, *items: Expression) -> Form:
+    form = Form(items)
+    form.offset = offset
+    return form

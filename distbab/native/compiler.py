@@ -1,0 +1,94 @@
+"""From a Python function to object code that needs neither Numba nor the interpreter."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from itertools import count
+from typing import Any
+
+import llvmlite.binding as llvm
+import numba
+from numba.core import cgutils, types
+from numba.extending import intrinsic, register_jitable
+from numba.np.arrayobj import populate_array
+
+from distbab.native import lowering  # noqa: F401  (registers the vector type)
+
+# Without Numba's runtime a kernel cannot allocate or raise: it is given its work arrays.
+OPTIONS = {"_nrt": False, "error_model": "numpy"}
+
+_registered: set[Callable[..., Any]] = set()
+
+
+def compile_object(
+    function: Callable[..., Any],
+    arguments: tuple[Any, ...],
+    helpers: dict[Callable[..., Any], bool],
+    symbol: str,
+    machine: llvm.TargetMachine,
+) -> bytes:
+    """Object code exporting `void symbol(int64 *words)`, which calls `function` on the words."""
+    for helper in helpers.keys() - _registered:
+        register_jitable(forceinline=helpers[helper], **OPTIONS)(helper)
+        _registered.add(helper)
+    argument_types = types.Tuple([_type_of(argument) for argument in arguments])
+
+    @intrinsic
+    def unpack(_: Any, words: Any) -> Any:
+        def emit(context: Any, builder: Any, __: Any, values: Any) -> Any:
+            stream = (builder.load(cgutils.gep(builder, values[0], i)) for i in count())
+            return _read(context, builder, argument_types, stream)
+
+        return argument_types(words), emit
+
+    def entry(words: Any) -> None:
+        function(*unpack(words))
+
+    compiled = numba.cfunc(types.void(types.CPointer(types.int64)), **OPTIONS)(entry)
+    module = llvm.parse_assembly(compiled.inspect_llvm())
+    _export_only(module, compiled.native_name, symbol, machine)
+    return bytes(machine.emit_object(module))
+
+
+def _type_of(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return types.BaseTuple.from_types([_type_of(item) for item in value], type(value))
+    kind = numba.typeof(value)
+    # Arrays that come through Ray are read-only, and must not need a second kernel.
+    return types.Array(kind.dtype, kind.ndim, "C") if isinstance(kind, types.Array) else kind
+
+
+def _read(context: Any, builder: Any, kind: Any, words: Iterator[Any]) -> Any:
+    """The inverse of `kernel._flatten`."""
+    if isinstance(kind, types.BaseTuple):
+        items = [_read(context, builder, item, words) for item in kind]
+        return context.make_tuple(builder, kind, items)
+    if isinstance(kind, types.Float):
+        return builder.bitcast(next(words), context.get_value_type(kind))
+    if not isinstance(kind, types.Array):
+        return context.cast(builder, next(words), types.int64, kind)
+    element = context.get_data_type(kind.dtype)
+    data = builder.inttoptr(next(words), element.as_pointer())
+    shape = [next(words) for _ in range(kind.ndim)]
+    strides = [context.get_constant(types.intp, context.get_abi_sizeof(element))]
+    for size in reversed(shape[1:]):
+        strides.insert(0, builder.mul(strides[0], size))
+    array = context.make_array(kind)(context, builder)
+    populate_array(array, data, shape, strides, strides[-1], None)
+    return array._getvalue()
+
+
+def _export_only(
+    module: llvm.ModuleRef, name: str, symbol: str, machine: llvm.TargetMachine
+) -> None:
+    """Drop all that `name` does not reach; what is left may call only the C library."""
+    for item in [*module.functions, *module.global_variables]:
+        if item.name == name:
+            item.name = symbol
+        elif not item.is_declaration:
+            item.linkage = "internal"
+    builder = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=2))
+    builder.getModulePassManager().run(module, builder)
+    needed = [item.name for item in module.functions if item.is_declaration]
+    if foreign := [name for name in needed if name.startswith(("numba", "NRT", "Py", "_Py"))]:
+        raise RuntimeError(f"the kernel {symbol} raises or allocates: it needs {foreign}")

@@ -1,0 +1,167 @@
+"""The decorators for compiled loops, and the cache of their object code.
+
+Importing Numba and loading its own cache takes longer than solving most instances. So a kernel is
+compiled to a plain object file, which later processes load with llvmlite and call through ctypes.
+The call releases the GIL.
+"""
+
+from __future__ import annotations
+
+import array
+import ctypes
+import functools
+import hashlib
+import os
+import struct
+import sys
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from types import FunctionType
+from typing import Any, ParamSpec, TypeVar, cast
+
+import llvmlite
+import llvmlite.binding as llvm
+import numpy as np
+
+from distbab.native.lanes import CPU_FEATURES, ROW_BYTES
+
+Arguments = ParamSpec("Arguments")
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_USER_CACHE = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+CACHE_FOLDER = Path(os.environ.get("DISTBAB_CACHE") or Path(_USER_CACHE, "distbab"))
+
+_helpers: dict[Callable[..., Any], bool] = {}
+_lock = threading.Lock()
+_DIGEST_BYTES = 32
+
+
+def compiled(function: Function) -> Function:
+    """Lets kernels call `function`."""
+    _helpers[function] = False
+    return function
+
+
+def inlined(function: Function) -> Function:
+    """As `compiled`, for a function that is small, or takes or returns a vector."""
+    _helpers[function] = True
+    return function
+
+
+def kernel(function: Callable[Arguments, None]) -> Callable[Arguments, None]:
+    """An entry point. It takes numbers, contiguous arrays and named tuples of these."""
+    compiled(function)
+    loaded: dict[tuple[Any, ...], Callable[[int], None]] = {}
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> None:
+        kinds: list[Any] = []
+        words = array.array("q")
+        _flatten(arguments, kinds, words)
+        key = tuple(kinds)
+        if key not in loaded:
+            with _lock:
+                if key not in loaded:
+                    loaded[key] = _load(function, arguments, key)
+        loaded[key](words.buffer_info()[0])
+
+    return cast("Callable[Arguments, None]", call)
+
+
+def _flatten(values: tuple[Any, ...], kinds: list[Any], words: array.array[int]) -> None:
+    for value in values:
+        if isinstance(value, np.ndarray):
+            if not value.flags.c_contiguous:
+                raise TypeError("a kernel takes only contiguous arrays")
+            kinds.append((value.dtype.num, value.ndim))
+            words.append(value.ctypes.data)
+            words.extend(value.shape)
+        elif isinstance(value, tuple):
+            kinds.append(getattr(value, "_fields", len(value)))
+            _flatten(value, kinds, words)
+        elif isinstance(value, float):
+            kinds.append("float")
+            words.frombytes(struct.pack("d", value))
+        elif isinstance(value, int):
+            kinds.append(type(value).__name__)
+            words.append(value)
+        else:
+            raise TypeError(f"a kernel cannot take a {type(value).__name__}")
+
+
+@functools.cache
+def _runtime() -> tuple[llvm.TargetMachine, llvm.ExecutionEngine]:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    target = llvm.Target.from_triple(llvm.get_process_triple())
+    # The engine owns, and frees, the machine that it is given.
+    ours, engines = (
+        target.create_target_machine(
+            cpu=llvm.get_host_cpu_name(),
+            features=CPU_FEATURES,
+            opt=3,
+            codemodel="jitdefault",
+            jit=True,
+        )
+        for _ in range(2)
+    )
+    return ours, llvm.create_mcjit_compiler(llvm.parse_assembly(""), engines)
+
+
+@functools.cache
+def _fingerprint(module_name: str) -> str:
+    """Covers the machine, this folder, the module, and what it imports from other modules."""
+    module = sys.modules[module_name]
+    digest = hashlib.sha256(Path(module.__file__ or "").read_bytes())
+    for name, value in vars(module).items():
+        if (
+            isinstance(value, FunctionType)
+            and value in _helpers
+            and value.__module__ != module_name
+        ):
+            digest.update(_fingerprint(value.__module__).encode())
+        elif isinstance(value, int | float) or hasattr(value, "_fields"):
+            digest.update(repr((name, getattr(value, "_fields", value))).encode())
+    for path in sorted(Path(__file__).parent.glob("*.py")):
+        digest.update(path.read_bytes())
+    machine = llvm.get_process_triple(), llvm.get_host_cpu_name(), CPU_FEATURES, ROW_BYTES
+    digest.update(repr((llvmlite.__version__, machine)).encode())
+    return digest.hexdigest()
+
+
+def _load(
+    function: Callable[..., None], arguments: tuple[Any, ...], kinds: tuple[Any, ...]
+) -> Callable[[int], None]:
+    machine, engine = _runtime()
+    identity = hashlib.sha256(repr((_fingerprint(function.__module__), kinds)).encode())
+    symbol = f"{function.__name__}_{identity.hexdigest()[:24]}"
+    path = CACHE_FOLDER / f"{symbol}.bin"
+    code = _read_cached(path)
+    if code is None:
+        from distbab.native.compiler import compile_object
+
+        code = compile_object(function, arguments, _helpers, symbol, machine)
+        _write_cached(path, code)
+    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+    engine.finalize_object()
+    return ctypes.CFUNCTYPE(None, ctypes.c_void_p)(engine.get_function_address(symbol))
+
+
+def _read_cached(path: Path) -> bytes | None:
+    try:
+        content = path.read_bytes()
+    except OSError:
+        return None
+    digest, code = content[:_DIGEST_BYTES], content[_DIGEST_BYTES:]
+    return code if hashlib.sha256(code).digest() == digest else None
+
+
+def _write_cached(path: Path, code: bytes) -> None:
+    # With no writable cache every process compiles for itself.
+    with suppress(OSError):
+        path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
+        draft = path.with_suffix(f".{os.getpid()}.tmp")
+        draft.write_bytes(hashlib.sha256(code).digest() + code)
+        draft.replace(path)

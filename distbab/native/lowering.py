@@ -1,0 +1,157 @@
+"""Teaches Numba the vectors of `lanes`. Imported only when a kernel has to be compiled."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import lower_builtin, models, register_model, type_callable
+
+from distbab.native import lanes
+
+INDEX = ir.IntType(32)
+
+
+class VectorType(types.Type):
+    def __init__(self, element: types.Type, count: int) -> None:
+        self.element, self.count = element, count
+        super().__init__(f"Vector({element}, {count})")
+
+
+@register_model(VectorType)
+class VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: VectorType) -> None:
+        element = manager.lookup(kind.element).get_value_type()
+        super().__init__(manager, kind, ir.VectorType(element, kind.count))
+
+
+def _row_type(array: Any) -> VectorType:
+    return VectorType(array.dtype, lanes.ROW_BYTES * 8 // array.dtype.bitwidth)
+
+
+def _first_vector(*kinds: Any) -> Any:
+    return next((kind for kind in kinds if isinstance(kind, VectorType)), None)
+
+
+def _mask_of(*kinds: Any) -> Any:
+    vector = _first_vector(*kinds)
+    return vector and VectorType(types.boolean, vector.count)
+
+
+def _broadcast(context: Any, builder: Any, value: Any, given: Any, wanted: VectorType) -> Any:
+    if given == wanted:
+        return value
+    empty = ir.Constant(context.get_value_type(wanted), ir.Undefined)
+    scalar = context.cast(builder, value, given, wanted.element)
+    first = builder.insert_element(empty, scalar, INDEX(0))
+    return builder.shuffle_vector(
+        first, empty, ir.Constant(ir.VectorType(INDEX, wanted.count), None)
+    )
+
+
+def _row_pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    array = context.make_array(signature.args[0])(context, builder, values[0])
+    vector = context.get_value_type(_row_type(signature.args[0]))
+    row = context.cast(builder, values[1], signature.args[1], types.intp)
+    return builder.gep(builder.bitcast(array.data, vector.as_pointer()), [row])
+
+
+def _binary(function: Any, result: Callable[..., Any], emit: Callable[..., Any]) -> None:
+    """Define `function` on two vectors, or on a vector and a scalar."""
+    type_callable(function)(lambda _: lambda a, b: result(a, b))
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = _first_vector(*signature.args)
+        pairs = zip(values, signature.args, strict=True)
+        return emit(builder, *(_broadcast(context, builder, *pair, kind) for pair in pairs))
+
+    for kinds in (VectorType, VectorType), (VectorType, types.Number), (types.Number, VectorType):
+        lower_builtin(function, *kinds)(lower)
+
+
+def _unary(function: Any, emit: Callable[..., Any]) -> None:
+    type_callable(function)(lambda _: lambda a: _first_vector(a))
+    lower_builtin(function, VectorType)(lambda _, builder, __, values: emit(builder, values[0]))
+
+
+def _arithmetic(instruction: str) -> Callable[..., Any]:
+    # Fusing a product into a sum only removes a rounding, so error bounds still hold.
+    return lambda builder, a, b: getattr(builder, instruction)(a, b, flags=("contract",))
+
+
+def _comparison(symbol: str) -> Callable[..., Any]:
+    return lambda builder, a, b: builder.fcmp_ordered(symbol, a, b)
+
+
+def _choice(symbol: str) -> Callable[..., Any]:
+    return lambda builder, a, b: builder.select(builder.fcmp_ordered(symbol, a, b), a, b)
+
+
+def _llvm_intrinsic(name: str) -> Callable[..., Any]:
+    def emit(builder: Any, a: Any) -> Any:
+        full_name = f"llvm.{name}.v{a.type.count}{a.type.element.intrinsic_name}"
+        kind = ir.FunctionType(a.type, [a.type])
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, full_name), [a])
+
+    return emit
+
+
+for _function, _instruction in {
+    operator.add: "fadd", operator.iadd: "fadd", operator.sub: "fsub", operator.isub: "fsub",
+    operator.mul: "fmul", operator.imul: "fmul", operator.truediv: "fdiv",
+}.items():  # fmt: skip
+    _binary(_function, _first_vector, _arithmetic(_instruction))
+for _function, _symbol in {
+    operator.lt: "<", operator.le: "<=", operator.gt: ">", operator.ge: ">=", operator.eq: "==",
+}.items():  # fmt: skip
+    _binary(_function, _mask_of, _comparison(_symbol))
+_binary(operator.ne, _mask_of, lambda builder, a, b: builder.fcmp_unordered("!=", a, b))
+_binary(operator.and_, _first_vector, lambda builder, a, b: builder.and_(a, b))
+_binary(operator.or_, _first_vector, lambda builder, a, b: builder.or_(a, b))
+_binary(lanes.larger, _first_vector, _choice(">"))
+_binary(lanes.smaller, _first_vector, _choice("<"))
+_unary(operator.neg, lambda builder, a: builder.fneg(a))
+_unary(abs, _llvm_intrinsic("fabs"))
+_unary(lanes.root, _llvm_intrinsic("sqrt"))
+
+type_callable(lanes.load)(lambda _: lambda array, row: _row_type(array))
+type_callable(lanes.store)(lambda _: lambda array, row, value: types.none)
+type_callable(lanes.splat)(lambda _: lambda array, value: _row_type(array))
+type_callable(lanes.where)(lambda _: lambda mask, yes, no: _first_vector(yes, no))
+type_callable(lanes.any_lane)(lambda _: lambda mask: types.boolean)
+
+
+@lower_builtin(lanes.load, types.Array, types.Integer)
+def _load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return builder.load(_row_pointer(context, builder, signature, values), align=4)
+
+
+@lower_builtin(lanes.store, types.Array, types.Integer, types.Any)
+def _store(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    array, _, given = signature.args
+    value = _broadcast(context, builder, values[2], given, _row_type(array))
+    builder.store(value, _row_pointer(context, builder, signature, values), align=4)
+    return context.get_dummy_value()
+
+
+@lower_builtin(lanes.splat, types.Array, types.Number)
+def _splat(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return _broadcast(context, builder, values[1], signature.args[1], signature.return_type)
+
+
+@lower_builtin(lanes.where, VectorType, types.Any, types.Any)
+def _where(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    yes, no = (
+        _broadcast(context, builder, values[i], signature.args[i], signature.return_type)
+        for i in (1, 2)
+    )
+    return builder.select(values[0], yes, no)
+
+
+@lower_builtin(lanes.any_lane, VectorType)
+def _any_lane(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    bits = ir.IntType(signature.args[0].count)
+    return builder.icmp_unsigned("!=", builder.bitcast(values[0], bits), bits(0))

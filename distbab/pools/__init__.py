@@ -1,0 +1,1 @@
+"""Where workers run: on threads, or on Ray actors."""

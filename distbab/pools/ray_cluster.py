@@ -1,0 +1,87 @@
+"""Starting an embedded Ray or joining a cluster, without contacting anything else."""
+
+from __future__ import annotations
+
+import logging
+import os
+import secrets
+import socket
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from distbab.problem.errors import InputError
+from distbab.problem.offline import EMBEDDED_RAY, stay_offline
+
+MAX_TEMP_PATH = 40  # Ray's socket paths must fit in 107 bytes
+
+
+@contextmanager
+def connected(address: str, workers: int) -> Iterator[dict[str, str]]:
+    """Yields the environment that actors must restore. A Ray that already runs here is used as it is."""
+    stay_offline(EMBEDDED_RAY)
+    import ray
+
+    if ray.is_initialized():
+        yield {}
+    elif address == "local":
+        with _embedded(workers) as environment:
+            yield environment
+    else:
+        _join(address)
+        try:
+            yield {}
+        finally:
+            ray.shutdown()
+
+
+@contextmanager
+def _embedded(workers: int) -> Iterator[dict[str, str]]:
+    import ray
+
+    base = tempfile.gettempdir()
+    with tempfile.TemporaryDirectory(
+        prefix="distbab",
+        dir=base if len(base) + 16 <= MAX_TEMP_PATH else "/tmp",
+        ignore_cleanup_errors=True,
+    ) as folder:
+        # Ray probes cloud metadata addresses unless its home holds this file.
+        Path(folder, "ray_bootstrap_config.yaml").write_text("{}")
+        home = os.path.expanduser("~")
+        os.environ.setdefault("RAY_AUTH_TOKEN", secrets.token_hex(32))
+        # Packages installed with --user are found through the home.
+        with _environment(
+            HOME=folder, PYTHONUSERBASE=os.environ.get("PYTHONUSERBASE", f"{home}/.local")
+        ):
+            ray.init(
+                address="local", num_cpus=workers, num_gpus=0, include_dashboard=False, log_to_driver=False,
+                logging_level=logging.ERROR, object_store_memory=2**30, _temp_dir=folder,
+            )  # fmt: skip
+        try:
+            yield {"HOME": home}
+        finally:
+            ray.shutdown()
+
+
+def _join(address: str) -> None:
+    import ray
+
+    try:
+        if address != "auto":  # Ray would keep trying for minutes
+            host, _, port = address.rpartition(":")
+            socket.create_connection((host.strip("[]"), int(port)), timeout=5).close()
+        ray.init(address=address, log_to_driver=False, logging_level=logging.ERROR)
+    except (OSError, RuntimeError, ValueError, OverflowError) as error:
+        raise InputError(f"cannot join a Ray cluster at {address}: {error}") from None
+
+
+@contextmanager
+def _environment(**values: str) -> Iterator[None]:
+    before = {name: os.environ.get(name) for name in values}
+    os.environ.update(values)
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            os.environ.pop(name) if value is None else os.environ.update({name: value})

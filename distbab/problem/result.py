@@ -1,0 +1,50 @@
+"""The answers."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class WorkerShare:
+    host: str
+    pid: int
+    nodes: int
+
+
+@dataclass(frozen=True)
+class Witness:
+    """A flat input, and what onnxruntime makes of it."""
+
+    x: np.ndarray
+    y: np.ndarray
+
+
+@dataclass(frozen=True, kw_only=True)
+class Outcome:
+    verdict: str
+    reason: str  # the verdict in a sentence
+    nodes: int
+    seconds: float
+    search_seconds: float
+    workers: tuple[WorkerShare, ...]
+    resumed_nodes: int = 0
+    run_id: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Result(Outcome):
+    """The verdict is `unsat`, `sat`, `timeout` or `unknown`."""
+
+    witness: Witness | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Bracket(Outcome):
+    """`lower <= maximum <= upper`. The verdict is `optimal`, `empty`, `timeout` or `unknown`."""
+
+    lower: float
+    upper: float
+    x: np.ndarray | None = None  # attains `lower`

@@ -1,0 +1,1 @@
+"""The unstable core of a network, and upper bounds on it."""

@@ -1,0 +1,274 @@
+"""Backward passes in float64 whose bounds hold despite rounding.
+
+For *any* multipliers `lam` on the rows `z = M v + b`, and `c = objective + M' lam`,
+
+    objective <= constant + lam . b + max(c_t . t) + sum_j max(c_j relu(z_j) - lam_j z_j)
+
+with the last maximum over `z_j` in its bounds. Adding `|lam| . slack` covers all rounding. A pass
+goes from the last layer to the first, and chooses each `lam_j` once `c_j` is known.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from distbab.native.kernel import compiled, inlined, kernel
+from distbab.native.lanes import (
+    Vector,
+    lane_count,
+    larger,
+    load,
+    smaller,
+    splat,
+    store,
+    where,
+    work_array,
+)
+from distbab.relax.core import TINY, Graph
+from distbab.relax.panels import multiply_transposed
+
+LANES = lane_count(np.float64)
+# Rows of `Work.scalars`. A lower slope is clip(1/2 + steepness * (chord slope - threshold), 0, 1).
+TOTAL, STEEPNESS, THRESHOLD, BOUND = range(4)
+# (steepness, threshold): the side with the smaller area; parallel to the chord; two biased choices.
+SLOPE_VARIANTS = ((1e9, 0.5), (1.0, 0.5), (1e9, 0.8), (1e9, 0.2))
+
+
+class Work(NamedTuple):
+    values: np.ndarray  # c, which each row replaces by its lam
+    used: np.ndarray  # rows of `values` that may be non-zero
+    coefficients: np.ndarray  # c, kept for the unstable neurons
+    scalars: np.ndarray
+
+    @staticmethod
+    def for_height(height: int) -> Work:
+        rows = height + 1
+        return Work(
+            work_array(rows, np.float64),
+            np.zeros(rows, bool),
+            work_array(rows, np.float64),
+            work_array(4, np.float64),
+        )
+
+
+@inlined
+def neuron_term(c: Vector, lam: Vector, lower: Vector, upper: Vector) -> Vector:
+    """max(c relu(z) - lam z) over lower <= z <= upper, where lower <= 0 <= upper."""
+    return larger(larger(-lam * lower, (c - lam) * upper), 0.0)
+
+
+@compiled
+def clear(work: Work, end: int) -> None:
+    for j in range(end):
+        if work.used[j]:
+            store(work.values, j, 0.0)
+            work.used[j] = False
+    store(work.scalars, TOTAL, TINY)
+
+
+@compiled
+def set_objective(graph: Graph, work: Work, lane: int, row: int, sign: float) -> None:
+    matrix = graph.matrix
+    for k in range(matrix.starts[row], matrix.starts[row + 1]):
+        column = np.uint32(matrix.columns[k])
+        work.values[column, lane] = sign * matrix.values[k]
+        work.used[column] = True
+    work.scalars[TOTAL, lane] = sign * graph.bias[row] + (graph.slack[row] + TINY)
+
+
+@inlined
+def set_variant(work: Work, lane: int, variant: int) -> None:
+    work.scalars[STEEPNESS, lane], work.scalars[THRESHOLD, lane] = SLOPE_VARIANTS[variant & 3]
+
+
+@compiled
+def relax_to_inputs(
+    graph: Graph, layers: int, lower: np.ndarray, upper: np.ndarray, work: Work
+) -> None:
+    """Leaves a linear upper bound in `values[:inputs]` and TOTAL, and its maximum in BOUND."""
+    values, used = work.values, work.used
+    total = load(work.scalars, TOTAL)
+    for layer in range(layers - 1, -1, -1):
+        for j in range(graph.starts[layer], graph.starts[layer + 1]):
+            if not used[j]:
+                continue
+            c = lam = load(values, j)
+            if upper[j] <= graph.floor[j]:
+                store(values, j, 0.0)
+                used[j] = False
+                continue
+            if lower[j] < graph.floor[j]:
+                slope = upper[j] / (upper[j] - lower[j])
+                tilt = load(work.scalars, STEEPNESS) * (slope - load(work.scalars, THRESHOLD))
+                lam = c * where(c > 0.0, slope, smaller(larger(tilt + 0.5, 0.0), 1.0))
+                total += neuron_term(c, lam, lower[j], upper[j])
+                store(work.coefficients, j, c)
+                store(values, j, lam)
+            total += lam * graph.bias[j] + abs(lam) * graph.slack[j]
+        multiply_transposed(graph.panels, layer, values, values, used)
+    store(work.scalars, TOTAL, total)
+    for i in range(graph.starts[0]):
+        if used[i]:
+            c = load(values, i)
+            total += c * where(c > 0.0, splat(values, upper[i]), lower[i])
+    store(work.scalars, BOUND, total)
+
+
+@compiled
+def tighten_neurons(
+    graph: Graph,
+    layer: int,
+    neurons: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    work: Work,
+    sensitivity: np.ndarray,
+) -> None:
+    """Narrow the bounds of some neurons of one layer. Lanes left over try other lower slopes.
+
+    If `sensitivity` has rows, it gets how much each input moves each of these neurons.
+    """
+    pairs = LANES // 2
+    for first in range(0, len(neurons), pairs):
+        count = min(pairs, len(neurons) - first)
+        variants = min(pairs // count, len(SLOPE_VARIANTS)) if layer else 1
+        clear(work, graph.starts[layer])
+        for lane in range(2 * count * variants):
+            set_objective(
+                graph, work, lane, neurons[first + lane // 2 % count], 1.0 - 2 * (lane % 2)
+            )
+            set_variant(work, lane, lane // (2 * count))
+        relax_to_inputs(graph, layer, lower, upper, work)
+        for pair in range(count * variants):
+            j = neurons[first + pair % count]
+            high, low = work.scalars[BOUND, 2 * pair], -work.scalars[BOUND, 2 * pair + 1]
+            # NaN changes nothing. The two cross only on an empty set, and must stay in order.
+            if high < upper[j]:
+                upper[j] = max(high, lower[j])
+            if low > lower[j]:
+                lower[j] = min(low, upper[j])
+            if pair < count and len(sensitivity):
+                for i in range(graph.starts[0]):
+                    sensitivity[j, i] = abs(work.values[i, 2 * pair]) + abs(
+                        work.values[i, 2 * pair + 1]
+                    )
+
+
+@compiled
+def relax_rows(
+    graph: Graph,
+    first: int,
+    count: int,
+    variants: int,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    work: Work,
+) -> None:
+    """`relax_to_inputs` for consecutive rows, with row `k` in the lanes `k + count * variant`."""
+    clear(work, graph.starts[-1])
+    for lane in range(count * variants):
+        set_objective(graph, work, lane, first + lane % count, 1.0)
+        set_variant(work, lane, lane // count)
+    relax_to_inputs(graph, len(graph.starts) - 1, lower, upper, work)
+
+
+@kernel
+def bound_rows(
+    graph: Graph, first: int, lower: np.ndarray, upper: np.ndarray, work: Work, bounds: np.ndarray
+) -> None:
+    """Lower each of `bounds` to an upper bound on its row, the rows counted from `first`."""
+    for start in range(0, len(bounds), LANES):
+        count = min(LANES, len(bounds) - start)
+        variants = min(LANES // count, len(SLOPE_VARIANTS))
+        relax_rows(graph, first + start, count, variants, lower, upper, work)
+        for lane in range(count * variants):
+            if work.scalars[BOUND, lane] < bounds[start + lane % count]:
+                bounds[start + lane % count] = work.scalars[BOUND, lane]
+
+
+@kernel
+def interval_bounds(
+    graph: Graph,
+    first: int,
+    end: int,
+    error: np.ndarray,
+    factor: float,
+    lower: np.ndarray,
+    upper: np.ndarray,
+) -> None:
+    """Interval arithmetic for the rows `first` to `end`, which also sets their slack.
+
+    The margin is relative to the terms that make each bound, so a bound of exactly 0 stays so.
+    """
+    matrix = graph.matrix
+    for j in range(first, end):
+        high = low = graph.bias[j]
+        high_size = low_size = abs(graph.bias[j])
+        may_rise = may_fall = False
+        for k in range(matrix.starts[j], matrix.starts[j + 1]):
+            i, weight = np.uint32(matrix.columns[k]), matrix.values[k]
+            least, most = max(lower[i], graph.floor[i]), max(upper[i], graph.floor[i])
+            for_high, for_low = (most, least) if weight > 0 else (least, most)
+            high, high_size = high + weight * for_high, high_size + abs(weight * for_high)
+            low, low_size = low + weight * for_low, low_size + abs(weight * for_low)
+            may_rise, may_fall = may_rise | (for_high != 0), may_fall | (for_low != 0)
+        graph.slack[j] = error[j] + factor * (2 * (high_size + low_size) + 2 * error[j]) + TINY
+        high += error[j] + factor * (high_size + error[j]) + TINY * may_rise
+        low -= error[j] + factor * (low_size + error[j]) + TINY * may_fall
+        if high < upper[j]:
+            upper[j] = max(high, lower[j])
+        if low > lower[j]:
+            lower[j] = min(low, upper[j])
+
+
+class Substituted(NamedTuple):
+    """One batch of rows over the core's variables."""
+
+    counts: np.ndarray  # (lanes,)
+    columns: np.ndarray  # (lanes, core size)
+    values: np.ndarray  # (lanes, core size)
+    bias: np.ndarray  # (lanes,)
+    error: np.ndarray  # (lanes,)
+
+
+@kernel
+def substitute_stable(
+    graph: Graph,
+    layers: int,
+    rows: np.ndarray,
+    place: np.ndarray,
+    upper: np.ndarray,
+    work: Work,
+    out: Substituted,
+) -> None:
+    """Rewrite `rows` over the variables that have a `place` in the core. All others are stable."""
+    values, used = work.values, work.used
+    clear(work, graph.starts[layers])
+    for lane in range(len(rows)):
+        set_objective(graph, work, lane, rows[lane], 1.0)
+        out.counts[lane] = 0
+    bias = error = splat(values, 0.0)
+    for layer in range(layers - 1, -2, -1):
+        for j in range(graph.starts[layer] if layer >= 0 else 0, graph.starts[layer + 1]):
+            if not used[j]:
+                continue
+            if place[j] < 0 and upper[j] > graph.floor[j]:
+                lam = load(values, j)
+                bias += lam * graph.bias[j]
+                error += abs(lam) * graph.slack[j]
+                continue
+            for lane in range(len(rows) if place[j] >= 0 else 0):
+                filled = out.counts[lane]
+                out.columns[lane, filled], out.values[lane, filled] = place[j], values[j, lane]
+                out.counts[lane] += values[j, lane] != 0
+            store(values, j, 0.0)
+            used[j] = False
+        if layer >= 0:
+            multiply_transposed(graph.panels, layer, values, values, used)
+    store(work.scalars, TOTAL, bias)
+    store(work.scalars, BOUND, error)
+    for lane in range(len(rows)):
+        out.bias[lane] = work.scalars[TOTAL, lane] + graph.bias[rows[lane]]
+        out.error[lane] = work.scalars[BOUND, lane] + graph.slack[rows[lane]]

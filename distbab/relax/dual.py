@@ -1,0 +1,138 @@
+"""The batched dual of the triangle LP on one core: the workhorse for neuron splits."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from distbab.native.lanes import lane_count, work_array
+from distbab.problem.deadline import Deadline
+from distbab.relax import dual_kernels
+from distbab.relax.backward import Work
+from distbab.relax.cases import GOAL, Cases, first_case
+from distbab.relax.core import Core
+from distbab.relax.dual_kernels import Batch, Certified, Schedule
+from distbab.relax.nodes import Bounded, Nodes
+
+COLD = Schedule(
+    20,
+    slope_rate=0.5,
+    split_rate=0.2,
+    row_rate=0.5,
+    decay=0.9,
+    momentum=0.6,
+    memory=0.9,
+    damping=0.01,
+)
+ROOT = COLD._replace(steps=60, decay=0.95)
+WARM = Schedule(
+    10,
+    slope_rate=0.2,
+    split_rate=0.2,
+    row_rate=0.2,
+    decay=0.9,
+    momentum=0.6,
+    memory=0.9,
+    damping=0.01,
+)
+LOOK_AHEAD = WARM._replace(steps=0)
+
+
+class Dual:
+    """Holds the work arrays, so each thread needs its own."""
+
+    def __init__(self, core: Core, roles: np.ndarray) -> None:
+        self.core, self.roles = core, roles
+        self.steps_taken = 0
+        widths = core.widths[core.inputs :].clip(1e-30, 1e30)
+        slope, intercept = (part.clip(max=1e30).astype(np.float32) for part in core.chord)
+        self._shape = dual_kernels.Shape(slope, intercept, widths.astype(np.float32), roles)
+        height, lanes = core.matrix.height + 1, lane_count(np.float32)
+        self._state = dual_kernels.State(
+            work_array(height, np.float32),
+            np.ones(height, bool),
+            work_array(core.size, np.float32),
+            *(work_array(len(widths), np.float32) for _ in range(6)),
+            work_array(dual_kernels.SCALAR_ROWS, np.float32),
+            np.full(lanes, -1),
+            np.full(lanes, -1),
+        )
+        self._work = Work.for_height(core.matrix.height)
+        self._wide = work_array(len(widths), np.float64), work_array(len(widths), np.float64)
+
+    def descend(self, batch: Batch, cutoff: np.ndarray, schedule: Schedule) -> np.ndarray:
+        """Improve `batch.warm` in place. Returns estimates of the bounds, which prove nothing."""
+        estimate, steps = np.empty(len(cutoff)), np.empty(len(cutoff), np.int64)
+        dual_kernels.descend(
+            self.core.graph32, self._shape, batch, cutoff, schedule, self._state, estimate, steps
+        )
+        self.steps_taken += int(steps.sum())
+        return estimate
+
+    def certify(self, batch: Batch, with_points: bool = False) -> Certified:
+        core, count = self.core, len(batch.case)
+        out = Certified(
+            np.empty(count),
+            np.empty((count, core.neurons), np.float32),
+            np.empty((count, core.inputs if with_points else 0), np.float32),
+        )
+        dual_kernels.certify(
+            core.graph64, core.lower, core.upper, self.roles, batch, self._work, *self._wide, out
+        )
+        return out
+
+
+class DualRelaxation:
+    """The triangle LP of nodes that differ in their phases, one case to a node."""
+
+    name, exact = "dual", False
+
+    def __init__(self, core: Core, cases: Cases) -> None:
+        self.dual = Dual(core, cases.roles)
+
+    def bound(self, nodes: Nodes, cutoff: float, deadline: Deadline) -> Bounded:
+        dual, batch, cold = self.dual, _as_batch(nodes), nodes.depth == 0
+        batch.warm[cold] = cold_start(dual.core, dual.roles[batch.case[cold]])
+        dual.descend(batch, np.full(nodes.size, cutoff), ROOT if cold.any() else WARM)
+        result = dual.certify(batch, with_points=True)
+        still_open = ~(result.bound < cutoff)
+        return Bounded(
+            result.bound, result.point[still_open], batch.case[still_open], result.coefficient
+        )
+
+    def look_ahead(self, nodes: Nodes, neuron: np.ndarray) -> np.ndarray:
+        """Shape (2, nodes): estimates for both children of each split, from one pass each."""
+        children = split_batch(_as_batch(nodes), neuron)
+        return self.dual.descend(children, np.zeros(len(children.case)), LOOK_AHEAD).reshape(2, -1)
+
+
+def _as_batch(nodes: Nodes) -> Batch:
+    return Batch(
+        np.full(nodes.size, -1),
+        np.ones(nodes.size),
+        first_case(nodes.cases),
+        nodes.phase,
+        nodes.warm,
+    )
+
+
+def cold_start(core: Core, roles: np.ndarray) -> np.ndarray:
+    """Parameters for nodes with no splits, one row for each row of `roles`."""
+    slopes = np.tile(core.chord[0] > 0.5, (len(roles), 1))
+    return np.hstack([slopes, roles == GOAL]).astype(np.float32)
+
+
+def worst_case_terms(core: Core, coefficient: np.ndarray, phase: np.ndarray) -> np.ndarray:
+    """relu(c) * -u l / (u - l): what each free neuron's triangle adds to the bound."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        terms = np.maximum(coefficient, 0) * core.chord[1].astype(np.float32)
+    terms[phase != 0] = 0
+    return np.asarray(terms)
+
+
+def split_batch(batch: Batch, neuron: np.ndarray) -> Batch:
+    """The inactive children of all nodes, then the active ones."""
+    children = Batch(*(np.concatenate([part, part]) for part in batch))
+    at = np.arange(2 * len(neuron)), np.tile(neuron, 2)
+    children.phase[at] = np.repeat([-1, 1], len(neuron))
+    children.warm[at] = 0
+    return children

@@ -1,0 +1,355 @@
+"""The dual of the triangle LP for a batch of nodes, one node to a lane.
+
+Each neuron has one parameter: the lower slope `alpha` while it is free, and the multiplier `beta`
+on its split once it has a phase. Each constraint row has its multiplier `gamma`. `descend` improves
+them in float32, and proves nothing. `certify` turns them into a bound that holds.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from distbab.native.kernel import compiled, inlined, kernel
+from distbab.native.lanes import Vector, larger, load, root, smaller, splat, store, where
+from distbab.relax.backward import BOUND, LANES, TOTAL, Work, clear, neuron_term, set_objective
+from distbab.relax.cases import GOAL, SIDE
+from distbab.relax.core import Graph
+from distbab.relax.panels import multiply, multiply_transposed
+
+# Rows of `State.scalars`.
+CONSTANT, VALUE, BEST, RATE, AGE, SPREAD, GOAL_SUM = range(7)
+SCALAR_ROWS = 7
+
+
+class Batch(NamedTuple):
+    """Nodes that each maximise `sign * row objective` (none if -1), plus their case's goal."""
+
+    objective: np.ndarray  # (nodes,) int64
+    sign: np.ndarray  # (nodes,)
+    case: np.ndarray  # (nodes,) int64
+    phase: np.ndarray  # (nodes, neurons) int8
+    warm: np.ndarray  # (nodes, neurons + constraints) float32: the parameters
+
+
+class Shape(NamedTuple):
+    """Per neuron, then for `width` per constraint row too."""
+
+    slope: np.ndarray
+    intercept: np.ndarray
+    width: np.ndarray
+    roles: np.ndarray
+
+
+class Schedule(NamedTuple):
+    steps: int
+    slope_rate: float
+    split_rate: float
+    row_rate: float
+    decay: float
+    momentum: float
+    memory: float  # of the squared gradients
+    damping: float  # gradients that are this share of a neuron's range get half a step
+
+
+class State(NamedTuple):
+    """Work arrays. All but `values` and `objective` are indexed like `Batch.warm`."""
+
+    values: np.ndarray  # c, then lam, on the way back; z, then y, on the way forward
+    used: np.ndarray
+    objective: np.ndarray
+    kind: np.ndarray  # the phase of a neuron, or the role of a row
+    parameter: np.ndarray
+    best: np.ndarray
+    mean: np.ndarray
+    square: np.ndarray
+    coefficient: np.ndarray
+    scalars: np.ndarray
+    lane_node: np.ndarray  # -1 for an idle lane
+    lane_objective: np.ndarray
+
+
+@inlined
+def _multiplier(c: Vector, phase: Vector, parameter: Vector, slope: float) -> Vector:
+    free = c * where(c > 0.0, slope, parameter)
+    return where(phase > 0.0, c + parameter, where(phase < 0.0, -parameter, free))
+
+
+@inlined
+def _goal_sum(kind: np.ndarray, parameter: np.ndarray, first: int, end: int) -> Vector:
+    total = splat(kind, 0.0)
+    for k in range(first, end):
+        total += where(load(kind, k) == GOAL, larger(load(parameter, k), 0.0), 0.0)
+    return where(total > 0.0, total, 1.0)
+
+
+@inlined
+def _gamma(role: Vector, parameter: Vector, goal_sum: Vector) -> Vector:
+    return where(
+        role == GOAL,
+        larger(parameter, 0.0) / goal_sum,
+        where(role == SIDE, larger(parameter, 0.0), 0.0),
+    )
+
+
+@compiled
+def _backward(graph: Graph, shape: Shape, state: State, has_objective: bool) -> None:
+    """Sets VALUE to the dual's value, and `values[:inputs]` to the inputs that attain it."""
+    values, inputs, size, layers = (
+        state.values,
+        graph.starts[0],
+        graph.starts[-1],
+        len(graph.starts) - 1,
+    )
+    for j in range(size):
+        store(values, j, load(state.objective, j) if has_objective else splat(values, 0.0))
+    total, spread = load(state.scalars, CONSTANT), splat(values, 0.0)
+    goal_sum = _goal_sum(state.kind, state.parameter, size - inputs, len(shape.width))
+    for k in range(size - inputs, len(shape.width)):
+        gamma = _gamma(load(state.kind, k), load(state.parameter, k), goal_sum)
+        store(values, inputs + k, gamma)
+        total += gamma * graph.bias[inputs + k]
+    multiply_transposed(graph.panels, layers, values, values, state.used)
+    for layer in range(layers - 1, -1, -1):
+        for j in range(graph.starts[layer], graph.starts[layer + 1]):
+            k = j - inputs
+            c, phase = load(values, j), load(state.kind, k)
+            lam = _multiplier(c, phase, load(state.parameter, k), shape.slope[k])
+            total += (
+                lam * graph.bias[j] + where(phase == 0.0, larger(c, 0.0), 0.0) * shape.intercept[k]
+            )
+            spread += abs(c) * shape.width[k]
+            store(state.coefficient, k, c)
+            store(values, j, lam)
+        multiply_transposed(graph.panels, layer, values, values, state.used)
+    norm = splat(values, 0.0)
+    for i in range(inputs):
+        c = load(values, i)
+        norm += abs(c)
+        store(values, i, where(c > 0.0, splat(values, 1.0), -1.0))
+    store(state.scalars, VALUE, total + norm)
+    store(state.scalars, SPREAD, where(spread > 0.0, spread, norm))
+    store(state.scalars, GOAL_SUM, goal_sum)
+
+
+@inlined
+def _direction(
+    state: State, k: int, gradient: Vector, schedule: Schedule, warm_up: Vector
+) -> Vector:
+    """Adam's step for a gradient that is scaled to about [-1, 1]."""
+    mean = gradient + (load(state.mean, k) - gradient) * schedule.momentum
+    squared = gradient * gradient
+    square = squared + (load(state.square, k) - squared) * schedule.memory
+    store(state.mean, k, mean)
+    store(state.square, k, square)
+    return mean / (root(square * warm_up) + schedule.damping)
+
+
+@compiled
+def _forward_and_step(graph: Graph, shape: Shape, state: State, schedule: Schedule) -> None:
+    """Follow the relaxed network from the maximising input, which gives the subgradient."""
+    values, inputs, size, layers = (
+        state.values,
+        graph.starts[0],
+        graph.starts[-1],
+        len(graph.starts) - 1,
+    )
+    improved = load(state.scalars, VALUE) <= load(state.scalars, BEST)
+    rate, spread = load(state.scalars, RATE), load(state.scalars, SPREAD)
+    warm_up = 1.0 / (1.0 - load(state.scalars, AGE))
+    typical = spread / max(size - inputs, 1)
+    for layer in range(layers):
+        for j in range(graph.starts[layer], graph.starts[layer + 1]):
+            store(values, j, graph.bias[j])
+        multiply(graph.panels, layer, values, values)
+        for j in range(graph.starts[layer], graph.starts[layer + 1]):
+            k = j - inputs
+            z, c, phase = load(values, j), load(state.coefficient, k), load(state.kind, k)
+            parameter, per_width = load(state.parameter, k), np.float32(1) / shape.width[k]
+            relaxed = where(c > 0.0, z * shape.slope[k] + shape.intercept[k], z * parameter)
+            store(values, j, where(phase > 0.0, z, where(phase < 0.0, 0.0, relaxed)))
+            store(state.best, k, where(improved, parameter, load(state.best, k)))
+            gradient = (
+                z * per_width * where(phase == 0.0, where(c < 0.0, splat(values, -1.0), 0.0), phase)
+            )
+            step = rate * _direction(state, k, gradient, schedule, warm_up)
+            alpha = smaller(parameter - step * schedule.slope_rate, 1.0)
+            beta = parameter - step * schedule.split_rate * (
+                abs(c) + parameter + typical * per_width
+            )
+            store(state.parameter, k, larger(where(phase == 0.0, alpha, beta), 0.0))
+
+    for k in range(size - inputs, len(shape.width)):
+        store(values, inputs + k, graph.bias[inputs + k])
+    multiply(graph.panels, layers, values, values)
+    goal, goal_sum = splat(values, 0.0), load(state.scalars, GOAL_SUM)
+    for k in range(size - inputs, len(shape.width)):
+        goal += where(load(state.kind, k) == GOAL, load(state.parameter, k), 0.0) * load(
+            values, inputs + k
+        )
+    for k in range(size - inputs, len(shape.width)):
+        is_goal, parameter = load(state.kind, k) == GOAL, load(state.parameter, k)
+        store(state.best, k, where(improved, parameter, load(state.best, k)))
+        gradient = (load(values, inputs + k) - where(is_goal, goal / goal_sum, 0.0)) / shape.width[
+            k
+        ]
+        step = rate * schedule.row_rate * _direction(state, k, gradient, schedule, warm_up)
+        # A goal row keeps a little weight, so that the goal rows never sum to zero.
+        weight = larger(parameter / goal_sum - step * (parameter / goal_sum + 0.1), 1e-9)
+        side = larger(parameter - step * (parameter + 0.25 * spread / shape.width[k]), 0.0)
+        store(state.parameter, k, where(is_goal, weight, side))
+
+
+@compiled
+def _load_lane(
+    graph: Graph, shape: Shape, batch: Batch, node: int, state: State, lane: int
+) -> None:
+    neurons, matrix = batch.phase.shape[1], graph.matrix
+    for k in range(len(shape.width)):
+        state.kind[k, lane] = (
+            batch.phase[node, k] if k < neurons else shape.roles[batch.case[node], k - neurons]
+        )
+        state.parameter[k, lane] = state.best[k, lane] = batch.warm[node, k]
+        state.mean[k, lane] = state.square[k, lane] = 0
+    row, before = batch.objective[node], state.lane_objective[lane]
+    if before >= 0:
+        for k in range(matrix.starts[before], matrix.starts[before + 1]):
+            state.objective[matrix.columns[k], lane] = 0
+    if row >= 0:
+        for k in range(matrix.starts[row], matrix.starts[row + 1]):
+            state.objective[matrix.columns[k], lane] = batch.sign[node] * matrix.values[k]
+    state.scalars[CONSTANT, lane] = batch.sign[node] * graph.bias[row] if row >= 0 else 0.0
+    state.scalars[BEST, lane], state.scalars[RATE, lane], state.scalars[AGE, lane] = (
+        np.inf,
+        1.0,
+        1.0,
+    )
+    state.lane_node[lane], state.lane_objective[lane] = node, row
+
+
+@kernel
+def descend(
+    graph: Graph,
+    shape: Shape,
+    batch: Batch,
+    cutoff: np.ndarray,
+    schedule: Schedule,
+    state: State,
+    estimate: np.ndarray,
+    steps_taken: np.ndarray,
+) -> None:
+    """Improve `batch.warm`. A node leaves its lane to the next once it is below its cutoff."""
+    lanes, scalars, waiting, busy = len(state.lane_node), state.scalars, 0, 0
+    has_objective = len(batch.objective) > 0 and batch.objective[0] >= 0
+    while True:
+        for lane in range(lanes):
+            if state.lane_node[lane] < 0 and waiting < len(cutoff):
+                _load_lane(graph, shape, batch, waiting, state, lane)
+                steps_taken[waiting] = 0
+                waiting, busy = waiting + 1, busy + 1
+        if not busy:
+            return
+        _backward(graph, shape, state, has_objective)
+        for lane in range(lanes):
+            node, value = state.lane_node[lane], scalars[VALUE, lane]
+            if node < 0:
+                continue
+            steps_taken[node] += 1
+            if value < cutoff[node] or steps_taken[node] > schedule.steps:
+                improved = value < scalars[BEST, lane]
+                source = state.parameter if improved else state.best
+                for k in range(len(shape.width)):
+                    batch.warm[node, k] = source[k, lane]
+                estimate[node] = value if improved else scalars[BEST, lane]
+                state.lane_node[lane], busy = -1, busy - 1
+        store(scalars, BEST, smaller(load(scalars, VALUE), load(scalars, BEST)))
+        store(scalars, AGE, larger(load(scalars, AGE) * schedule.memory, 1e-9))
+        if busy:
+            _forward_and_step(graph, shape, state, schedule)
+            store(scalars, RATE, larger(load(scalars, RATE) * schedule.decay, 1e-9))
+
+
+class Certified(NamedTuple):
+    bound: np.ndarray  # (nodes,)
+    coefficient: np.ndarray  # (nodes, neurons) float32: c
+    point: np.ndarray  # (nodes, inputs or 0) float32: the t that attains the bound
+
+
+@kernel
+def certify(
+    graph: Graph,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    roles: np.ndarray,
+    batch: Batch,
+    work: Work,
+    kind: np.ndarray,
+    parameter: np.ndarray,
+    out: Certified,
+) -> None:
+    """The pass of `backward`, with the multipliers that `batch.warm` gives."""
+    values, inputs, size, layers = (
+        work.values,
+        graph.starts[0],
+        graph.starts[-1],
+        len(graph.starts) - 1,
+    )
+    neurons, width = size - inputs, batch.warm.shape[1]
+    for first in range(0, len(out.bound), LANES):
+        count = min(LANES, len(out.bound) - first)
+        clear(work, inputs + width)
+        for lane in range(count):
+            if batch.objective[first + lane] >= 0:
+                set_objective(
+                    graph, work, lane, batch.objective[first + lane], batch.sign[first + lane]
+                )
+        for k in range(width):
+            for lane in range(count):
+                node = first + lane
+                kind[k, lane] = (
+                    batch.phase[node, k] if k < neurons else roles[batch.case[node], k - neurons]
+                )
+                parameter[k, lane] = batch.warm[node, k]
+        total, goal_weight, goals = (
+            load(work.scalars, TOTAL),
+            splat(values, 0.0),
+            splat(values, 0.0),
+        )
+        goal_sum = _goal_sum(kind, parameter, neurons, width)
+        for k in range(neurons, width):
+            role = load(kind, k)
+            gamma = _gamma(role, load(parameter, k), goal_sum)
+            total += gamma * (graph.bias[inputs + k] + graph.slack[inputs + k])
+            goal_weight += where(role == GOAL, gamma, 0.0)
+            goals += where(role == GOAL, role, 0.0)
+            store(values, inputs + k, gamma)
+            work.used[inputs + k] = True
+        multiply_transposed(graph.panels, layers, values, values, work.used)
+        for layer in range(layers - 1, -1, -1):
+            for j in range(graph.starts[layer], graph.starts[layer + 1]):
+                c, phase = load(values, j), load(kind, j - inputs)
+                lam = _multiplier(
+                    c, phase, load(parameter, j - inputs), upper[j] / (upper[j] - lower[j])
+                )
+                low = where(phase > 0.0, 0.0, splat(values, lower[j]))
+                high = where(phase < 0.0, 0.0, splat(values, upper[j]))
+                total += (
+                    neuron_term(c, lam, low, high) + lam * graph.bias[j] + abs(lam) * graph.slack[j]
+                )
+                store(work.coefficients, j, c)
+                store(values, j, lam)
+                work.used[j] = True
+            multiply_transposed(graph.panels, layer, values, values, work.used)
+        for i in range(inputs):
+            total += abs(load(values, i))
+        # Goal rows bound their least one only with weights that sum to 1.
+        store(work.scalars, BOUND, where((goals == 0.0) | (goal_weight > 0.5), total, np.inf))
+        for lane in range(count):
+            out.bound[first + lane] = work.scalars[BOUND, lane]
+        for k in range(neurons):
+            for lane in range(count):
+                out.coefficient[first + lane, k] = work.coefficients[inputs + k, lane]
+        for i in range(out.point.shape[1]):
+            for lane in range(count):
+                out.point[first + lane, i] = 1.0 if values[i, lane] > 0 else -1.0

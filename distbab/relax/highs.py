@@ -1,0 +1,167 @@
+"""The triangle LP solved to optimality by HiGHS: the exact step that makes the search complete."""
+
+from __future__ import annotations
+
+import highspy
+import numpy as np
+
+from distbab.problem.deadline import Deadline
+from distbab.problem.sparse import Sparse
+from distbab.relax.cases import GOAL, SIDE, UNUSED, Cases, cases_in
+from distbab.relax.core import Core
+from distbab.relax.lagrangian import case_bound
+from distbab.relax.nodes import Bounded, Nodes
+
+_SECONDS_PER_RUN = 0.25  # between looks at the deadline
+_Status = highspy.HighsModelStatus
+
+
+class HighsRelaxation:
+    """One model, solved again from its last basis after each change of bounds.
+
+    The columns are `t`, `y`, `z` and the least goal `s`. The rows are `M v - z = -b`, the
+    constraints `g >= s` or `g >= 0`, `y >= z`, and the chords. Neurons and constraints are divided
+    by their widths. HiGHS only proposes multipliers: the bound comes from `case_bound`.
+    """
+
+    name, exact = "highs", True
+
+    def __init__(self, core: Core, cases: Cases) -> None:
+        self._core, self._cases = core, cases
+        self._scale = np.concatenate(
+            [np.ones(core.inputs), core.widths[core.inputs :].clip(1e-100)]
+        )
+        constant = core.widths[core.size :] == 0
+        self._scale[core.size :][constant] = np.abs(
+            core.bias[core.size :][: core.constraints][constant]
+        ).clip(1e-100)
+        self._goal_weights = np.zeros(core.constraints)
+        self._highs = highspy.Highs()
+        options = {
+            "output_flag": False, "presolve": "off", "solver": "simplex", "small_matrix_value": 1e-12,
+            "primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9,
+        }  # fmt: skip
+        for option, value in options.items():
+            self._highs.setOptionValue(option, value)
+        self._build()
+
+    def bound(self, nodes: Nodes, cutoff: float, deadline: Deadline) -> Bounded:
+        core = self._core
+        bounds, coefficient = np.full(nodes.size, -np.inf), np.zeros((nodes.size, core.neurons))
+        points, point_case = [], []
+        for node, (lower, upper) in enumerate(zip(*nodes.ranges(core), strict=True)):
+            self._set_node(lower, upper)
+            for case in cases_in(int(nodes.cases[node])):
+                roles = self._cases.roles[case]
+                bound, c, point = self._solve(roles, lower, upper, deadline)
+                if bound > bounds[node]:
+                    bounds[node], coefficient[node] = bound, c[core.inputs :]
+                if bound < cutoff:
+                    nodes.cases[node] &= ~(1 << case)
+                elif point is not None:
+                    found = [point]
+                    if nodes.phase[node].all() and (roles == SIDE).any():
+                        # The optimum tends to lie on a face of the polytope, which rounding can cross.
+                        inner = self._solve(
+                            np.where(roles == UNUSED, UNUSED, GOAL), lower, upper, deadline
+                        )[2]
+                        found = found if inner is None else [(point + inner) / 2, point]
+                    points += found
+                    point_case += [case] * len(found)
+        stacked = np.reshape(points, (len(points), core.inputs))
+        return Bounded(bounds, stacked, np.array(point_case, np.int64), coefficient)
+
+    def _build(self) -> None:
+        core, scale = self._core, self._scale
+        n, m, size = core.inputs, core.neurons, core.size
+        cost = np.append(np.zeros(size + m), -1.0)
+        free, nothing = np.full(len(cost), np.inf), np.zeros(0, np.int32)
+        self._highs.addCols(len(cost), cost, -free, free, 0, nothing, nothing, np.zeros(0))
+
+        rows = core.matrix.take(np.arange(n, len(scale)))
+        rows = rows._replace(
+            values=rows.values * scale[rows.columns] / scale[n + rows.row_of_entry]
+        )
+        ends = rows.starts[1 : m + 1]
+        counts = rows.counts + (np.arange(rows.height) < m)
+        y, z = n + np.arange(m), size + np.arange(m)
+        linear = Sparse.from_counts(
+            counts, np.insert(rows.columns, ends, z), np.insert(rows.values, ends, -1)
+        )
+        self._limits = -core.bias[n : len(scale)] / scale[n:]
+        self._add_rows(linear, self._limits, self._limits)
+        slope, intercept = core.chord
+        pairs = np.stack([y, z], 1)
+        self._add_rows(Sparse.from_table(pairs, np.array([1.0, -1.0])), np.zeros(m), free[:m])
+        self._add_rows(
+            Sparse.from_table(pairs, np.stack([np.ones(m), -slope], 1)),
+            -free[:m],
+            intercept / scale[n:size],
+        )
+
+    def _add_rows(self, rows: Sparse, lower: np.ndarray, upper: np.ndarray) -> None:
+        starts = rows.starts[:-1].astype(np.int32)
+        self._highs.addRows(
+            rows.height, lower, upper, len(rows.values), starts, rows.columns, rows.values
+        )
+
+    def _set_node(self, lower: np.ndarray, upper: np.ndarray) -> None:
+        core, n = self._core, self._core.inputs
+        low, high = lower / self._scale[: core.size], upper / self._scale[: core.size]
+        columns = [np.concatenate([side[:n], side[n:].clip(0), side[n:]]) for side in (low, high)]
+        self._highs.changeColsBounds(
+            len(columns[0]), np.arange(len(columns[0]), dtype=np.int32), *columns
+        )
+        rows = np.arange(core.neurons, dtype=np.int32) + core.neurons + core.constraints
+        self._highs.changeRowsBounds(
+            len(rows), rows, np.zeros(len(rows)), np.where(low[n:] >= 0, 0, np.inf)
+        )
+
+    def _set_case(self, roles: np.ndarray) -> None:
+        core, m = self._core, self._core.neurons
+        is_goal, scale = roles == GOAL, self._scale[core.size :]
+        weights = np.where(is_goal, scale[is_goal].min(initial=np.inf) / scale, 0).clip(max=1)
+        weights[is_goal] = weights[is_goal].clip(1e-9)
+        for k in np.flatnonzero(weights != self._goal_weights):
+            self._highs.changeCoeff(int(m + k), core.size + m, -weights[k])
+        self._goal_weights = weights
+        rows = np.arange(m, m + len(roles), dtype=np.int32)
+        lower = np.where(roles == UNUSED, -np.inf, self._limits[m:])
+        self._highs.changeRowsBounds(len(rows), rows, lower, np.full(len(rows), np.inf))
+        self._highs.changeColBounds(core.size + m, -np.inf, np.inf if is_goal.any() else 0)
+
+    def _solve(
+        self, roles: np.ndarray, lower: np.ndarray, upper: np.ndarray, deadline: Deadline
+    ) -> tuple[float, np.ndarray, np.ndarray | None]:
+        """The certified bound, `c`, and the optimal `t` if there is one."""
+        core, highs = self._core, self._highs
+        self._set_case(roles)
+        status = self._run(deadline)
+        if status not in (_Status.kOptimal, _Status.kInfeasible):
+            highs.clearSolver()
+            status = self._run(deadline)
+        solution, point = highs.getSolution(), None
+        duals, allowed = np.array(solution.row_dual), roles
+        if status == _Status.kOptimal:
+            point = np.array(solution.col_value[: core.inputs])
+        elif status == _Status.kInfeasible:
+            duals, allowed = np.array(highs.getDualRay()[2]), np.where(roles == SIDE, SIDE, UNUSED)
+        multipliers = np.zeros(len(self._scale) - core.inputs)
+        if len(duals):
+            multipliers = duals[: len(multipliers)] / self._scale[core.inputs :]
+        bound, c = case_bound(
+            core, allowed, lower, upper, multipliers[: core.neurons], multipliers[core.neurons :]
+        )
+        return np.inf if np.isnan(bound) else bound, c, point
+
+    def _run(self, deadline: Deadline) -> _Status:
+        seconds = _SECONDS_PER_RUN
+        while True:
+            deadline.check()
+            self._highs.setOptionValue(
+                "time_limit", self._highs.getRunTime() + min(seconds, deadline.remaining)
+            )
+            self._highs.run()
+            if (status := self._highs.getModelStatus()) != _Status.kTimeLimit:
+                return status
+            seconds *= 1.5  # each restart factorises the basis again

@@ -1,0 +1,50 @@
+"""The bound that any multipliers give on the triangle LP. It is how a solver's answer is checked."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from distbab.relax.cases import GOAL, UNUSED
+from distbab.relax.core import TINY, Core
+
+
+def lagrangian_bound(
+    core: Core, lower: np.ndarray, upper: np.ndarray, lam: np.ndarray, gamma: np.ndarray
+) -> tuple[float, np.ndarray]:
+    """An upper bound on `gamma . g` over a node, and `c`, the weights that are left on `(t, y)`.
+
+    With `w = (lam, gamma)` and `c = M' w` it is
+
+        w . b + |w| . slack + max(c_t . t) + sum_j max(c_j relu(z_j) - lam_j z_j).
+
+    `lower` and `upper` have shape (size,), `lam` (neurons,) and `gamma` (constraints,).
+    """
+    n = core.inputs
+    weights = np.zeros(core.matrix.height)
+    weights[n : core.size + core.constraints] = np.concatenate([lam, gamma])
+    c = core.matrix.transposed_times(weights, core.size)
+    corners = np.stack([lower[n:], upper[n:], np.clip(0, lower[n:], upper[n:])])
+    neurons = (c[n:] * np.maximum(corners, 0) - lam * corners).max(0)
+    inputs = np.maximum(c[:n] * lower[:n], c[:n] * upper[:n])
+    return float(
+        weights @ core.bias + np.abs(weights) @ core.slack + inputs.sum() + neurons.sum() + TINY
+    ), c
+
+
+def case_bound(
+    core: Core,
+    roles: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    lam: np.ndarray,
+    gamma: np.ndarray,
+) -> tuple[float, np.ndarray]:
+    """`lagrangian_bound` as a bound on a case's value, for multipliers of any scale and sign."""
+    gamma = np.where(roles == UNUSED, 0, gamma.clip(0))
+    goal_weight = gamma[roles == GOAL].sum()
+    with np.errstate(all="ignore"):
+        if 0 < goal_weight < np.inf:
+            return lagrangian_bound(core, lower, upper, lam / goal_weight, gamma / goal_weight)
+        # With no weight on a goal, a negative bound shows that the node is empty.
+        bound, c = lagrangian_bound(core, lower, upper, lam, np.where(roles == GOAL, 0, gamma))
+    return -np.inf if bound < 0 else np.inf, c

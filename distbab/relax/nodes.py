@@ -1,0 +1,129 @@
+"""Nodes of the search, in batches, and what a relaxation says about them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from distbab.problem.deadline import Deadline
+from distbab.relax.core import Core
+
+NO_SPLIT = -1
+
+
+class Nodes(NamedTuple):
+    """One item, or one row, of each array for each node."""
+
+    id: np.ndarray
+    cases: np.ndarray  # bits: the cases that are still open here
+    bound: np.ndarray
+    share: np.ndarray  # of the whole search, halved by each split
+    depth: np.ndarray
+    stalls: np.ndarray  # splits in a row that have hardly lowered the bound
+    phase: np.ndarray  # (nodes, neurons) int8: 1 where z >= 0, -1 where z <= 0, or else 0
+    lower: np.ndarray  # (nodes, boxed): own bounds on the first variables, if those can be split
+    upper: np.ndarray
+    warm: (
+        np.ndarray
+    )  # (nodes, neurons + constraints, or 0) float32; a neuron's is reset by its split
+    cut_variable: np.ndarray  # (nodes, cuts): the splits to make next, then NO_SPLIT
+    cut_point: np.ndarray
+
+    @staticmethod
+    def roots(core: Core, cases: np.ndarray, boxed: int, warm: int, cuts: int) -> Nodes:
+        count = len(cases)
+        return Nodes(
+            id=np.arange(count),
+            cases=cases,
+            bound=np.full(count, np.inf),
+            share=np.full(count, 1 / count),
+            depth=np.zeros(count, np.int32),
+            stalls=np.zeros(count, np.int32),
+            phase=np.zeros((count, core.neurons), np.int8),
+            lower=np.tile(core.lower[:boxed], (count, 1)),
+            upper=np.tile(core.upper[:boxed], (count, 1)),
+            warm=np.zeros((count, warm), np.float32),
+            cut_variable=np.full((count, cuts), NO_SPLIT, np.int32),
+            cut_point=np.zeros((count, cuts)),
+        )
+
+    @staticmethod
+    def join(parts: Sequence[Nodes]) -> Nodes:
+        return Nodes(*(np.concatenate(arrays) for arrays in zip(*parts, strict=True)))
+
+    @property
+    def size(self) -> int:
+        return len(self.id)
+
+    @property
+    def has_split(self) -> np.ndarray:
+        return np.asarray(self.cut_variable[:, 0] != NO_SPLIT)
+
+    def take(self, index: np.ndarray) -> Nodes:
+        index = np.flatnonzero(index) if index.dtype == bool else index
+        return Nodes(*(array.take(index, axis=0) for array in self))
+
+    def ranges(self, core: Core) -> tuple[np.ndarray, np.ndarray]:
+        """Shape (nodes, core size): each node's bounds on `t` and on `z`."""
+        lower, upper = np.tile(core.lower, (self.size, 1)), np.tile(core.upper, (self.size, 1))
+        lower[:, : self.lower.shape[1]], upper[:, : self.upper.shape[1]] = self.lower, self.upper
+        for limits, sign in (lower[:, core.inputs :], 1), (upper[:, core.inputs :], -1):
+            limits[(self.phase == sign) & (sign * limits < 0)] = 0
+        return lower, upper
+
+    def children(self, inputs: int) -> Nodes:
+        """Make each node's first cut: all the sides below it, then all those above.
+
+        The ids are left as the parents'. Cuts that remain go to the children that they pass through.
+        """
+        kids = self.take(np.tile(np.arange(self.size), 2))
+        variable, point = kids.cut_variable[:, 0].copy(), kids.cut_point[:, 0].copy()
+        side = np.repeat([-1, 1], self.size)
+        for limits, sign in (kids.upper, -1), (kids.lower, 1):
+            at = np.flatnonzero((side == sign) & (variable < limits.shape[1]))
+            limits[at, variable[at]] = point[at]
+        at = np.flatnonzero((variable >= inputs) & (side * point >= 0))
+        kids.phase[at, variable[at] - inputs] = side[at]
+        if kids.warm.shape[1]:
+            kids.warm[at, variable[at] - inputs] = 0
+        missed = (kids.cut_variable == variable[:, None]) & (
+            side[:, None] * (kids.cut_point - point[:, None]) <= 0
+        )
+        kids.cut_variable[missed] = NO_SPLIT
+        if kids.cut_variable.shape[1] > 1:
+            order = np.argsort(kids.cut_variable == NO_SPLIT, axis=1, kind="stable")
+            for cuts in kids.cut_variable, kids.cut_point:
+                cuts[:] = np.take_along_axis(cuts, order, 1)
+        return kids._replace(share=kids.share / 2, depth=kids.depth + 1)
+
+
+class Bounded(NamedTuple):
+    bound: np.ndarray  # (nodes,) holds despite rounding; NaN says nothing
+    points: np.ndarray  # (any number, inputs): relaxed optima, worth trying on the network
+    point_case: np.ndarray
+    # (nodes, neurons): c, the weight that the bound puts on each neuron's output.
+    coefficient: np.ndarray | None = None
+    # (nodes, inputs): the triangles' worst-case terms, shared among the inputs that move them.
+    input_terms: np.ndarray | None = None
+
+    def take(self, index: np.ndarray) -> Bounded:
+        per_node = (
+            None if part is None else part[index] for part in (self.coefficient, self.input_terms)
+        )
+        return Bounded(self.bound[index], self.points, self.point_case, *per_node)
+
+
+class Relaxation(Protocol):
+    """Made from a core and its cases, for one worker."""
+
+    name: str
+    exact: bool  # whether it gives the true maximum of a node with no free neuron
+
+    def bound(self, nodes: Nodes, cutoff: float, deadline: Deadline) -> Bounded:
+        """Bound each node's value. It may stop at any bound below `cutoff`.
+
+        It may change `nodes` in place: improve `warm`, fix phases that are implied, and drop the
+        cases and the parts of the box whose value is below `cutoff`.
+        """

@@ -1,0 +1,194 @@
+"""The search for a witness: projected gradient steps from many starts, one start to a lane."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from distbab.native.kernel import compiled, kernel
+from distbab.native.lanes import lane_count, larger, load, smaller, splat, store, where, work_array
+from distbab.relax.cases import GOAL, SIDE
+from distbab.relax.core import Graph
+from distbab.relax.panels import multiply, multiply_transposed
+
+LANES = lane_count(np.float32)
+STARTS = 64
+FEW_INPUTS = 32
+FIRST_STEP, LAST_STEP = 0.6, 0.02  # in units of t
+MOMENTUM = 0.6
+LEAK = 1e-3  # the slope given to inactive neurons, so that flat regions have a gradient
+OUTSIDE = -1e30  # times the violation, the score of a point outside the polytope
+SCORE, BEST = range(2)
+
+
+class Scored(NamedTuple):
+    """Points, the case that each aims at, and float32 estimates of its least goal row there."""
+
+    points: np.ndarray
+    case: np.ndarray
+    score: np.ndarray
+
+    @staticmethod
+    def join(parts: list[Scored]) -> Scored:
+        return Scored(*(np.concatenate(arrays) for arrays in zip(*parts, strict=True)))
+
+    def best(self, count: int, at_least: float = -np.inf) -> Scored:
+        order = np.argsort(-self.score, kind="stable")[:count]
+        order = order[self.score[order] >= at_least]
+        return Scored(*(array[order] for array in self))
+
+
+class State(NamedTuple):
+    values: np.ndarray
+    gradient: np.ndarray
+    used: np.ndarray
+    velocity: np.ndarray  # (inputs, lanes)
+    best: np.ndarray  # (inputs, lanes)
+    roles: np.ndarray  # (constraints, lanes)
+    scalars: np.ndarray
+
+
+class Attack:
+    """Works on a core or on the unfolded network, in float32. Each thread needs its own."""
+
+    def __init__(self, graph: Graph, roles: np.ndarray) -> None:
+        self._graph, self._roles = graph, roles
+        self._inputs, size, height = (
+            int(graph.starts[0]),
+            int(graph.starts[-1]),
+            graph.matrix.height + 1,
+        )
+        rows = graph.matrix.take(size + np.arange(roles.shape[1]))
+        self._row_weights = (1 / rows.row_sums(np.abs(rows.values)).clip(1e-30, 1e30)).astype(
+            np.float32
+        )
+        self._state = State(
+            work_array(height, np.float32),
+            work_array(height, np.float32),
+            np.ones(height, bool),
+            *(
+                work_array(count, np.float32)
+                for count in (self._inputs, self._inputs, roles.shape[1], 2)
+            ),
+        )
+
+    def climb(
+        self, points: np.ndarray, case: np.ndarray, steps: int, first_step: float = FIRST_STEP
+    ) -> Scored:
+        """The best point on each start's path. With no steps, it scores the starts."""
+        found = Scored(np.array(points, np.float32), case, np.empty(len(case)))
+        decay = (LAST_STEP / FIRST_STEP) ** (1 / max(steps - 1, 1))
+        _climb(
+            self._graph,
+            self._roles,
+            self._row_weights,
+            found,
+            steps,
+            first_step,
+            decay,
+            self._state,
+        )
+        return found
+
+    def from_random_starts(self, random: np.random.Generator, steps: int) -> Scored:
+        """Climb from random points, many of them on the faces of the box."""
+        # With few inputs, sampling finds small peaks that no gradient leads to.
+        samples = STARTS * (steps if self._inputs <= FEW_INPUTS else 1)
+        points = random.random((samples, self._inputs), np.float32) * 2 - 1
+        points *= np.resize(np.float32([1, 1, 1.3, 3, 0.2]), (samples, 1))
+        points[0] = 0
+        points, case = points.clip(-1, 1), random.permutation(samples) % len(self._roles)
+        if samples > STARTS:
+            points, case, _ = self.climb(points, case, 0).best(STARTS)
+        return self.climb(points, case, steps)
+
+
+@compiled
+def _score(graph: Graph, weights: np.ndarray, state: State) -> None:
+    """Run the network, set SCORE, and seed the gradient with the rows that hold the score down."""
+    values, size, layers = state.values, graph.starts[-1], len(graph.starts) - 1
+    for j in range(graph.starts[0], size + len(weights)):
+        store(values, j, graph.bias[j])
+    for layer in range(layers):
+        multiply(graph.panels, layer, values, values)
+        for j in range(graph.starts[layer], graph.starts[layer + 1]):
+            store(values, j, larger(load(values, j), graph.floor[j]))
+    multiply(graph.panels, layers, values, values)
+    least, violation = splat(values, np.inf), splat(values, 0.0)
+    for k in range(len(weights)):
+        g, role = load(values, size + k), load(state.roles, k)
+        least = where(role == GOAL, smaller(least, g), least)
+        violation += where(role == SIDE, larger(-g, 0.0) * weights[k], 0.0)
+    store(state.scalars, SCORE, where(violation > 0.0, (violation + 1.0) * OUTSIDE, least))
+    for k in range(len(weights)):
+        g, role = load(values, size + k), load(state.roles, k)
+        holds_down = (role == GOAL) & (violation == 0.0) & (g <= larger(least * 0.5, least))
+        store(
+            state.gradient,
+            size + k,
+            where(holds_down | ((role == SIDE) & (g < 0.0)), splat(values, weights[k]), 0.0),
+        )
+
+
+@compiled
+def _step(graph: Graph, state: State, length: float) -> None:
+    values, gradient, layers = state.values, state.gradient, len(graph.starts) - 1
+    for j in range(graph.starts[-1]):
+        store(gradient, j, 0.0)
+    multiply_transposed(graph.panels, layers, gradient, gradient, state.used)
+    for layer in range(layers - 1, -1, -1):
+        for j in range(graph.starts[layer], graph.starts[layer + 1]):
+            slope = where(load(values, j) > graph.floor[j], splat(values, 1.0), LEAK)
+            store(gradient, j, load(gradient, j) * slope)
+        multiply_transposed(graph.panels, layer, gradient, gradient, state.used)
+    norm = splat(values, 1e-30)
+    for i in range(graph.starts[0]):
+        norm += abs(load(gradient, i))
+    per_norm = 1.0 / norm
+    for i in range(graph.starts[0]):
+        velocity = load(state.velocity, i) * MOMENTUM + load(gradient, i) * per_norm
+        store(state.velocity, i, velocity)
+        moved = load(values, i) + where(velocity > 0.0, splat(values, length), -length)
+        store(values, i, smaller(larger(moved, -1.0), 1.0))
+
+
+@kernel
+def _climb(
+    graph: Graph,
+    roles: np.ndarray,
+    weights: np.ndarray,
+    found: Scored,
+    steps: int,
+    first_step: float,
+    decay: float,
+    state: State,
+) -> None:
+    inputs = graph.starts[0]
+    for first in range(0, len(found.case), LANES):
+        count = min(LANES, len(found.case) - first)
+        for i in range(inputs):
+            store(state.velocity, i, 0.0)
+            for lane in range(count):
+                state.values[i, lane] = state.best[i, lane] = found.points[first + lane, i]
+        for k in range(len(weights)):
+            for lane in range(count):
+                state.roles[k, lane] = roles[found.case[first + lane], k]
+        store(state.scalars, BEST, -np.inf)
+        length = first_step
+        for step in range(steps + 1):
+            if step:
+                _step(graph, state, length)
+                length *= decay
+            _score(graph, weights, state)
+            improved = load(state.scalars, SCORE) > load(state.scalars, BEST)
+            store(
+                state.scalars, BEST, larger(load(state.scalars, SCORE), load(state.scalars, BEST))
+            )
+            for i in range(inputs if step else 0):
+                store(state.best, i, where(improved, load(state.values, i), load(state.best, i)))
+        for lane in range(count):
+            found.score[first + lane] = state.scalars[BEST, lane]
+        for i in range(inputs if steps else 0):
+            for lane in range(count):
+                found.points[first + lane, i] = state.best[i, lane]

@@ -1,0 +1,87 @@
+"""What a search is for: a witness, or a maximum. A goal judges points and sets the cutoff."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import Protocol
+
+import numpy as np
+
+from distbab.problem.model import Model
+from distbab.problem.property import Region
+
+# No float lies on a plane such as x + 3 y = 0.1, so rows over inputs may miss by this much.
+POLYTOPE_TOLERANCE = 1e-12
+
+
+class Goal(Protocol):
+    cutoff: float  # a node with a bound below this is closed
+    target: float  # a point that scores this much is worth an offer
+    reached: bool  # nothing is left to search for
+
+    def goal_rows(self, region: Region) -> np.ndarray: ...
+
+    def offer(self, region: Region, x: np.ndarray) -> None: ...
+
+
+class FindWitness:
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self.cutoff = self.target = 0.0
+        self.witness: tuple[np.ndarray, np.ndarray] | None = None
+        self.reached = False
+
+    def goal_rows(self, region: Region) -> np.ndarray:
+        return region.on_outputs
+
+    def offer(self, region: Region, x: np.ndarray) -> None:
+        """Accept `x` only if the runtime's own output meets a case, with no tolerance."""
+        for point in _spellings(region, x, self._model.input_type):
+            y = self._model.run(point)
+            met = _rows_met(region, point, y)
+            if (
+                np.isfinite(y).all()
+                and not self.reached
+                and any(met[list(case)].all() for case in region.cases)
+            ):
+                self.witness, self.reached = (point, y), True
+
+
+class Maximise:
+    """Of the last row of each region; see `with_objective`."""
+
+    def __init__(self, model: Model, gap: float) -> None:
+        self._model, self._gap = model, gap
+        self.cutoff = self.target = -math.inf
+        self.best: tuple[float, np.ndarray | None] = -math.inf, None
+        self.reached = False
+
+    def goal_rows(self, region: Region) -> np.ndarray:
+        return np.arange(region.rows.height) == region.rows.height - 1
+
+    def offer(self, region: Region, x: np.ndarray) -> None:
+        y = self._model.network.evaluate(x)
+        value, met = float(region.values(x, y)[-1]), _rows_met(region, x, y)
+        if value > self.best[0] and any(met[list(case[:-1])].all() for case in region.cases):
+            self.best, self.cutoff = (value, x), value + 0.99 * self._gap
+            self.target = value + 1e-6 * abs(value)  # a float32 score just above it is noise
+
+
+def _rows_met(region: Region, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    rows, values = region.rows, region.values(x, y)
+    size = rows.row_sums(np.abs(rows.values * np.concatenate([x, y])[rows.columns]))
+    tolerance = np.where(region.on_outputs, 0, POLYTOPE_TOLERANCE * size)
+    return np.where(region.strict, values > 0, values >= -tolerance)
+
+
+def _spellings(region: Region, x: np.ndarray, dtype: np.dtype) -> Iterator[np.ndarray]:
+    """`x` in the model's own number type, wherever the box holds such a number; then `x` itself."""
+    with np.errstate(over="ignore"):
+        rounded = x.astype(dtype)
+    rounded = np.where(rounded < region.lower, np.nextafter(rounded, dtype.type(np.inf)), rounded)
+    rounded = np.where(rounded > region.upper, np.nextafter(rounded, dtype.type(-np.inf)), rounded)
+    inside = np.where((region.lower <= rounded) & (rounded <= region.upper), rounded, x)
+    yield inside
+    if not region.on_outputs.all() and (inside != x).any():
+        yield x

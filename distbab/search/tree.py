@@ -1,0 +1,67 @@
+"""The branch-and-bound tree, as one growing record array."""
+
+from __future__ import annotations
+
+from enum import IntEnum
+
+import numpy as np
+
+
+class State(IntEnum):
+    OPEN = 0
+    SPLIT = 1
+    CLOSED = 2  # refuted; for `bound`, no better than the best value found
+    UNDECIDED = 3  # nothing is left to split, and the bound is within rounding error of the cutoff
+    SUPERSEDED = 4  # left open when its case started again from a tighter core
+
+
+RELAXATIONS = ("none", "first", "dual", "refold", "highs", "sdp")
+DRIVER = -1  # in place of a worker
+
+NODE = np.dtype(
+    [
+        ("parent", np.int64),
+        ("case", np.int32),  # -1 where several cases share the node
+        ("variable", np.int32),  # the cut that made it: `side * (variable - point) >= 0`
+        ("side", np.int8),
+        ("point", np.float64),
+        ("bound", np.float64),
+        ("state", np.int8),
+        ("relaxation", np.int8),
+        ("worker", np.int16),
+        ("seconds", np.float32),
+    ]
+)
+
+
+class Tree:
+    """A node's id is its position. A root's parent is -1."""
+
+    def __init__(self) -> None:
+        self._records = np.zeros(64, NODE)
+        self.size = 0
+
+    @property
+    def records(self) -> np.ndarray:
+        return self._records[: self.size]
+
+    def extend(self, records: np.ndarray) -> np.ndarray:
+        """Returns the new ids."""
+        end = self.size + len(records)
+        if end > len(self._records):
+            grown = np.zeros(end + end // 2, NODE)
+            grown[: self.size] = self.records
+            self._records = grown
+        self._records[self.size : end] = records
+        first, self.size = self.size, end
+        return np.arange(first, end)
+
+    def add(self, count: int, **columns: np.ndarray | float) -> np.ndarray:
+        records = np.zeros(count, NODE)
+        for name, values in ({"parent": -1, "variable": -1, "worker": DRIVER} | columns).items():
+            records[name] = values
+        return self.extend(records)
+
+    def set(self, ids: np.ndarray, **columns: np.ndarray | float) -> None:
+        for name, values in columns.items():
+            self._records[name][ids] = values

@@ -1,0 +1,193 @@
+"""The worker's loop: bound and branch below a task's nodes until its slice ends."""
+
+from __future__ import annotations
+
+import os
+import time
+from contextlib import suppress
+
+import numpy as np
+
+from distbab.branching.rule import Cuts, View
+from distbab.branching.worst_case import widest_triangle
+from distbab.problem.deadline import Expired
+from distbab.relax.cases import first_case
+from distbab.relax.nodes import NO_SPLIT, Bounded, Nodes, Relaxation
+from distbab.search.exact_step import ExactStep
+from distbab.search.frontier import Frontier
+from distbab.search.relaxations import make_relaxation
+from distbab.search.scout import Scout
+from distbab.search.tasks import Job, Report, Task, WorkerId
+from distbab.search.tree import RELAXATIONS, State, Tree
+
+BATCH_SECONDS = 0.05
+MAX_BATCH = 512
+STALL = 0.01  # a split stalls if it closes less than this share of the gap to the cutoff
+
+
+class Worker:
+    """Keeps the warm solver state of its latest job, and nothing else, between tasks."""
+
+    def __init__(self, index: int) -> None:
+        self.id = WorkerId(index, os.uname().nodename, os.getpid())
+        self._explorer: Explorer | None = None
+
+    def run(self, job: Job, task: Task) -> Report:
+        if self._explorer is None or self._explorer.job is not job:
+            self._explorer = None  # frees the old work arrays first
+            self._explorer = Explorer(job, self.id)
+        return self._explorer.run(task)
+
+
+class Explorer:
+    def __init__(self, job: Job, worker: WorkerId) -> None:
+        self.job, self._worker = job, worker
+        self._random = np.random.default_rng([job.seed, worker.index])
+        self._relaxation = make_relaxation(job.relaxation, job)
+        self._exact_step = ExactStep(job)
+        self._scout = Scout(job, self._random)
+        # The dual fills its lanes whatever that takes; a solver takes one node at a time.
+        self._batch = self._least_batch = 48 if job.relaxation in ("dual", "refold") else 1
+
+    def run(self, task: Task) -> Report:
+        start = time.perf_counter()
+        self._task, self._tree, self._undecided, self._bounded = task, Tree(), 0, 0
+        frontier = Frontier(task.nodes._replace(id=self._add_given(task.nodes)))
+        branches = 0
+        if task.max_branches is not None:  # the worst leaf is known only once all are bounded
+            nodes = frontier.pop(frontier.size)
+            frontier.push(
+                Nodes.join(
+                    [
+                        nodes.take(nodes.has_split),
+                        self._bound_and_plan(nodes.take(~nodes.has_split)),
+                    ]
+                )
+            )
+        while frontier.size and not self._scout.has_news:
+            before = time.perf_counter()
+            # Under a budget, each branching step goes to the worst open leaf.
+            count = self._batch if task.max_branches is None else 1
+            nodes = self._close_refuted(frontier.pop(count, task.deepest_first))
+            steps = int(nodes.has_split.sum())
+            if task.max_branches is not None and branches + steps > task.max_branches:
+                frontier.push(nodes)
+                break
+            branches += steps
+            frontier.push(self._bound_and_plan(self._split(nodes)))
+            now = time.perf_counter()
+            fitting = int(nodes.size * BATCH_SECONDS / (now - before))
+            self._batch = min(max(fitting, self._least_batch), MAX_BATCH)
+            if now - start > task.seconds or not task.deadline.remaining:
+                break
+        points = self._scout.finish(
+            task.target, time.perf_counter() - start if frontier.size else 0
+        )
+        return Report(
+            task.id, self._worker, self._tree.records, frontier.pop(frontier.size), self._undecided,
+            points, branches, self._bounded, time.perf_counter() - start,
+        )  # fmt: skip
+
+    def _add_given(self, nodes: Nodes) -> np.ndarray:
+        shared = (nodes.cases & (nodes.cases - 1)) != 0
+        return self._tree.add(
+            nodes.size, bound=nodes.bound, case=np.where(shared, -1, first_case(nodes.cases))
+        )
+
+    def _split(self, nodes: Nodes) -> Nodes:
+        """Make all the planned cuts. A node with none, such as a root, stands for itself."""
+        done = []
+        while (cutting := nodes.has_split).any():
+            if not cutting.all():
+                done.append(nodes.take(~cutting))
+                nodes = nodes.take(cutting)
+            self._tree.set(nodes.id, state=State.SPLIT)
+            children = nodes.children(self.job.core.inputs)
+            children.id[:] = self._tree.add(
+                children.size,
+                parent=children.id,
+                case=np.tile(self._tree.records["case"][nodes.id], 2),
+                variable=np.tile(nodes.cut_variable[:, 0], 2),
+                point=np.tile(nodes.cut_point[:, 0], 2),
+                side=np.repeat([-1, 1], nodes.size),
+                bound=children.bound,
+                worker=self._worker.index,
+            )
+            nodes = children
+        return Nodes.join([*done, nodes]) if done else nodes
+
+    def _bound_and_plan(self, nodes: Nodes) -> Nodes:
+        """Returns the nodes that stay open, each with its next cuts unless time ran out first."""
+        if not nodes.size:
+            return nodes
+        start, parents_bound = time.perf_counter(), nodes.bound.copy()
+        self._bounded += nodes.size
+        with suppress(Expired):
+            nodes, kept = self._apply(self._relaxation, nodes)
+            with np.errstate(invalid="ignore"):
+                stalled = parents_bound[kept] - nodes.bound < STALL * (
+                    nodes.bound - self._task.cutoff
+                )
+            nodes.stalls[:] = (nodes.stalls + 1) * stalled
+            if not self._relaxation.exact:
+                chosen = self._exact_step.select(nodes, time.perf_counter() - start)
+                if chosen.any():
+                    with self._exact_step.timed(int(chosen.sum())) as exact:
+                        solved, _ = self._apply(exact, nodes.take(chosen))
+                    self._exact_step.reward(int(chosen.sum()) - solved.size)
+                    solved.stalls[:] = 0
+                    nodes = Nodes.join([nodes.take(~chosen), solved])
+            if (stuck := ~nodes.has_split).any():
+                self._tree.set(nodes.id[stuck], state=State.UNDECIDED)
+                self._undecided |= int(np.bitwise_or.reduce(nodes.cases[stuck]))
+                nodes = nodes.take(~stuck)
+        return nodes
+
+    def _apply(self, relaxation: Relaxation, nodes: Nodes) -> tuple[Nodes, np.ndarray]:
+        """Bound the nodes, close those that it refutes, and choose cuts for the others."""
+        task, start = self._task, time.perf_counter()
+        # A relaxation that runs out of time must leave the nodes as they were.
+        nodes = nodes._replace(cases=nodes.cases.copy())
+        bounded = relaxation.bound(nodes, task.cutoff, task.deadline)
+        np.fmin(nodes.bound, bounded.bound, out=nodes.bound)
+        nodes.cases[:] &= ~self.job.cases.refuted_by_signs(nodes.phase)
+        kept = np.flatnonzero(~self._refuted(nodes))
+        everyone, nodes = nodes, self._close_refuted(nodes)
+        self._scout.consider(
+            bounded, task.target, is_exact=relaxation.exact and nodes.phase.all(1).any()
+        )
+        if nodes.size:
+            nodes.cut_variable[:], nodes.cut_point[:] = self._choose(
+                relaxation, nodes, bounded.take(kept)
+            )
+        self._tree.set(
+            everyone.id,
+            bound=everyone.bound,
+            relaxation=RELAXATIONS.index(relaxation.name),
+            worker=self._worker.index,
+            seconds=self._tree.records["seconds"][everyone.id]
+            + (time.perf_counter() - start) / max(everyone.size, 1),
+        )
+        return nodes, kept
+
+    def _choose(self, relaxation: Relaxation, nodes: Nodes, bounded: Bounded) -> Cuts:
+        look_ahead = getattr(relaxation, "look_ahead", None) if self.job.look_ahead else None
+        view = View(self.job.core, nodes, bounded, self._task.cutoff, self._random, look_ahead)
+        cuts = self.job.rule.choose(view)
+        declined = cuts.variable[:, 0] == NO_SPLIT
+        if relaxation.exact and declined.any():
+            cuts.variable[declined, :1], cuts.point[declined, :1] = (
+                widest_triangle(view).variable[declined],
+                0,
+            )
+        return cuts
+
+    def _refuted(self, nodes: Nodes) -> np.ndarray:
+        return np.asarray(
+            (nodes.bound < self._task.cutoff) | (nodes.bound == -np.inf) | (nodes.cases == 0)
+        )
+
+    def _close_refuted(self, nodes: Nodes) -> Nodes:
+        refuted = self._refuted(nodes)
+        self._tree.set(nodes.id[refuted], state=State.CLOSED)
+        return nodes.take(~refuted) if refuted.any() else nodes

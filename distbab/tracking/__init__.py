@@ -1,0 +1,1 @@
+"""A run's ledger as a progress line, an MLflow run and a report."""
