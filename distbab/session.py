@@ -60,9 +60,7 @@ class Attempt(Generic[Aim]):
 class Session:
     """One pool and one tracker, for any number of runs."""
 
-    def __init__(
-        self, settings: Settings, on_progress: Callable[[Ledger], None] | None = None
-    ) -> None:
+    def __init__(self, settings: Settings, on_progress: Callable[[Ledger], None] | None = None) -> None:
         rule_named(settings.branching)
         self.settings, self._on_progress = settings, on_progress
         self.pool = PoolHandle(settings)
@@ -90,9 +88,7 @@ class Session:
     ) -> tuple[Result, RunRecord]:
         """`started` is when the clock began, by `time.monotonic`. `changes` override the settings."""
         settings = replace(self.settings, **changes)
-        attempt = self._attempt(
-            network, prop, settings, started, lambda model, prop: (prop, FindWitness(model))
-        )
+        attempt = self._attempt(network, prop, settings, started, lambda model, prop: (prop, FindWitness(model)))
         witness = attempt.goal.witness if attempt.goal else None
         if witness:
             verdict, reason = (
@@ -123,9 +119,7 @@ class Session:
 
         def pose(model: Model, prop: Property) -> tuple[Property, Maximise]:
             if model.squashed_by:
-                raise InputError(
-                    f"the outputs of a network that ends in {model.squashed_by} cannot be bounded"
-                )
+                raise InputError(f"the outputs of a network that ends in {model.squashed_by} cannot be bounded")
             return with_objective(prop, *_objective(objective, prop)), Maximise(model, settings.gap)
 
         attempt = self._attempt(network, prop, settings, started, pose)
@@ -137,20 +131,12 @@ class Session:
             verdict, reason = "optimal", f"The maximum is known to within {settings.gap:g}."
         else:
             verdict, reason = _why_open(attempt, settings)
-        bracket = Bracket(
-            verdict=verdict, reason=reason, lower=lower, upper=upper, x=x, **_counts(attempt)
-        )
-        return bracket, _record(
-            "bound", network, prop, settings, bracket, attempt, {"objective.txt": str(objective)}
-        )
+        bracket = Bracket(verdict=verdict, reason=reason, lower=lower, upper=upper, x=x, **_counts(attempt))
+        return bracket, _record("bound", network, prop, settings, bracket, attempt, {"objective.txt": str(objective)})
 
     def log(self, answer: Answer, record: RunRecord, parent: str | None = None) -> Answer:
         """`answer` with its MLflow run's id, if tracking is on and works."""
-        return (
-            replace(answer, run_id=self.tracker.log_run(record, parent))
-            if self.settings.track
-            else answer
-        )
+        return replace(answer, run_id=self.tracker.log_run(record, parent)) if self.settings.track else answer
 
     def _attempt(
         self, network: NetworkSource | Model, prop: PropertySource, settings: Settings, started: float | None,
@@ -165,9 +151,7 @@ class Session:
                 model = load_model(network, settings.output)
                 posed, attempt.goal = pose(model, load_property(prop))
                 _check_fit(model, posed, network, prop)
-                attempt.run = Run(
-                    model.network, posed, attempt.goal, settings, self.pool.open, ledger, deadline
-                )
+                attempt.run = Run(model.network, posed, attempt.goal, settings, self.pool.open, ledger, deadline)
                 attempt.run.run()
                 attempt.finished = True
             except Expired:
@@ -206,9 +190,7 @@ def _objective(objective: str | ArrayLike, prop: Property) -> tuple[np.ndarray, 
         return parse_objective(objective, prop.input_size, prop.output_size)
     weights = np.asarray(objective, np.float64).ravel()
     if weights.size != prop.output_size or not np.isfinite(weights).all():
-        raise InputError(
-            f"the objective must be {prop.output_size} finite weights, one for each output"
-        )
+        raise InputError(f"the objective must be {prop.output_size} finite weights, one for each output")
     return np.concatenate([np.zeros(prop.input_size), weights]), 0.0
 
 

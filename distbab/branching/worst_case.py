@@ -21,7 +21,7 @@ class WorstCase:
     Where the relaxation can look ahead, it takes the best of the top few `candidates`.
     """
 
-    candidates: int = 3
+    candidates: int = 6
     cuts: int = 1
 
     def choose(self, view: View) -> Cuts:
@@ -37,12 +37,15 @@ class WorstCase:
 
 
 def best_by_look_ahead(view: View, candidates: np.ndarray) -> Cuts:
-    """Of each node's candidate neurons, the one whose children have the lowest estimates."""
+    """Of each node's candidate neurons, the one with the lowest estimate for either child.
+
+    The better child's estimate is measured to be the better guide: the other needs more steps.
+    """
     assert view.look_ahead
     node, rank = np.nonzero(candidates != NO_SPLIT)
     children = view.look_ahead(view.nodes.take(node), candidates[node, rank] - view.core.inputs)
     estimates = np.full(candidates.shape, np.inf)
-    estimates[node, rank] = np.nan_to_num(children.max(0), nan=np.inf)
+    estimates[node, rank] = np.nan_to_num(children.min(0), nan=np.inf)
     chosen = np.take_along_axis(candidates, estimates.argmin(1)[:, None], 1)
     return Cuts(chosen, np.zeros(chosen.shape))
 

@@ -20,9 +20,7 @@ def build_parser() -> argparse.ArgumentParser:
     def command(name: str, summary: str) -> argparse.ArgumentParser:
         return commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
 
-    verify = command(
-        "verify", "Prove that no input gives an unsafe output (unsat), or find one (sat)."
-    )
+    verify = command("verify", "Prove that no input gives an unsafe output (unsat), or find one (sat).")
     _add_instance(verify)
     verify.add_argument(
         "--result",
@@ -31,19 +29,13 @@ def build_parser() -> argparse.ArgumentParser:
         help="write the verdict and any witness, as VNN-COMP does",
     )
 
-    bound = command(
-        "bound", "Bracket the maximum of a linear function over a property's input region."
-    )
+    bound = command("bound", "Bracket the maximum of a linear function over a property's input region.")
     _add_instance(bound)
     bound.add_argument("--maximize", required=True, metavar="EXPR", help='such as "Y_0 - 2*Y_1"')
-    bound.add_argument(
-        "--gap", type=float, metavar="G", help="stop when upper - lower <= G (default: 1e-4)"
-    )
+    bound.add_argument("--gap", type=float, metavar="G", help="stop when upper - lower <= G (default: 1e-4)")
 
     bench = command("bench", "Verify each row of a VNN-COMP instance list, on one pool.")
-    bench.add_argument(
-        "instances", type=Path, metavar="INSTANCES.csv", help="rows of network, property, timeout"
-    )
+    bench.add_argument("instances", type=Path, metavar="INSTANCES.csv", help="rows of network, property, timeout")
     bench.add_argument("--out", type=Path, metavar="FILE", help="write a CSV row for each instance")
 
     for searching in verify, bound, bench:
@@ -56,9 +48,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 def _add_instance(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("network", type=Path, metavar="NET", help="an ONNX file, gzipped or not")
-    parser.add_argument(
-        "property", type=Path, metavar="PROP", help="a VNN-LIB file, gzipped or not"
-    )
+    parser.add_argument("property", type=Path, metavar="PROP", help="a VNN-LIB file, gzipped or not")
 
 
 def add_search_options(parser: argparse.ArgumentParser) -> None:

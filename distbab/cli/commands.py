@@ -25,7 +25,7 @@ def verify(arguments: Namespace) -> int:
         _session(arguments) as (session, progress),
         output_file(arguments.result, files) as result_file,
     ):
-        result, record = session.verify(*files, arguments.started)
+        result, record = session.verify(arguments.network, arguments.property, arguments.started)
         progress.clear()
         try:
             write(result_file, result_text(result))
@@ -36,9 +36,7 @@ def verify(arguments: Namespace) -> int:
 
 def bound(arguments: Namespace) -> int:
     with _session(arguments) as (session, progress):
-        bracket, record = session.bound(
-            arguments.network, arguments.property, arguments.maximize, arguments.started
-        )
+        bracket, record = session.bound(arguments.network, arguments.property, arguments.maximize, arguments.started)
         progress.clear()
         _announce(
             arguments,
@@ -102,9 +100,7 @@ def _session(arguments: Namespace) -> Iterator[tuple[Session, ProgressLine]]:
             progress.clear()
 
 
-def _announce(
-    arguments: Namespace, session: Session, outcome: Outcome, record: RunRecord, text: str
-) -> None:
+def _announce(arguments: Namespace, session: Session, outcome: Outcome, record: RunRecord, text: str) -> None:
     """The verdict goes out before any logging."""
     if not arguments.json:
         print(text, flush=True)

@@ -38,9 +38,7 @@ def main(words: Sequence[str], started: float | None = None) -> int:
     arguments.started = time.monotonic() if started is None else started
     with warnings.catch_warnings():
         warnings.simplefilter("always", InputWarning)
-        warnings.showwarning = lambda message, *_, **__: print(
-            f"distbab: warning: {message}", file=sys.stderr
-        )
+        warnings.showwarning = lambda message, *_, **__: print(f"distbab: warning: {message}", file=sys.stderr)
         try:
             from distbab.cli.commands import COMMANDS
 

@@ -45,9 +45,7 @@ def _as_form(node: ast.expr) -> Expression:
     operands = [node.operand] if isinstance(node, ast.UnaryOp) else [node.left, node.right]
     # A long sum is one form, not a deep nest of them.
     while (
-        isinstance(first := operands[0], ast.BinOp)
-        and isinstance(node.op, ast.Add)
-        and isinstance(first.op, ast.Add)
+        isinstance(first := operands[0], ast.BinOp) and isinstance(node.op, ast.Add) and isinstance(first.op, ast.Add)
     ):
         operands[:1] = first.left, first.right
     form = Form([_OPERATORS[type(node.op)], *map(_as_form, operands)])

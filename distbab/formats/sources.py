@@ -30,22 +30,18 @@ def load_model(source: NetworkSource | Model, output: str | None = None) -> Mode
         return source
     if isinstance(source, str | os.PathLike):
         return read_model(Path(source), output)
-    if isinstance(source, Sequence):
+    if isinstance(source, list | tuple):
         return parse_model(dense_onnx(source))
     if hasattr(source, "SerializeToString"):
         return parse_model(source.SerializeToString(), output)
-    raise InputError(
-        f"a network is a path, an onnx.ModelProto or a list of (W, b), not a {type(source).__name__}"
-    )
+    raise InputError(f"a network is a path, an onnx.ModelProto or a list of (W, b), not a {type(source).__name__}")
 
 
 def load_property(source: PropertySource) -> Property:
     if isinstance(source, str | os.PathLike):
         return read_property(Path(source))
     if not isinstance(source, Property):
-        raise InputError(
-            f"a property is a path or a distbab.Property, not a {type(source).__name__}"
-        )
+        raise InputError(f"a property is a path or a distbab.Property, not a {type(source).__name__}")
     return source
 
 
@@ -61,9 +57,7 @@ def dense_onnx(layers: Weights) -> bytes:
     try:
         arrays = [(np.asarray(weights), np.asarray(bias)) for weights, bias in layers]
         code = 1 if all(array.dtype == np.float32 for pair in arrays for array in pair) else 11
-        arrays = [
-            (w.astype(proto.data_type(code)), b.astype(proto.data_type(code))) for w, b in arrays
-        ]
+        arrays = [(w.astype(proto.data_type(code)), b.astype(proto.data_type(code))) for w, b in arrays]
     except (TypeError, ValueError) as error:
         raise InputError(f"the layers must be pairs (W, b) of arrays of numbers: {error}") from None
     if not arrays:
@@ -80,12 +74,8 @@ def dense_onnx(layers: Weights) -> bytes:
         if index:
             graph.node.add(op_type="Relu", input=[value], output=[value := f"y{index}"])
         for name, array in (f"W{index}", weights), (f"b{index}", bias):
-            graph.initializer.add(
-                name=name, dims=array.shape, data_type=code, raw_data=array.tobytes()
-            )
-        node = graph.node.add(
-            op_type="Gemm", input=[value, f"W{index}", f"b{index}"], output=[value := f"z{index}"]
-        )
+            graph.initializer.add(name=name, dims=array.shape, data_type=code, raw_data=array.tobytes())
+        node = graph.node.add(op_type="Gemm", input=[value, f"W{index}", f"b{index}"], output=[value := f"z{index}"])
         node.attribute.add(name="transB", type=2, i=1)
         width = bias.shape
     for port, name, size in (

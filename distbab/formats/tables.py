@@ -21,9 +21,7 @@ def read_rows(path: Path) -> tuple[list[tuple[int, list[str]]], str]:
         separator = lines[0].strip('"')[4:5] or ","
         text = text.replace(lines[0], "", 1)
     else:  # with decimal commas, the comma is in every line too, so it is tried after the others
-        separator = next(
-            (s for s in _SEPARATORS if 2 * sum(s in line for line in lines) >= len(lines) > 0), ","
-        )
+        separator = next((s for s in _SEPARATORS if 2 * sum(s in line for line in lines) >= len(lines) > 0), ",")
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
     rows = []
     try:

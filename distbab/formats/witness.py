@@ -10,9 +10,5 @@ def result_text(result: Result) -> str:
     if result.witness is None:
         return f"{result.verdict}\n"
     named = ("X", result.witness.x), ("Y", result.witness.y)
-    pairs = (
-        f"({name}_{i} {value!r})"
-        for name, values in named
-        for i, value in enumerate(values.tolist())
-    )
+    pairs = (f"({name}_{i} {value!r})" for name, values in named for i, value in enumerate(values.tolist()))
     return "{}\n({})\n".format(result.verdict, "\n ".join(pairs))

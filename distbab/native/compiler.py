@@ -78,9 +78,7 @@ def _read(context: Any, builder: Any, kind: Any, words: Iterator[Any]) -> Any:
     return array._getvalue()
 
 
-def _export_only(
-    module: llvm.ModuleRef, name: str, symbol: str, machine: llvm.TargetMachine
-) -> None:
+def _export_only(module: llvm.ModuleRef, name: str, symbol: str, machine: llvm.TargetMachine) -> None:
     """Drop all that `name` does not reach; what is left may call only the C library."""
     for item in [*module.functions, *module.global_variables]:
         if item.name == name:

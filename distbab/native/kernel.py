@@ -116,11 +116,7 @@ def _fingerprint(module_name: str) -> str:
     module = sys.modules[module_name]
     digest = hashlib.sha256(Path(module.__file__ or "").read_bytes())
     for name, value in vars(module).items():
-        if (
-            isinstance(value, FunctionType)
-            and value in _helpers
-            and value.__module__ != module_name
-        ):
+        if isinstance(value, FunctionType) and value in _helpers and value.__module__ != module_name:
             digest.update(_fingerprint(value.__module__).encode())
         elif isinstance(value, int | float) or hasattr(value, "_fields"):
             digest.update(repr((name, getattr(value, "_fields", value))).encode())
@@ -131,9 +127,7 @@ def _fingerprint(module_name: str) -> str:
     return digest.hexdigest()
 
 
-def _load(
-    function: Callable[..., None], arguments: tuple[Any, ...], kinds: tuple[Any, ...]
-) -> Callable[[int], None]:
+def _load(function: Callable[..., None], arguments: tuple[Any, ...], kinds: tuple[Any, ...]) -> Callable[[int], None]:
     machine, engine = _runtime()
     identity = hashlib.sha256(repr((_fingerprint(function.__module__), kinds)).encode())
     symbol = f"{function.__name__}_{identity.hexdigest()[:24]}"

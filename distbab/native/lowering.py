@@ -47,9 +47,7 @@ def _broadcast(context: Any, builder: Any, value: Any, given: Any, wanted: Vecto
     empty = ir.Constant(context.get_value_type(wanted), ir.Undefined)
     scalar = context.cast(builder, value, given, wanted.element)
     first = builder.insert_element(empty, scalar, INDEX(0))
-    return builder.shuffle_vector(
-        first, empty, ir.Constant(ir.VectorType(INDEX, wanted.count), None)
-    )
+    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(INDEX, wanted.count), None))
 
 
 def _row_pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -144,10 +142,7 @@ def _splat(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 @lower_builtin(lanes.where, VectorType, types.Any, types.Any)
 def _where(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    yes, no = (
-        _broadcast(context, builder, values[i], signature.args[i], signature.return_type)
-        for i in (1, 2)
-    )
+    yes, no = (_broadcast(context, builder, values[i], signature.args[i], signature.return_type) for i in (1, 2))
     return builder.select(values[0], yes, no)
 
 

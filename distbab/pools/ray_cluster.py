@@ -51,9 +51,7 @@ def _embedded(workers: int) -> Iterator[dict[str, str]]:
         home = os.path.expanduser("~")
         os.environ.setdefault("RAY_AUTH_TOKEN", secrets.token_hex(32))
         # Packages installed with --user are found through the home.
-        with _environment(
-            HOME=folder, PYTHONUSERBASE=os.environ.get("PYTHONUSERBASE", f"{home}/.local")
-        ):
+        with _environment(HOME=folder, PYTHONUSERBASE=os.environ.get("PYTHONUSERBASE", f"{home}/.local")):
             ray.init(
                 address="local", num_cpus=workers, num_gpus=0, include_dashboard=False, log_to_driver=False,
                 logging_level=logging.ERROR, object_store_memory=2**30, _temp_dir=folder,

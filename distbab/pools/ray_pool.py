@@ -27,14 +27,10 @@ class RayPool:
     def __init__(self, size: int | None, environment: dict[str, str]) -> None:
         cpus = int(ray.available_resources().get("CPU", 0))
         if not cpus or cpus < (size or 0):
-            raise InputError(
-                f"{size or 1} workers need as many free CPUs, but the Ray cluster has {cpus}"
-            )
+            raise InputError(f"{size or 1} workers need as many free CPUs, but the Ray cluster has {cpus}")
         actor: Any = ray.remote(Actor)
         options = actor.options(num_cpus=1, scheduling_strategy="SPREAD")
-        self._members = [
-            Member(options.remote(index, environment)) for index in range(size or cpus)
-        ]
+        self._members = [Member(options.remote(index, environment)) for index in range(size or cpus)]
         ray.get([member.handle.ready.remote() for member in self._members], timeout=START_SECONDS)
         self._idle = list(self._members)
         self._calls: dict[Any, tuple[Member, int]] = {}

@@ -15,9 +15,7 @@ class ThreadPool:
         self._tasks: SimpleQueue[tuple[Job, Task] | None] = SimpleQueue()
         self._outcomes: SimpleQueue[Report | BaseException] = SimpleQueue()
         for index in range(size):
-            threading.Thread(
-                target=self._serve, args=(index,), name=f"distbab-{index}", daemon=True
-            ).start()
+            threading.Thread(target=self._serve, args=(index,), name=f"distbab-{index}", daemon=True).start()
 
     def submit(self, job: Job, task: Task) -> None:
         self.vacancies -= 1

@@ -23,22 +23,15 @@ class Model:
     def check_fits(self, prop: Property) -> None:
         network = self.network
         if prop.input_size != network.input_size:
-            raise InputError(
-                f"the property has {prop.input_size} inputs, but the network has {network.input_size}"
-            )
+            raise InputError(f"the property has {prop.input_size} inputs, but the network has {network.input_size}")
         if prop.output_size != network.output_size:
-            raise InputError(
-                f"the property has {prop.output_size} outputs, but the network has {network.output_size}"
-            )
+            raise InputError(f"the property has {prop.output_size} outputs, but the network has {network.output_size}")
         for region in prop.regions if self.squashed_by else ():
             rows = region.rows
-            compares = (
-                (rows.counts == 2) & (rows.row_sums(rows.values) == 0) & (region.constants == 0)
-            )
+            compares = (rows.counts == 2) & (rows.row_sums(rows.values) == 0) & (region.constants == 0)
             compares &= rows.row_sums(rows.columns < prop.input_size) == 0
             used = [k for case in region.cases for k in case]
             if (region.on_outputs & ~compares)[used].any():
                 raise InputError(
-                    f"the network ends in {self.squashed_by}, so the property may only compare one"
-                    " output with another"
+                    f"the network ends in {self.squashed_by}, so the property may only compare one output with another"
                 )

@@ -38,21 +38,15 @@ class Settings:
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
             if getattr(self, name) not in choices:
-                raise InputError(
-                    f"{name} must be one of {', '.join(choices)}, not {getattr(self, name)!r}"
-                )
+                raise InputError(f"{name} must be one of {', '.join(choices)}, not {getattr(self, name)!r}")
         for name, least, optional in (
             ("max_branches", 0, True),
             ("workers", 1, True),
             ("seed", 0, False),
         ):
             value = getattr(self, name)
-            if not (optional and value is None) and not (
-                isinstance(value, Integral) and int(value) >= least
-            ):
-                raise InputError(
-                    f"{name} must be a whole number of at least {least}, not {value!r}"
-                )
+            if not (optional and value is None) and not (isinstance(value, Integral) and int(value) >= least):
+                raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
         if self.timeout is not None and not (isinstance(self.timeout, Real) and self.timeout > 0):
             raise InputError(f"timeout must be a positive number of seconds, not {self.timeout!r}")
         if not (isinstance(self.gap, Real) and 0 < self.gap < math.inf):
@@ -61,18 +55,11 @@ class Settings:
             raise InputError("the solver highs splits only neurons")
         if not self.experiment.strip():
             raise InputError("the experiment needs a name")
-        if (
-            self.address not in (None, "local", "auto")
-            and not str(self.address).rpartition(":")[2].isdigit()
-        ):
+        if self.address not in (None, "local", "auto") and not str(self.address).rpartition(":")[2].isdigit():
             raise InputError(f"address must be local, auto or HOST:PORT, not {self.address!r}")
 
     @property
     def local_workers(self) -> int:
         """Threads for work on this machine. On a cluster, `workers` counts the actors."""
-        cores = (
-            len(os.sched_getaffinity(0))
-            if hasattr(os, "sched_getaffinity")
-            else os.cpu_count() or 1
-        )
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
         return int(self.workers or cores) if self.address in (None, "local") else cores

@@ -84,9 +84,7 @@ def set_variant(work: Work, lane: int, variant: int) -> None:
 
 
 @compiled
-def relax_to_inputs(
-    graph: Graph, layers: int, lower: np.ndarray, upper: np.ndarray, work: Work
-) -> None:
+def relax_to_inputs(graph: Graph, layers: int, lower: np.ndarray, upper: np.ndarray, work: Work) -> None:
     """Leaves a linear upper bound in `values[:inputs]` and TOTAL, and its maximum in BOUND."""
     values, used = work.values, work.used
     total = load(work.scalars, TOTAL)
@@ -136,9 +134,7 @@ def tighten_neurons(
         variants = min(pairs // count, len(SLOPE_VARIANTS)) if layer else 1
         clear(work, graph.starts[layer])
         for lane in range(2 * count * variants):
-            set_objective(
-                graph, work, lane, neurons[first + lane // 2 % count], 1.0 - 2 * (lane % 2)
-            )
+            set_objective(graph, work, lane, neurons[first + lane // 2 % count], 1.0 - 2 * (lane % 2))
             set_variant(work, lane, lane // (2 * count))
         relax_to_inputs(graph, layer, lower, upper, work)
         for pair in range(count * variants):
@@ -151,9 +147,7 @@ def tighten_neurons(
                 lower[j] = min(low, upper[j])
             if pair < count and len(sensitivity):
                 for i in range(graph.starts[0]):
-                    sensitivity[j, i] = abs(work.values[i, 2 * pair]) + abs(
-                        work.values[i, 2 * pair + 1]
-                    )
+                    sensitivity[j, i] = abs(work.values[i, 2 * pair]) + abs(work.values[i, 2 * pair + 1])
 
 
 @compiled
@@ -175,9 +169,7 @@ def relax_rows(
 
 
 @kernel
-def bound_rows(
-    graph: Graph, first: int, lower: np.ndarray, upper: np.ndarray, work: Work, bounds: np.ndarray
-) -> None:
+def bound_rows(graph: Graph, first: int, lower: np.ndarray, upper: np.ndarray, work: Work, bounds: np.ndarray) -> None:
     """Lower each of `bounds` to an upper bound on its row, the rows counted from `first`."""
     for start in range(0, len(bounds), LANES):
         count = min(LANES, len(bounds) - start)

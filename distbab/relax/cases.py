@@ -44,17 +44,11 @@ class Cases:
         for column in np.flatnonzero(folding.region.strict[self.rows]):
             row = folding.size + self.rows[column]
             entries = folding.matrix.take(np.array([row]))
-            if (
-                folding.bias[row] > 0
-                or folding.error[row]
-                or (folding.floor[entries.columns] != 0).any()
-            ):
+            if folding.bias[row] > 0 or folding.error[row] or (folding.floor[entries.columns] != 0).any():
                 continue
             raising = entries.columns[(entries.values > 0) & (folding.upper[entries.columns] > 0)]
             if folding.unstable[raising].all():
-                neurons = np.flatnonzero(
-                    np.isin(core.origin[core.inputs :], folding.origin[raising])
-                )
+                neurons = np.flatnonzero(np.isin(core.origin[core.inputs :], folding.origin[raising]))
                 proofs += [(int(case), neurons) for case in np.flatnonzero(self.roles[:, column])]
         return Cases(self.rows, self.roles, tuple(proofs))
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -93,7 +94,7 @@ class Core:
         edges = np.append(self.starts, self.size + self.constraints)
         panels = PanelBuilder(self.matrix, len(edges) - 1, dtype)
         live = np.ones(self.matrix.height, bool)
-        for first, end in zip(edges, edges[1:], strict=False):
+        for first, end in itertools.pairwise(edges):
             panels.add_layer(np.arange(first, end), live)
         with np.errstate(over="ignore"):
             bias = self.bias.astype(dtype)

@@ -47,14 +47,15 @@ class Dual:
         slope, intercept = (part.clip(max=1e30).astype(np.float32) for part in core.chord)
         self._shape = dual_kernels.Shape(slope, intercept, widths.astype(np.float32), roles)
         height, lanes = core.matrix.height + 1, lane_count(np.float32)
+        per_parameter = ("kind", "parameter", "best", "mean", "square", "coefficient")
         self._state = dual_kernels.State(
             work_array(height, np.float32),
             np.ones(height, bool),
             work_array(core.size, np.float32),
-            *(work_array(len(widths), np.float32) for _ in range(6)),
-            work_array(dual_kernels.SCALAR_ROWS, np.float32),
-            np.full(lanes, -1),
-            np.full(lanes, -1),
+            **{name: work_array(len(widths), np.float32) for name in per_parameter},
+            scalars=work_array(dual_kernels.SCALAR_ROWS, np.float32),
+            lane_node=np.full(lanes, -1),
+            lane_objective=np.full(lanes, -1),
         )
         self._work = Work.for_height(core.matrix.height)
         self._wide = work_array(len(widths), np.float64), work_array(len(widths), np.float64)
@@ -62,9 +63,7 @@ class Dual:
     def descend(self, batch: Batch, cutoff: np.ndarray, schedule: Schedule) -> np.ndarray:
         """Improve `batch.warm` in place. Returns estimates of the bounds, which prove nothing."""
         estimate, steps = np.empty(len(cutoff)), np.empty(len(cutoff), np.int64)
-        dual_kernels.descend(
-            self.core.graph32, self._shape, batch, cutoff, schedule, self._state, estimate, steps
-        )
+        dual_kernels.descend(self.core.graph32, self._shape, batch, cutoff, schedule, self._state, estimate, steps)
         self.steps_taken += int(steps.sum())
         return estimate
 
@@ -75,9 +74,7 @@ class Dual:
             np.empty((count, core.neurons), np.float32),
             np.empty((count, core.inputs if with_points else 0), np.float32),
         )
-        dual_kernels.certify(
-            core.graph64, core.lower, core.upper, self.roles, batch, self._work, *self._wide, out
-        )
+        dual_kernels.certify(core.graph64, core.lower, core.upper, self.roles, batch, self._work, *self._wide, out)
         return out
 
 
@@ -95,9 +92,13 @@ class DualRelaxation:
         dual.descend(batch, np.full(nodes.size, cutoff), ROOT if cold.any() else WARM)
         result = dual.certify(batch, with_points=True)
         still_open = ~(result.bound < cutoff)
-        return Bounded(
-            result.bound, result.point[still_open], batch.case[still_open], result.coefficient
-        )
+        # Where the best multipliers put no weight on any triangle, others must guide the split.
+        blind = np.flatnonzero(still_open & ~((result.coefficient > 0) & (nodes.phase == 0)).any(1))
+        if len(blind):
+            insisting = Batch(*(part[blind] for part in batch))
+            insisting.warm[:, : dual.core.neurons] = 0.5
+            result.coefficient[blind] = dual.certify(insisting).coefficient
+        return Bounded(result.bound, result.point[still_open], batch.case[still_open], result.coefficient)
 
     def look_ahead(self, nodes: Nodes, neuron: np.ndarray) -> np.ndarray:
         """Shape (2, nodes): estimates for both children of each split, from one pass each."""

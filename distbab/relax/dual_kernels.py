@@ -116,9 +116,7 @@ def _backward(graph: Graph, shape: Shape, state: State, has_objective: bool) -> 
             k = j - inputs
             c, phase = load(values, j), load(state.kind, k)
             lam = _multiplier(c, phase, load(state.parameter, k), shape.slope[k])
-            total += (
-                lam * graph.bias[j] + where(phase == 0.0, larger(c, 0.0), 0.0) * shape.intercept[k]
-            )
+            total += lam * graph.bias[j] + where(phase == 0.0, larger(c, 0.0), 0.0) * shape.intercept[k]
             spread += abs(c) * shape.width[k]
             store(state.coefficient, k, c)
             store(values, j, lam)
@@ -134,9 +132,7 @@ def _backward(graph: Graph, shape: Shape, state: State, has_objective: bool) -> 
 
 
 @inlined
-def _direction(
-    state: State, k: int, gradient: Vector, schedule: Schedule, warm_up: Vector
-) -> Vector:
+def _direction(state: State, k: int, gradient: Vector, schedule: Schedule, warm_up: Vector) -> Vector:
     """Adam's step for a gradient that is scaled to about [-1, 1]."""
     mean = gradient + (load(state.mean, k) - gradient) * schedule.momentum
     squared = gradient * gradient
@@ -170,14 +166,10 @@ def _forward_and_step(graph: Graph, shape: Shape, state: State, schedule: Schedu
             relaxed = where(c > 0.0, z * shape.slope[k] + shape.intercept[k], z * parameter)
             store(values, j, where(phase > 0.0, z, where(phase < 0.0, 0.0, relaxed)))
             store(state.best, k, where(improved, parameter, load(state.best, k)))
-            gradient = (
-                z * per_width * where(phase == 0.0, where(c < 0.0, splat(values, -1.0), 0.0), phase)
-            )
+            gradient = z * per_width * where(phase == 0.0, where(c < 0.0, splat(values, -1.0), 0.0), phase)
             step = rate * _direction(state, k, gradient, schedule, warm_up)
             alpha = smaller(parameter - step * schedule.slope_rate, 1.0)
-            beta = parameter - step * schedule.split_rate * (
-                abs(c) + parameter + typical * per_width
-            )
+            beta = parameter - step * schedule.split_rate * (abs(c) + parameter + typical * per_width)
             store(state.parameter, k, larger(where(phase == 0.0, alpha, beta), 0.0))
 
     for k in range(size - inputs, len(shape.width)):
@@ -185,15 +177,11 @@ def _forward_and_step(graph: Graph, shape: Shape, state: State, schedule: Schedu
     multiply(graph.panels, layers, values, values)
     goal, goal_sum = splat(values, 0.0), load(state.scalars, GOAL_SUM)
     for k in range(size - inputs, len(shape.width)):
-        goal += where(load(state.kind, k) == GOAL, load(state.parameter, k), 0.0) * load(
-            values, inputs + k
-        )
+        goal += where(load(state.kind, k) == GOAL, load(state.parameter, k), 0.0) * load(values, inputs + k)
     for k in range(size - inputs, len(shape.width)):
         is_goal, parameter = load(state.kind, k) == GOAL, load(state.parameter, k)
         store(state.best, k, where(improved, parameter, load(state.best, k)))
-        gradient = (load(values, inputs + k) - where(is_goal, goal / goal_sum, 0.0)) / shape.width[
-            k
-        ]
+        gradient = (load(values, inputs + k) - where(is_goal, goal / goal_sum, 0.0)) / shape.width[k]
         step = rate * schedule.row_rate * _direction(state, k, gradient, schedule, warm_up)
         # A goal row keeps a little weight, so that the goal rows never sum to zero.
         weight = larger(parameter / goal_sum - step * (parameter / goal_sum + 0.1), 1e-9)
@@ -202,14 +190,10 @@ def _forward_and_step(graph: Graph, shape: Shape, state: State, schedule: Schedu
 
 
 @compiled
-def _load_lane(
-    graph: Graph, shape: Shape, batch: Batch, node: int, state: State, lane: int
-) -> None:
+def _load_lane(graph: Graph, shape: Shape, batch: Batch, node: int, state: State, lane: int) -> None:
     neurons, matrix = batch.phase.shape[1], graph.matrix
     for k in range(len(shape.width)):
-        state.kind[k, lane] = (
-            batch.phase[node, k] if k < neurons else shape.roles[batch.case[node], k - neurons]
-        )
+        state.kind[k, lane] = batch.phase[node, k] if k < neurons else shape.roles[batch.case[node], k - neurons]
         state.parameter[k, lane] = state.best[k, lane] = batch.warm[node, k]
         state.mean[k, lane] = state.square[k, lane] = 0
     row, before = batch.objective[node], state.lane_objective[lane]
@@ -301,15 +285,11 @@ def certify(
         clear(work, inputs + width)
         for lane in range(count):
             if batch.objective[first + lane] >= 0:
-                set_objective(
-                    graph, work, lane, batch.objective[first + lane], batch.sign[first + lane]
-                )
+                set_objective(graph, work, lane, batch.objective[first + lane], batch.sign[first + lane])
         for k in range(width):
             for lane in range(count):
                 node = first + lane
-                kind[k, lane] = (
-                    batch.phase[node, k] if k < neurons else roles[batch.case[node], k - neurons]
-                )
+                kind[k, lane] = batch.phase[node, k] if k < neurons else roles[batch.case[node], k - neurons]
                 parameter[k, lane] = batch.warm[node, k]
         total, goal_weight, goals = (
             load(work.scalars, TOTAL),
@@ -329,14 +309,10 @@ def certify(
         for layer in range(layers - 1, -1, -1):
             for j in range(graph.starts[layer], graph.starts[layer + 1]):
                 c, phase = load(values, j), load(kind, j - inputs)
-                lam = _multiplier(
-                    c, phase, load(parameter, j - inputs), upper[j] / (upper[j] - lower[j])
-                )
+                lam = _multiplier(c, phase, load(parameter, j - inputs), upper[j] / (upper[j] - lower[j]))
                 low = where(phase > 0.0, 0.0, splat(values, lower[j]))
                 high = where(phase < 0.0, 0.0, splat(values, upper[j]))
-                total += (
-                    neuron_term(c, lam, low, high) + lam * graph.bias[j] + abs(lam) * graph.slack[j]
-                )
+                total += neuron_term(c, lam, low, high) + lam * graph.bias[j] + abs(lam) * graph.slack[j]
                 store(work.coefficients, j, c)
                 store(values, j, lam)
                 work.used[j] = True

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
 from functools import partial
 
@@ -40,16 +41,12 @@ class Folding:
         dropped = network.input_size - len(self.free)
         self.starts = network.layer_starts - dropped
         self.size = int(self.starts[-1])
-        self.origin = np.concatenate(
-            [self.free, np.arange(network.input_size, self.size + dropped)]
-        )
+        self.origin = np.concatenate([self.free, np.arange(network.input_size, self.size + dropped)])
 
         variable_of = np.concatenate([np.arange(network.input_size), network.outputs])
         goals = region.rows._replace(columns=variable_of[region.rows.columns].astype(np.int32))
         self._factor = rounding_factor(self.size + dropped + goals.height)
-        parts = [(layer.matrix, layer.bias) for layer in network.layers] + [
-            (goals, region.constants)
-        ]
+        parts = [(layer.matrix, layer.bias) for layer in network.layers] + [(goals, region.constants)]
         matrices, biases, errors = zip(*(self._on_unit_box(*part) for part in parts), strict=True)
         padding = np.zeros(len(self.free))
         self.matrix = Sparse.stack([Sparse.empty(len(self.free)), *matrices])
@@ -76,12 +73,16 @@ class Folding:
     def unstable(self) -> np.ndarray:
         return np.asarray((self.lower < self.floor) & (self.floor < self.upper))
 
+    @property
+    def bounds_are_exact(self) -> bool:
+        """Whether the region is a box and the unstable neurons all lie in one layer."""
+        layers = np.searchsorted(self.starts, np.flatnonzero(self.unstable), side="right")
+        return len(np.unique(layers)) <= 1 and bool(self.region.on_outputs.all())
+
     def sweep(self, refine: Refinement | None = None) -> None:
         """Bound the layers in order: by intervals, by one backward pass, and then by `refine`."""
         self._panels = PanelBuilder(self.matrix, len(self.starts) - 1, np.float64)
-        for layer, (first, end) in enumerate(
-            zip(self.starts.tolist(), self.starts[1:].tolist(), strict=False)
-        ):
+        for layer, (first, end) in enumerate(zip(self.starts.tolist(), self.starts[1:].tolist(), strict=False)):
             self._bound_by_intervals(first, end)
             if layer:
                 neurons = by_locality(self.matrix, first + np.flatnonzero(self.unstable[first:end]))
@@ -91,9 +92,7 @@ class Folding:
             live = self.upper > self.floor
             self._panels.add_layer(first + np.flatnonzero(live[first:end]), live)
         self._bound_by_intervals(self.size, self.matrix.height)
-        backward.bound_rows(
-            self._graph, self.size, self.lower, self.upper, self._work_of(0), self.row_bounds
-        )
+        backward.bound_rows(self._graph, self.size, self.lower, self.upper, self._work_of(0), self.row_bounds)
 
     def core(
         self,
@@ -107,9 +106,7 @@ class Folding:
         """
         depth = len(self.starts) - 1 if depth is None else depth
         inputs = len(self.free)
-        kept = np.concatenate(
-            [np.arange(inputs), np.flatnonzero(self.unstable[: self.starts[depth]])]
-        )
+        kept = np.concatenate([np.arange(inputs), np.flatnonzero(self.unstable[: self.starts[depth]])])
         for first, end in zip(
             *(np.searchsorted(kept, self.starts[a:b]) for a, b in ((0, depth), (1, depth + 1))),
             strict=True,
@@ -117,21 +114,13 @@ class Folding:
             kept[first:end] = by_locality(self.matrix, kept[first:end])
         place = np.full(self.size, -1, np.int32)
         place[kept] = np.arange(len(kept))
-        rows = np.concatenate(
-            [kept[inputs:], self.size + constraints, *([] if objectives is None else [objectives])]
-        )
+        rows = np.concatenate([kept[inputs:], self.size + constraints, *([] if objectives is None else [objectives])])
         counted = [0]
-        parts = self.crew.map(
-            partial(self._substitute, depth, place, counted), self._jobs(rows, self.starts[depth])
-        )
-        matrices, biases, errors = zip(
-            (Sparse.empty(inputs), np.zeros(inputs), np.zeros(inputs)), *parts, strict=True
-        )
+        parts = self.crew.map(partial(self._substitute, depth, place, counted), self._jobs(rows, self.starts[depth]))
+        matrices, biases, errors = zip((Sparse.empty(inputs), np.zeros(inputs), np.zeros(inputs)), *parts, strict=True)
         matrix, bias, error = Sparse.stack(matrices), np.concatenate(biases), np.concatenate(errors)
 
-        reach = np.maximum(np.abs(self.lower), np.abs(self.upper))[
-            np.concatenate([kept[:inputs], rows])
-        ]
+        reach = np.maximum(np.abs(self.lower), np.abs(self.upper))[np.concatenate([kept[:inputs], rows])]
         size = matrix._replace(values=np.abs(matrix.values)).times(self.upper[kept]) + np.abs(bias)
         slack = error + rounding_factor(matrix.height) * (size + reach + error)
         starts = np.unique(np.searchsorted(np.sort(kept), self.starts[: depth + 1]))
@@ -146,7 +135,7 @@ class Folding:
         matrix = self.matrix if len(index) == self.matrix.height else self.matrix.take(index)
         edges, live = np.append(self.starts, len(index)), (self.upper > self.floor)[index]
         panels = PanelBuilder(matrix, len(edges) - 1, np.float32)
-        for first, end in zip(edges, edges[1:], strict=False):
+        for first, end in itertools.pairwise(edges):
             panels.add_layer(first + np.flatnonzero(live[first:end]), live)
         with np.errstate(over="ignore"):
             bias = np.where(live, self.bias[index], 0).astype(np.float32)
@@ -160,13 +149,9 @@ class Folding:
 
     @property
     def _graph(self) -> Graph:
-        return Graph(
-            self.starts, self.matrix, self.bias, self.slack, self.floor, self._panels.panels
-        )
+        return Graph(self.starts, self.matrix, self.bias, self.slack, self.floor, self._panels.panels)
 
-    def _on_unit_box(
-        self, matrix: Sparse, bias: np.ndarray
-    ) -> tuple[Sparse, np.ndarray, np.ndarray]:
+    def _on_unit_box(self, matrix: Sparse, bias: np.ndarray) -> tuple[Sparse, np.ndarray, np.ndarray]:
         """The same rows over `t` in place of `x`, and the error that this gives each."""
         inputs, free = len(self.middle), len(self.free)
         on_input = matrix.columns < inputs
@@ -192,9 +177,7 @@ class Folding:
 
     def _bound_by_intervals(self, first: int, end: int) -> None:
         self.crew.deadline.check()
-        backward.interval_bounds(
-            self._graph, first, end, self.error, self._factor, self.lower, self.upper
-        )
+        backward.interval_bounds(self._graph, first, end, self.error, self._factor, self.lower, self.upper)
         if not (self.slack[first:end] < HUGE * self._factor).all():
             raise InputError(f"the network's values over the input region may exceed {HUGE:.0e}")
 
@@ -222,18 +205,12 @@ class Folding:
             batch = rows[first : first + lanes]
             counts = np.empty(len(batch), np.int64)
             out = backward.Substituted(counts, columns, values, bias[first:], error[first:])
-            backward.substitute_stable(
-                self._graph, depth, batch, place, self.upper, self._work_of(member), out
-            )
-            filled = (
-                np.concatenate([a[i, :n] for i, n in enumerate(counts)]) for a in (columns, values)
-            )
+            backward.substitute_stable(self._graph, depth, batch, place, self.upper, self._work_of(member), out)
+            filled = (np.concatenate([a[i, :n] for i, n in enumerate(counts)]) for a in (columns, values))
             parts.append(Sparse.from_counts(counts, *filled))
             counted[0] += int(counts.sum())
             if counted[0] > MAX_CORE_WEIGHTS:
-                raise CoreTooLarge(
-                    f"the unstable core has more than the limit of {MAX_CORE_WEIGHTS:,} weights"
-                )
+                raise CoreTooLarge(f"the unstable core has more than the limit of {MAX_CORE_WEIGHTS:,} weights")
         return Sparse.stack(parts), bias, error
 
 

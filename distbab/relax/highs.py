@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import highspy
 import numpy as np
 
@@ -28,15 +30,11 @@ class HighsRelaxation:
 
     def __init__(self, core: Core, cases: Cases) -> None:
         self._core, self._cases = core, cases
-        self._scale = np.concatenate(
-            [np.ones(core.inputs), core.widths[core.inputs :].clip(1e-100)]
-        )
+        self._scale = np.concatenate([np.ones(core.inputs), core.widths[core.inputs :].clip(1e-100)])
         constant = core.widths[core.size :] == 0
-        self._scale[core.size :][constant] = np.abs(
-            core.bias[core.size :][: core.constraints][constant]
-        ).clip(1e-100)
+        self._scale[core.size :][constant] = np.abs(core.bias[core.size :][: core.constraints][constant]).clip(1e-100)
         self._goal_weights = np.zeros(core.constraints)
-        self._highs = highspy.Highs()
+        self._highs: Any = highspy.Highs()
         options = {
             "output_flag": False, "presolve": "off", "solver": "simplex", "small_matrix_value": 1e-12,
             "primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9,
@@ -62,9 +60,7 @@ class HighsRelaxation:
                     found = [point]
                     if nodes.phase[node].all() and (roles == SIDE).any():
                         # The optimum tends to lie on a face of the polytope, which rounding can cross.
-                        inner = self._solve(
-                            np.where(roles == UNUSED, UNUSED, GOAL), lower, upper, deadline
-                        )[2]
+                        inner = self._solve(np.where(roles == UNUSED, UNUSED, GOAL), lower, upper, deadline)[2]
                         found = found if inner is None else [(point + inner) / 2, point]
                     points += found
                     point_case += [case] * len(found)
@@ -79,15 +75,11 @@ class HighsRelaxation:
         self._highs.addCols(len(cost), cost, -free, free, 0, nothing, nothing, np.zeros(0))
 
         rows = core.matrix.take(np.arange(n, len(scale)))
-        rows = rows._replace(
-            values=rows.values * scale[rows.columns] / scale[n + rows.row_of_entry]
-        )
+        rows = rows._replace(values=rows.values * scale[rows.columns] / scale[n + rows.row_of_entry])
         ends = rows.starts[1 : m + 1]
         counts = rows.counts + (np.arange(rows.height) < m)
         y, z = n + np.arange(m), size + np.arange(m)
-        linear = Sparse.from_counts(
-            counts, np.insert(rows.columns, ends, z), np.insert(rows.values, ends, -1)
-        )
+        linear = Sparse.from_counts(counts, np.insert(rows.columns, ends, z), np.insert(rows.values, ends, -1))
         self._limits = -core.bias[n : len(scale)] / scale[n:]
         self._add_rows(linear, self._limits, self._limits)
         slope, intercept = core.chord
@@ -101,21 +93,15 @@ class HighsRelaxation:
 
     def _add_rows(self, rows: Sparse, lower: np.ndarray, upper: np.ndarray) -> None:
         starts = rows.starts[:-1].astype(np.int32)
-        self._highs.addRows(
-            rows.height, lower, upper, len(rows.values), starts, rows.columns, rows.values
-        )
+        self._highs.addRows(rows.height, lower, upper, len(rows.values), starts, rows.columns, rows.values)
 
     def _set_node(self, lower: np.ndarray, upper: np.ndarray) -> None:
         core, n = self._core, self._core.inputs
         low, high = lower / self._scale[: core.size], upper / self._scale[: core.size]
         columns = [np.concatenate([side[:n], side[n:].clip(0), side[n:]]) for side in (low, high)]
-        self._highs.changeColsBounds(
-            len(columns[0]), np.arange(len(columns[0]), dtype=np.int32), *columns
-        )
+        self._highs.changeColsBounds(len(columns[0]), np.arange(len(columns[0]), dtype=np.int32), *columns)
         rows = np.arange(core.neurons, dtype=np.int32) + core.neurons + core.constraints
-        self._highs.changeRowsBounds(
-            len(rows), rows, np.zeros(len(rows)), np.where(low[n:] >= 0, 0, np.inf)
-        )
+        self._highs.changeRowsBounds(len(rows), rows, np.zeros(len(rows)), np.where(low[n:] >= 0, 0, np.inf))
 
     def _set_case(self, roles: np.ndarray) -> None:
         core, m = self._core, self._core.neurons
@@ -149,18 +135,14 @@ class HighsRelaxation:
         multipliers = np.zeros(len(self._scale) - core.inputs)
         if len(duals):
             multipliers = duals[: len(multipliers)] / self._scale[core.inputs :]
-        bound, c = case_bound(
-            core, allowed, lower, upper, multipliers[: core.neurons], multipliers[core.neurons :]
-        )
+        bound, c = case_bound(core, allowed, lower, upper, multipliers[: core.neurons], multipliers[core.neurons :])
         return np.inf if np.isnan(bound) else bound, c, point
 
     def _run(self, deadline: Deadline) -> _Status:
         seconds = _SECONDS_PER_RUN
         while True:
             deadline.check()
-            self._highs.setOptionValue(
-                "time_limit", self._highs.getRunTime() + min(seconds, deadline.remaining)
-            )
+            self._highs.setOptionValue("time_limit", self._highs.getRunTime() + min(seconds, deadline.remaining))
             self._highs.run()
             if (status := self._highs.getModelStatus()) != _Status.kTimeLimit:
                 return status

@@ -99,9 +99,7 @@ def _mix(forms: Forms, roles: np.ndarray, cutoff: float, box: Box, offset: float
             shifted = forms.offsets[variant, row] - (cutoff if roles[row] == GOAL else 0.0)
             value, spread = shifted, TINY
             for i in range(len(mixed)):
-                value += forms.slopes[variant, row, i] * (
-                    box.upper[i] if mixed[i] > 0 else box.lower[i]
-                )
+                value += forms.slopes[variant, row, i] * (box.upper[i] if mixed[i] > 0 else box.lower[i])
                 spread += abs(forms.slopes[variant, row, i]) * (box.upper[i] - box.lower[i])
             if value / spread < worst:
                 worst, chosen, chosen_row, chosen_offset = value / spread, variant, row, shifted

@@ -25,9 +25,7 @@ class Nodes(NamedTuple):
     phase: np.ndarray  # (nodes, neurons) int8: 1 where z >= 0, -1 where z <= 0, or else 0
     lower: np.ndarray  # (nodes, boxed): own bounds on the first variables, if those can be split
     upper: np.ndarray
-    warm: (
-        np.ndarray
-    )  # (nodes, neurons + constraints, or 0) float32; a neuron's is reset by its split
+    warm: np.ndarray  # (nodes, neurons + constraints, or 0) float32; a neuron's is reset by its split
     cut_variable: np.ndarray  # (nodes, cuts): the splits to make next, then NO_SPLIT
     cut_point: np.ndarray
 
@@ -88,9 +86,7 @@ class Nodes(NamedTuple):
         kids.phase[at, variable[at] - inputs] = side[at]
         if kids.warm.shape[1]:
             kids.warm[at, variable[at] - inputs] = 0
-        missed = (kids.cut_variable == variable[:, None]) & (
-            side[:, None] * (kids.cut_point - point[:, None]) <= 0
-        )
+        missed = (kids.cut_variable == variable[:, None]) & (side[:, None] * (kids.cut_point - point[:, None]) <= 0)
         kids.cut_variable[missed] = NO_SPLIT
         if kids.cut_variable.shape[1] > 1:
             order = np.argsort(kids.cut_variable == NO_SPLIT, axis=1, kind="stable")
@@ -109,9 +105,7 @@ class Bounded(NamedTuple):
     input_terms: np.ndarray | None = None
 
     def take(self, index: np.ndarray) -> Bounded:
-        per_node = (
-            None if part is None else part[index] for part in (self.coefficient, self.input_terms)
-        )
+        per_node = (None if part is None else part[index] for part in (self.coefficient, self.input_terms))
         return Bounded(self.bound[index], self.points, self.point_case, *per_node)
 
 

@@ -54,9 +54,7 @@ class PanelBuilder:
         filler = np.full(-len(rows) % PANEL_ROWS, matrix.height)
         groups = np.concatenate([rows, filler]).astype(np.uint32).reshape(-1, PANEL_ROWS)
         most = int((matrix.starts[rows + 1] - matrix.starts[rows]).sum())
-        found = np.empty(
-            (min(most, len(groups) * (matrix.height // BLOCK_COLUMNS + 1)), 4), np.int64
-        )
+        found = np.empty((min(most, len(groups) * (matrix.height // BLOCK_COLUMNS + 1)), 4), np.int64)
         totals = np.array([0, self._entry_count])
         blocks = np.zeros(matrix.height // BLOCK_COLUMNS + 1, np.bool_)
         _pack(matrix, groups, live_columns, self._slots, blocks, panels, found, totals)
@@ -146,9 +144,7 @@ def multiply(panels: Panels, layer: int, source: np.ndarray, target: np.ndarray)
 
 
 @compiled
-def multiply_transposed(
-    panels: Panels, layer: int, source: np.ndarray, target: np.ndarray, used: np.ndarray
-) -> None:
+def multiply_transposed(panels: Panels, layer: int, source: np.ndarray, target: np.ndarray, used: np.ndarray) -> None:
     """target += M[rows].T @ source[rows], for the rows of one layer.
 
     Rows that `used` does not mark must be zero in `source`. The columns written get marked.

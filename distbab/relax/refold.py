@@ -54,23 +54,17 @@ class RefoldRelaxation:
 
     def bound(self, nodes: Nodes, cutoff: float, deadline: Deadline) -> Bounded:
         core, shape = self._core, (nodes.size, self._core.inputs)
-        out = Outputs(
-            np.empty(nodes.size), np.zeros(shape), np.zeros(nodes.size, np.int64), np.zeros(shape)
-        )
+        out = Outputs(np.empty(nodes.size), np.zeros(shape), np.zeros(nodes.size, np.int64), np.zeros(shape))
         _bound_boxes(
             core.graph64, Box(core.lower, core.upper), self._roles, nodes.cases, nodes.phase,
             Box(nodes.lower, nodes.upper), float(cutoff), self._work, self._scratch, self._forms, out,
         )  # fmt: skip
         still_open = nodes.cases != 0
-        return Bounded(
-            out.bound, out.point[still_open], out.case[still_open], input_terms=out.input_terms
-        )
+        return Bounded(out.bound, out.point[still_open], out.case[still_open], input_terms=out.input_terms)
 
 
 @compiled
-def _bound_neurons(
-    graph: Graph, root: Box, phase: np.ndarray, work: Work, scratch: Scratch
-) -> None:
+def _bound_neurons(graph: Graph, root: Box, phase: np.ndarray, work: Work, scratch: Scratch) -> None:
     lower, upper, inputs = scratch.lower, scratch.upper, graph.starts[0]
     for layer in range(len(graph.starts) - 1):
         count = 0
@@ -103,15 +97,11 @@ def _share_terms(graph: Graph, phase: np.ndarray, work: Work, scratch: Scratch) 
 
 
 @compiled
-def _linear_forms(
-    graph: Graph, phase: np.ndarray, work: Work, scratch: Scratch, forms: Forms
-) -> None:
+def _linear_forms(graph: Graph, phase: np.ndarray, work: Work, scratch: Scratch, forms: Forms) -> None:
     variants, rows, inputs = forms.slopes.shape
     for first in range(0, rows, LANES):
         count = min(LANES, rows - first)
-        relax_rows(
-            graph, graph.starts[-1] + first, count, variants, scratch.lower, scratch.upper, work
-        )
+        relax_rows(graph, graph.starts[-1] + first, count, variants, scratch.lower, scratch.upper, work)
         _share_terms(graph, phase, work, scratch)
         for lane in range(count * variants):
             variant, row = lane // count, first + lane % count
@@ -160,9 +150,7 @@ def _bound_boxes(
                     min(hull.lower[i], box.lower[i]),
                     max(hull.upper[i], box.upper[i]),
                 )
-                kept = (box.upper[i] - box.lower[i]) / max(
-                    scratch.upper[i] - scratch.lower[i], 1e-300
-                )
+                kept = (box.upper[i] - box.lower[i]) / max(scratch.upper[i] - scratch.lower[i], 1e-300)
                 out.input_terms[node, i] += forms.mixed_terms[i] * kept
                 if is_worst:
                     out.point[node, i] = box.upper[i] if forms.mixed[i] > 0 else box.lower[i]

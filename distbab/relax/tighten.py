@@ -31,16 +31,10 @@ class Tightening:
             if member not in duals:
                 duals[member] = Dual(core, np.full((1, core.constraints), SIDE, np.int8))
             index, sign = job
-            bounds = self._search(
-                folding, duals[member], core.size + core.constraints + index, sign
-            )
+            bounds = self._search(folding, duals[member], core.size + core.constraints + index, sign)
             above, below = neurons[index[sign > 0]], neurons[index[sign < 0]]
-            folding.upper[above] = np.fmin(folding.upper[above], bounds[sign > 0]).clip(
-                folding.lower[above]
-            )
-            folding.lower[below] = np.fmax(folding.lower[below], -bounds[sign < 0]).clip(
-                max=folding.upper[below]
-            )
+            folding.upper[above] = np.fmin(folding.upper[above], bounds[sign > 0]).clip(folding.lower[above])
+            folding.lower[below] = np.fmax(folding.lower[below], -bounds[sign < 0]).clip(max=folding.upper[below])
 
         # The side nearer to zero goes first: if it crosses, the other is not needed.
         nearer = np.where(folding.upper[neurons] < -folding.lower[neurons], 1.0, -1.0)
@@ -50,9 +44,7 @@ class Tightening:
             jobs = [index[first : first + size] for first in range(0, len(index), size)]
             folding.crew.map(tighten, [(job, sign[job]) for job in jobs])
 
-    def _search(
-        self, folding: Folding, dual: Dual, rows: np.ndarray, sign: np.ndarray
-    ) -> np.ndarray:
+    def _search(self, folding: Folding, dual: Dual, rows: np.ndarray, sign: np.ndarray) -> np.ndarray:
         """An upper bound on each `sign * row`, from a tree for each that splits its worst leaf."""
         core, count, trees = dual.core, len(rows), np.arange(len(rows))
         shape = count, self.splits + 1
@@ -60,9 +52,7 @@ class Tightening:
         phases = np.zeros((*shape, core.neurons), np.int8)
         warm = np.zeros((*shape, core.neurons + core.constraints), np.float32)
 
-        def add_leaves(
-            batch: Batch, at: tuple[np.ndarray, np.ndarray], above: np.ndarray, cold: bool
-        ) -> None:
+        def add_leaves(batch: Batch, at: tuple[np.ndarray, np.ndarray], above: np.ndarray, cold: bool) -> None:
             dual.descend(batch, np.zeros(len(above)), COLD if cold else WARM)
             result = dual.certify(batch)
             bounds[at], phases[at], warm[at] = np.fmin(result.bound, above), batch.phase, batch.warm

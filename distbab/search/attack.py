@@ -15,9 +15,6 @@ from distbab.relax.panels import multiply, multiply_transposed
 LANES = lane_count(np.float32)
 STARTS = 64
 FEW_INPUTS = 32
-FIRST_STEP, LAST_STEP = 0.6, 0.02  # in units of t
-MOMENTUM = 0.6
-LEAK = 1e-3  # the slope given to inactive neurons, so that flat regions have a gradient
 OUTSIDE = -1e30  # times the violation, the score of a point outside the polytope
 SCORE, BEST = range(2)
 
@@ -37,6 +34,24 @@ class Scored(NamedTuple):
         order = np.argsort(-self.score, kind="stable")[:count]
         order = order[self.score[order] >= at_least]
         return Scored(*(array[order] for array in self))
+
+
+class Gait(NamedTuple):
+    steps: int
+    first_step: float = 1.5  # in units of t; the steps shrink geometrically
+    last_step: float = 0.1
+    momentum: float = 0.6
+    leak: float = 1e-3  # the slope of an inactive neuron, so that flat regions have a gradient
+
+    @staticmethod
+    def at_random(random: np.random.Generator) -> Gait:
+        """No one gait suits all networks."""
+        steps, last_step, leak = (
+            random.choice([20, 20, 60]),
+            random.choice([0.02, 0.1]),
+            random.choice([1e-3, 1e-3, 0.1]),
+        )
+        return Gait(int(steps), last_step=float(last_step), leak=float(leak))
 
 
 class State(NamedTuple):
@@ -60,48 +75,40 @@ class Attack:
             graph.matrix.height + 1,
         )
         rows = graph.matrix.take(size + np.arange(roles.shape[1]))
-        self._row_weights = (1 / rows.row_sums(np.abs(rows.values)).clip(1e-30, 1e30)).astype(
-            np.float32
-        )
+        self._row_weights = (1 / rows.row_sums(np.abs(rows.values)).clip(1e-30, 1e30)).astype(np.float32)
         self._state = State(
             work_array(height, np.float32),
             work_array(height, np.float32),
             np.ones(height, bool),
-            *(
-                work_array(count, np.float32)
-                for count in (self._inputs, self._inputs, roles.shape[1], 2)
-            ),
+            *(work_array(count, np.float32) for count in (self._inputs, self._inputs, roles.shape[1], 2)),
         )
 
-    def climb(
-        self, points: np.ndarray, case: np.ndarray, steps: int, first_step: float = FIRST_STEP
-    ) -> Scored:
+    def climb(self, points: np.ndarray, case: np.ndarray, gait: Gait) -> Scored:
         """The best point on each start's path. With no steps, it scores the starts."""
         found = Scored(np.array(points, np.float32), case, np.empty(len(case)))
-        decay = (LAST_STEP / FIRST_STEP) ** (1 / max(steps - 1, 1))
+        decay = (gait.last_step / gait.first_step) ** (1 / max(gait.steps - 1, 1))
         _climb(
             self._graph,
             self._roles,
             self._row_weights,
             found,
-            steps,
-            first_step,
+            gait,
             decay,
             self._state,
         )
         return found
 
-    def from_random_starts(self, random: np.random.Generator, steps: int) -> Scored:
+    def from_random_starts(self, random: np.random.Generator, gait: Gait) -> Scored:
         """Climb from random points, many of them on the faces of the box."""
         # With few inputs, sampling finds small peaks that no gradient leads to.
-        samples = STARTS * (steps if self._inputs <= FEW_INPUTS else 1)
+        samples = STARTS * (gait.steps if self._inputs <= FEW_INPUTS else 1)
         points = random.random((samples, self._inputs), np.float32) * 2 - 1
-        points *= np.resize(np.float32([1, 1, 1.3, 3, 0.2]), (samples, 1))
+        points *= np.resize([1, 1, 1.3, 3, 0.2], samples)[:, None]
         points[0] = 0
         points, case = points.clip(-1, 1), random.permutation(samples) % len(self._roles)
         if samples > STARTS:
-            points, case, _ = self.climb(points, case, 0).best(STARTS)
-        return self.climb(points, case, steps)
+            points, case, _ = self.climb(points, case, Gait(0)).best(STARTS)
+        return self.climb(points, case, gait)
 
 
 @compiled
@@ -132,14 +139,14 @@ def _score(graph: Graph, weights: np.ndarray, state: State) -> None:
 
 
 @compiled
-def _step(graph: Graph, state: State, length: float) -> None:
+def _step(graph: Graph, state: State, gait: Gait, length: float) -> None:
     values, gradient, layers = state.values, state.gradient, len(graph.starts) - 1
     for j in range(graph.starts[-1]):
         store(gradient, j, 0.0)
     multiply_transposed(graph.panels, layers, gradient, gradient, state.used)
     for layer in range(layers - 1, -1, -1):
         for j in range(graph.starts[layer], graph.starts[layer + 1]):
-            slope = where(load(values, j) > graph.floor[j], splat(values, 1.0), LEAK)
+            slope = where(load(values, j) > graph.floor[j], splat(values, 1.0), gait.leak)
             store(gradient, j, load(gradient, j) * slope)
         multiply_transposed(graph.panels, layer, gradient, gradient, state.used)
     norm = splat(values, 1e-30)
@@ -147,7 +154,7 @@ def _step(graph: Graph, state: State, length: float) -> None:
         norm += abs(load(gradient, i))
     per_norm = 1.0 / norm
     for i in range(graph.starts[0]):
-        velocity = load(state.velocity, i) * MOMENTUM + load(gradient, i) * per_norm
+        velocity = load(state.velocity, i) * gait.momentum + load(gradient, i) * per_norm
         store(state.velocity, i, velocity)
         moved = load(values, i) + where(velocity > 0.0, splat(values, length), -length)
         store(values, i, smaller(larger(moved, -1.0), 1.0))
@@ -159,8 +166,7 @@ def _climb(
     roles: np.ndarray,
     weights: np.ndarray,
     found: Scored,
-    steps: int,
-    first_step: float,
+    gait: Gait,
     decay: float,
     state: State,
 ) -> None:
@@ -175,20 +181,18 @@ def _climb(
             for lane in range(count):
                 state.roles[k, lane] = roles[found.case[first + lane], k]
         store(state.scalars, BEST, -np.inf)
-        length = first_step
-        for step in range(steps + 1):
+        length = gait.first_step
+        for step in range(gait.steps + 1):
             if step:
-                _step(graph, state, length)
+                _step(graph, state, gait, length)
                 length *= decay
             _score(graph, weights, state)
             improved = load(state.scalars, SCORE) > load(state.scalars, BEST)
-            store(
-                state.scalars, BEST, larger(load(state.scalars, SCORE), load(state.scalars, BEST))
-            )
+            store(state.scalars, BEST, larger(load(state.scalars, SCORE), load(state.scalars, BEST)))
             for i in range(inputs if step else 0):
                 store(state.best, i, where(improved, load(state.values, i), load(state.best, i)))
         for lane in range(count):
             found.score[first + lane] = state.scalars[BEST, lane]
-        for i in range(inputs if steps else 0):
+        for i in range(inputs if gait.steps else 0):
             for lane in range(count):
                 found.points[first + lane, i] = state.best[i, lane]

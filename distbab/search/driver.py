@@ -43,9 +43,7 @@ class Search:
         roots = root_nodes(job)
         shared = roots.size < len(case_ids)
         roots.bound[:] = bounds.max() if shared else bounds
-        roots.id[:] = ledger.tree.add(
-            roots.size, case=-1 if shared else case_ids, bound=roots.bound
-        )
+        roots.id[:] = ledger.tree.add(roots.size, case=-1 if shared else case_ids, bound=roots.bound)
         self._frontier = Frontier(roots)
         self._running: dict[int, Nodes] = {}
         self._task_size, self._losses = MIN_TASK, 0
@@ -74,11 +72,7 @@ class Search:
     def bound(self) -> float:
         """On the value of every case of the job."""
         # Clipping a box discards points that are only known to be below the cutoff.
-        clipped = (
-            np.nextafter(self._goal.cutoff, -np.inf)
-            if self._job.relaxation == "refold"
-            else -np.inf
-        )
+        clipped = np.nextafter(self._goal.cutoff, -np.inf) if self._job.relaxation == "refold" else -np.inf
         return float(
             max(
                 self.leaf_bound,
@@ -102,9 +96,7 @@ class Search:
                 return
             for outcome in pool.collect(min(0.1, self._deadline.remaining)):
                 if outcome.task in self._running:
-                    self._merge(outcome) if isinstance(outcome, Report) else self._take_back(
-                        outcome
-                    )
+                    self._merge(outcome) if isinstance(outcome, Report) else self._take_back(outcome)
             on_progress()
 
     def supersede(self) -> None:
@@ -115,18 +107,12 @@ class Search:
         if budget is None or not self._frontier.size:
             return bool(self._frontier.size)
         nodes = self._frontier.nodes
-        return not self._running and (
-            budget > 0 or not nodes.has_split.all() or nodes.bound.max() < self._goal.cutoff
-        )
+        return not self._running and (budget > 0 or not nodes.has_split.all() or nodes.bound.max() < self._goal.cutoff)
 
     def _start_task(self, pool: Pool) -> None:
         frontier, budget = self._frontier, self._ledger.branches_left
         deepest = frontier.size * frontier.node_bytes > FRONTIER_BYTES
-        count = (
-            min(-(-frontier.size // pool.vacancies), self._task_size)
-            if budget is None
-            else frontier.size
-        )
+        count = min(-(-frontier.size // pool.vacancies), self._task_size) if budget is None else frontier.size
         task = Task(
             id=next(_task_ids),
             nodes=frontier.pop(count, deepest),
@@ -165,9 +151,7 @@ class Search:
         )
 
         is_leaf = report.records["state"] >= State.CLOSED
-        self.leaf_bound = max(
-            self.leaf_bound, float(report.records["bound"][is_leaf].max(initial=-np.inf))
-        )
+        self.leaf_bound = max(self.leaf_bound, float(report.records["bound"][is_leaf].max(initial=-np.inf)))
         self.undecided_cases |= report.undecided_cases
         self._frontier.push(report.open._replace(id=ids[report.open.id]))
         self._task_size = max(MIN_TASK, report.bounded // 2)

@@ -37,9 +37,7 @@ class Frontier:
             (self._store.depth if deepest else self._store.bound)[: self.size],
             self.size - count,
         )
-        chosen = (
-            np.argpartition(priority, left)[left:] if left and count else np.arange(left, self.size)
-        )
+        chosen = np.argpartition(priority, left)[left:] if left and count else np.arange(left, self.size)
         taken = self._store.take(chosen)
         # The nodes at the end that stay move into the holes.
         stays = np.ones(count, bool)

@@ -13,6 +13,7 @@ from distbab.problem.property import Region
 
 # No float lies on a plane such as x + 3 y = 0.1, so rows over inputs may miss by this much.
 POLYTOPE_TOLERANCE = 1e-12
+SOLVER_TOLERANCE = 1e-6
 
 
 class Goal(Protocol):
@@ -40,11 +41,7 @@ class FindWitness:
         for point in _spellings(region, x, self._model.input_type):
             y = self._model.run(point)
             met = _rows_met(region, point, y)
-            if (
-                np.isfinite(y).all()
-                and not self.reached
-                and any(met[list(case)].all() for case in region.cases)
-            ):
+            if np.isfinite(y).all() and not self.reached and any(met[list(case)].all() for case in region.cases):
                 self.witness, self.reached = (point, y), True
 
 
@@ -61,6 +58,7 @@ class Maximise:
         return np.arange(region.rows.height) == region.rows.height - 1
 
     def offer(self, region: Region, x: np.ndarray) -> None:
+        x = _onto_polytope(region, x)
         y = self._model.network.evaluate(x)
         value, met = float(region.values(x, y)[-1]), _rows_met(region, x, y)
         if value > self.best[0] and any(met[list(case[:-1])].all() for case in region.cases):
@@ -83,5 +81,23 @@ def _spellings(region: Region, x: np.ndarray, dtype: np.dtype) -> Iterator[np.nd
     rounded = np.where(rounded > region.upper, np.nextafter(rounded, dtype.type(-np.inf)), rounded)
     inside = np.where((region.lower <= rounded) & (rounded <= region.upper), rounded, x)
     yield inside
-    if not region.on_outputs.all() and (inside != x).any():
-        yield x
+    if not region.on_outputs.all():
+        yield _onto_polytope(region, x)
+
+
+def _onto_polytope(region: Region, x: np.ndarray) -> np.ndarray:
+    """Mend the misses of rows over inputs that are no larger than a solver's tolerance."""
+    index = np.flatnonzero(~region.on_outputs)
+    rows, constants = region.rows.take(index), region.constants[index]
+    reach = rows.row_sums(np.abs(rows.values) * (region.upper - region.lower)[rows.columns])
+    movable = region.lower < region.upper
+    for _ in range(3):
+        values = rows.times(x) + constants
+        near = np.abs(values) < SOLVER_TOLERANCE * reach
+        if not (values[near] < 0).any():
+            break
+        normals = rows.take(np.flatnonzero(near)).dense(len(x)) * movable
+        moved = x + np.linalg.lstsq(normals, -values[near].clip(max=0))[0]
+        x = moved.clip(region.lower, region.upper)
+        movable &= x == moved
+    return x

@@ -42,9 +42,7 @@ class Ledger:
     @property
     def sample_due(self) -> bool:
         # Sampled less often as time passes, so that a long run's history stays short.
-        return self.seconds - self.latest.seconds > max(
-            SECONDS_BETWEEN_SAMPLES, min(self.seconds / 200, 0.5)
-        )
+        return self.seconds - self.latest.seconds > max(SECONDS_BETWEEN_SAMPLES, min(self.seconds / 200, 0.5))
 
     def note(self, phase: str, bound: float, open_nodes: int, settled: float) -> None:
         self.latest = Progress(self.seconds, phase, bound, open_nodes, self.tree.size, settled)

@@ -15,7 +15,7 @@ def make_relaxation(name: str, job: Job) -> Relaxation:
         from distbab.relax.highs import HighsRelaxation
 
         return HighsRelaxation(job.core, job.cases)
-    return {"dual": DualRelaxation, "refold": RefoldRelaxation}[name](job.core, job.cases)
+    return DualRelaxation(job.core, job.cases) if name == "dual" else RefoldRelaxation(job.core, job.cases)
 
 
 def root_nodes(job: Job) -> Nodes:

@@ -7,11 +7,10 @@ import time
 import numpy as np
 
 from distbab.relax.nodes import Bounded
-from distbab.search.attack import OUTSIDE, STARTS, Attack, Scored
+from distbab.search.attack import OUTSIDE, STARTS, Attack, Gait, Scored
 from distbab.search.tasks import Job
 
 ATTACK_SHARE = 0.04  # of the search's time
-STEPS = 30
 REPORTED = 4
 
 
@@ -19,9 +18,7 @@ class Scout:
     def __init__(self, job: Job, random: np.random.Generator) -> None:
         self._job, self._random = job, random
         self._attack = Attack(job.core.graph32, job.cases.roles)
-        self._best = Scored(
-            np.zeros((0, job.core.inputs), np.float32), np.zeros(0, np.int64), np.zeros(0)
-        )
+        self._best = Scored(np.zeros((0, job.core.inputs), np.float32), np.zeros(0, np.int64), np.zeros(0))
         self._exact: list[np.ndarray] = []
         self._credit = 0.0
         self.has_news = False  # whether the driver should hear at once
@@ -30,7 +27,7 @@ class Scout:
         """An exact solver's optimum at a leaf is reported whatever float32 makes of it."""
         if is_exact:
             self._exact += list(bounded.points)
-        self._keep(self._attack.climb(bounded.points, bounded.point_case, 0), target)
+        self._keep(self._attack.climb(bounded.points, bounded.point_case, Gait(0)), target)
         self.has_news |= len(self._exact) >= 16
 
     def finish(self, target: float, search_seconds: float) -> np.ndarray:
@@ -47,9 +44,12 @@ class Scout:
     def _attack_once(self, target: float) -> None:
         if len(self._best.case) and self._random.random() < 0.5:
             reach = float(self._random.choice([0.01, 0.05, 0.3]))
-            self._keep(self._attack.climb(self._best.points, self._best.case, STEPS, reach), target)
+            self._keep(
+                self._attack.climb(self._best.points, self._best.case, Gait(30, reach, reach / 30)),
+                target,
+            )
         else:
-            self._keep(self._attack.from_random_starts(self._random, STEPS), target)
+            self._keep(self._attack.from_random_starts(self._random, Gait.at_random(self._random)), target)
 
     def _keep(self, found: Scored, target: float) -> None:
         self._best = Scored.join([self._best, found.best(STARTS)]).best(STARTS)

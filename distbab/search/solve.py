@@ -6,7 +6,7 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from distbab.relax.crew import Crew
 from distbab.relax.fold import Folding
 from distbab.relax.tighten import Tightening
 from distbab.search import strategy
-from distbab.search.attack import Attack
+from distbab.search.attack import Attack, Gait
 from distbab.search.driver import Search
 from distbab.search.goals import Goal
 from distbab.search.ledger import Ledger
@@ -49,9 +49,7 @@ class Run:
         self._open_pool, self._ledger, self._deadline = open_pool, ledger, deadline
         self._crew = Crew(settings.local_workers, deadline)
         firsts = np.cumsum([0, *(len(region.cases) for region in prop.regions)])
-        self._parts = [
-            Part(region, int(first)) for region, first in zip(prop.regions, firsts, strict=False)
-        ]
+        self._parts = [Part(region, int(first)) for region, first in zip(prop.regions, firsts, strict=False)]
         # For each case of the property:
         self.bounds = np.full(firsts[-1], np.inf)
         self.states = np.full(firsts[-1], State.OPEN)
@@ -66,9 +64,7 @@ class Run:
                     return
                 if len(self._parts) > 1:
                     part.folding = None  # many regions must not all be held at once
-            for part in sorted(
-                self._parts, key=lambda p: -self.bounds[self._open_cases(p)].max(initial=-np.inf)
-            ):
+            for part in sorted(self._parts, key=lambda p: -self.bounds[self._open_cases(p)].max(initial=-np.inf)):
                 if len(self._open_cases(part)) and not self._goal.reached:
                     self._climb(part)
                     part.folding = None
@@ -92,10 +88,10 @@ class Run:
         if self._settings.attack or not len(folding.free):
             self._offer(part, folding, np.zeros((1, len(folding.free))))
         if len(folding.matrix.values) > LARGE_NETWORK and not self._goal.reached:
-            self._attack(part, folding, steps=4)
+            self._attack(part, folding, Gait(4))
         if not self._goal.reached:
             self._sweep(part, folding, None)
-            self._attack(part, folding, steps=20)
+            self._attack(part, folding, Gait(20))
 
     def _climb(self, part: Part) -> None:
         """Search, and start the open cases again from tighter neuron bounds when that seems wiser."""
@@ -103,7 +99,7 @@ class Run:
         if part.folding is None:
             self._sweep(part, folding, None)
         ladder = list(strategy.LADDER)
-        if strategy.splits_inputs(self._settings, len(folding.free)):
+        if strategy.splits_inputs(self._settings, len(folding.free)) or folding.bounds_are_exact:
             ladder = []
         elif self._settings.max_branches is not None:
             self._sweep(part, folding, 0)
@@ -111,14 +107,12 @@ class Run:
         gap_before = math.inf
         while len(open_cases := self._open_cases(part)) and not self._goal.reached:
             gap = float(self.bounds[open_cases].max()) - self._goal.cutoff
-            seconds = (
-                strategy.search_seconds(part.fold_seconds * ladder[0][1], gap_before, gap)
-                if ladder
-                else math.inf
-            )
+            seconds = strategy.search_seconds(part.fold_seconds * ladder[0][1], gap_before, gap) if ladder else math.inf
             if not self._search_cases(part, folding, open_cases[:MAX_CASES_AT_ONCE], seconds):
-                gap_before = gap
-                self._sweep(part, folding, ladder.pop(0)[0])
+                gap_before, (splits, growth) = gap, ladder.pop(0)
+                self._attack(part, folding, Gait(20), strategy.ATTACK_SHARE * part.fold_seconds * growth)
+                if not self._goal.reached:
+                    self._sweep(part, folding, splits)
 
     def _sweep(self, part: Part, folding: Folding, splits: int | None) -> None:
         """Bound the neurons, with `splits` splits for each bound, and close the cases that this settles."""
@@ -129,9 +123,7 @@ class Run:
             folding.sweep()
         elif members:
             self._note("tightening")
-            polytope = [
-                row for row in sorted(set(members[0]).intersection(*members)) if not is_goal[row]
-            ]
+            polytope = [row for row in sorted(set(members[0]).intersection(*members)) if not is_goal[row]]
             folding.sweep(Tightening(splits, np.array(polytope, np.int64)))
         part.fold_seconds = time.perf_counter() - start
 
@@ -142,34 +134,37 @@ class Run:
         self.bounds[cases] = np.minimum(
             self.bounds[cases], [as_goal[list(rows)].min(initial=np.inf) for rows in members]
         )
-        by_signs = np.array(
-            [(impossible & region.strict)[list(rows)].any() for rows in members], bool
-        )
-        closed = cases[
-            (self.bounds[cases] < self._goal.cutoff) | (self.bounds[cases] == -np.inf) | by_signs
-        ]
+        by_signs = np.array([(impossible & region.strict)[list(rows)].any() for rows in members], bool)
+        closed = cases[(self.bounds[cases] < self._goal.cutoff) | (self.bounds[cases] == -np.inf) | by_signs]
         self.states[closed] = State.CLOSED
         self._ledger.tree.add(
             len(closed), case=closed, bound=self.bounds[closed], state=State.CLOSED,
             relaxation=RELAXATIONS.index("first"), seconds=part.fold_seconds / max(len(cases), 1),
         )  # fmt: skip
 
-    def _attack(self, part: Part, folding: Folding, steps: int) -> None:
+    def _attack(self, part: Part, folding: Folding, gait: Gait, seconds: float = 0.0) -> None:
+        """One round in the given gait, and further ones for as long as `seconds`."""
         open_cases = self._open_cases(part)
         if not self._settings.attack or not len(open_cases) or not len(folding.free):
             return
         self._note("attack")
-        likeliest = open_cases[
-            np.argsort(-self.bounds[open_cases], kind="stable")[:MAX_CASES_AT_ONCE]
-        ]
+        likeliest = open_cases[np.argsort(-self.bounds[open_cases], kind="stable")[:MAX_CASES_AT_ONCE]]
         cases = self._cases(part, likeliest)
         attack = Attack(folding.unfolded_graph(cases.rows), cases.roles)
-        found = attack.from_random_starts(np.random.default_rng(self._settings.seed), steps)
-        self._offer(part, folding, found.best(REPLAYS, self._goal.target).points)
+        rounds = Deadline(seconds)
+        while True:
+            self._deadline.check()
+            found = attack.from_random_starts(self._random, gait)
+            self._offer(part, folding, found.best(REPLAYS, self._goal.target).points)
+            if self._goal.reached or not rounds.remaining:
+                return
+            gait = Gait.at_random(self._random)
 
-    def _search_cases(
-        self, part: Part, folding: Folding, case_ids: np.ndarray, seconds: float
-    ) -> bool:
+    @cached_property
+    def _random(self) -> np.random.Generator:
+        return np.random.default_rng(self._settings.seed)
+
+    def _search_cases(self, part: Part, folding: Folding, case_ids: np.ndarray, seconds: float) -> bool:
         """False if the search was given up for a tighter core."""
         self._note("folding")
         cases = self._cases(part, case_ids)
@@ -178,22 +173,15 @@ class Run:
         self._note("starting workers")
         pool = self._open_pool(self._deadline)
         offer = partial(self._offer, part, folding)
-        search = Search(
-            job, case_ids, self.bounds[case_ids], self._ledger, self._goal, offer, self._deadline
-        )
+        search = Search(job, case_ids, self.bounds[case_ids], self._ledger, self._goal, offer, self._deadline)
         self._search = search, case_ids
         try:
-            # A search that keeps halving what is left is near its end.
-            share = 1.0
-            search.run(pool, seconds, self._sample)
-            while (
-                search.open_count
-                and search.open_share < share / 2
-                and not self._goal.reached
-                and seconds < math.inf
-            ):
-                share = search.open_share
-                search.run(pool, search.seconds, self._sample)
+            search.run(pool, seconds / 2, self._sample)
+            for _ in range(strategy.MAX_EXTENSIONS):
+                before = search.bound - self._goal.cutoff, search.open_count
+                search.run(pool, max(seconds, search.seconds) / 2, self._sample)
+                if not strategy.is_near_its_end(*before, search.bound - self._goal.cutoff, search.open_count):
+                    break
         finally:
             self._note("searching")
             self._ledger.search_seconds += search.seconds
@@ -204,9 +192,7 @@ class Run:
         self.states[case_ids] = State.CLOSED
         self.states[case_ids[cases_in(search.undecided_cases)]] = State.UNDECIDED
         give_up = bool(search.open_count) and not self._goal.reached and seconds < math.inf
-        self.states[case_ids[cases_in(search.open_cases)]] = (
-            State.OPEN if give_up else State.UNDECIDED
-        )
+        self.states[case_ids[cases_in(search.open_cases)]] = State.OPEN if give_up else State.UNDECIDED
         if give_up:
             search.supersede()
         return not give_up
@@ -236,6 +222,4 @@ class Run:
             unsettled -= (1 - search.open_share) * len(case_ids)
         elif phase == "done" and unsettled and self._ledger.latest.phase == "searching":
             return  # the last search's own count is the finer one
-        self._ledger.note(
-            phase, self.bound, int(open_nodes), 1 - unsettled / max(len(self.states), 1)
-        )
+        self._ledger.note(phase, self.bound, int(open_nodes), 1 - unsettled / max(len(self.states), 1))

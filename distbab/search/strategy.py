@@ -16,6 +16,8 @@ LADDER = ((0, 8.0), (8, 4.0), (24, 3.0), (72, 3.0), (216, 3.0))
 PATIENCE_WHILE_GAINING, PATIENCE = 0.25, 3.0
 GAINING = 0.3  # ...by whether the rung before closed this share of the root's gap.
 LEAST_SEARCH_SECONDS = 0.02
+MAX_EXTENSIONS = 6
+ATTACK_SHARE = 0.1  # of a rung's expected cost
 
 
 def splits_inputs(settings: Settings, inputs: int) -> bool:
@@ -40,6 +42,9 @@ def make_job(settings: Settings, core: Core, cases: Cases) -> Job:
 def search_seconds(expected_cost: float, gap_before: float, gap: float) -> float:
     """How long to search before tightening the neuron bounds again."""
     gaining = gap < (1 - GAINING) * gap_before
-    return max(
-        expected_cost * (PATIENCE_WHILE_GAINING if gaining else PATIENCE), LEAST_SEARCH_SECONDS
-    )
+    return max(expected_cost * (PATIENCE_WHILE_GAINING if gaining else PATIENCE), LEAST_SEARCH_SECONDS)
+
+
+def is_near_its_end(gap_before: float, open_before: int, gap: float, open_nodes: int) -> bool:
+    """Whether a search's last stretch of time says that it should go on."""
+    return open_nodes < open_before or gap < 0.7 * gap_before

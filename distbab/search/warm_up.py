@@ -19,9 +19,7 @@ from distbab.search.worker import Worker
 
 def compile_kernels() -> None:
     mixing = np.array([[1.0, 1.0], [1.0, -1.0]])
-    layers = tuple(
-        Layer(Sparse.from_dense(mixing, first), np.zeros(2), relu=True) for first in (0, 2)
-    )
+    layers = tuple(Layer(Sparse.from_dense(mixing, first), np.zeros(2), relu=True) for first in (0, 2))
     (region,) = Property.from_arrays([-1, -1], [1, 1], safe=([[1, 1]], [0])).regions
     folding = Folding(Network(2, layers, np.array([4, 5])), region, Crew(1, Deadline()))
     folding.sweep()
@@ -36,6 +34,4 @@ def compile_kernels() -> None:
             attack=True,
             seed=0,
         )
-        Worker(0).run(
-            job, Task(0, root_nodes(job), seconds=0.0, deadline=Deadline(), cutoff=0.0, target=0.0)
-        )
+        Worker(0).run(job, Task(0, root_nodes(job), seconds=0.0, deadline=Deadline(), cutoff=0.0, target=0.0))

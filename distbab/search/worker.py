@@ -10,10 +10,10 @@ import numpy as np
 
 from distbab.branching.rule import Cuts, View
 from distbab.branching.worst_case import widest_triangle
-from distbab.problem.deadline import Expired
+from distbab.problem.deadline import Deadline, Expired
 from distbab.relax.cases import first_case
 from distbab.relax.nodes import NO_SPLIT, Bounded, Nodes, Relaxation
-from distbab.search.exact_step import ExactStep
+from distbab.search.exact_budget import STALLS, ExactBudget
 from distbab.search.frontier import Frontier
 from distbab.search.relaxations import make_relaxation
 from distbab.search.scout import Scout
@@ -44,7 +44,8 @@ class Explorer:
         self.job, self._worker = job, worker
         self._random = np.random.default_rng([job.seed, worker.index])
         self._relaxation = make_relaxation(job.relaxation, job)
-        self._exact_step = ExactStep(job)
+        self._highs: Relaxation | None = None
+        self._budget = ExactBudget(job)
         self._scout = Scout(job, self._random)
         # The dual fills its lanes whatever that takes; a solver takes one node at a time.
         self._batch = self._least_batch = 48 if job.relaxation in ("dual", "refold") else 1
@@ -80,9 +81,7 @@ class Explorer:
             self._batch = min(max(fitting, self._least_batch), MAX_BATCH)
             if now - start > task.seconds or not task.deadline.remaining:
                 break
-        points = self._scout.finish(
-            task.target, time.perf_counter() - start if frontier.size else 0
-        )
+        points = self._scout.finish(task.target, time.perf_counter() - start if frontier.size else 0)
         return Report(
             task.id, self._worker, self._tree.records, frontier.pop(frontier.size), self._undecided,
             points, branches, self._bounded, time.perf_counter() - start,
@@ -90,9 +89,7 @@ class Explorer:
 
     def _add_given(self, nodes: Nodes) -> np.ndarray:
         shared = (nodes.cases & (nodes.cases - 1)) != 0
-        return self._tree.add(
-            nodes.size, bound=nodes.bound, case=np.where(shared, -1, first_case(nodes.cases))
-        )
+        return self._tree.add(nodes.size, bound=nodes.bound, case=np.where(shared, -1, first_case(nodes.cases)))
 
     def _split(self, nodes: Nodes) -> Nodes:
         """Make all the planned cuts. A node with none, such as a root, stands for itself."""
@@ -120,53 +117,62 @@ class Explorer:
         """Returns the nodes that stay open, each with its next cuts unless time ran out first."""
         if not nodes.size:
             return nodes
-        start, parents_bound = time.perf_counter(), nodes.bound.copy()
+        start, parents_bound, deadline = (
+            time.perf_counter(),
+            nodes.bound.copy(),
+            self._task.deadline,
+        )
         self._bounded += nodes.size
         with suppress(Expired):
-            nodes, kept = self._apply(self._relaxation, nodes)
+            nodes, kept = self._apply(self._relaxation, nodes, deadline)
             with np.errstate(invalid="ignore"):
-                stalled = parents_bound[kept] - nodes.bound < STALL * (
-                    nodes.bound - self._task.cutoff
-                )
+                stalled = parents_bound[kept] - nodes.bound < STALL * (nodes.bound - self._task.cutoff)
             nodes.stalls[:] = (nodes.stalls + 1) * stalled
             if not self._relaxation.exact:
-                chosen = self._exact_step.select(nodes, time.perf_counter() - start)
-                if chosen.any():
-                    with self._exact_step.timed(int(chosen.sum())) as exact:
-                        solved, _ = self._apply(exact, nodes.take(chosen))
-                    self._exact_step.reward(int(chosen.sum()) - solved.size)
-                    solved.stalls[:] = 0
-                    nodes = Nodes.join([nodes.take(~chosen), solved])
+                self._budget.earn(time.perf_counter() - start)
+                nodes = self._exact_step(nodes, ~nodes.has_split, deadline)
+                with suppress(Expired):
+                    allowed = Deadline(min(2 * self._budget.seconds, deadline.remaining))
+                    nodes = self._exact_step(nodes, self._budget.affordable(nodes), allowed)
             if (stuck := ~nodes.has_split).any():
                 self._tree.set(nodes.id[stuck], state=State.UNDECIDED)
                 self._undecided |= int(np.bitwise_or.reduce(nodes.cases[stuck]))
                 nodes = nodes.take(~stuck)
         return nodes
 
-    def _apply(self, relaxation: Relaxation, nodes: Nodes) -> tuple[Nodes, np.ndarray]:
+    def _exact_step(self, nodes: Nodes, chosen: np.ndarray, deadline: Deadline) -> Nodes:
+        """Bound the chosen nodes again, with HiGHS."""
+        if not chosen.any():
+            return nodes
+        start, left = time.perf_counter(), nodes.take(chosen)
+        count = left.size
+        try:
+            self._highs = self._highs or make_relaxation("highs", self.job)
+            left, _ = self._apply(self._highs, left, deadline)
+        finally:
+            self._budget.spend(time.perf_counter() - start, count, count - left.size)
+        left.stalls[:] = 0
+        return Nodes.join([nodes.take(~chosen), left])
+
+    def _apply(self, relaxation: Relaxation, nodes: Nodes, deadline: Deadline) -> tuple[Nodes, np.ndarray]:
         """Bound the nodes, close those that it refutes, and choose cuts for the others."""
         task, start = self._task, time.perf_counter()
         # A relaxation that runs out of time must leave the nodes as they were.
         nodes = nodes._replace(cases=nodes.cases.copy())
-        bounded = relaxation.bound(nodes, task.cutoff, task.deadline)
+        bounded = relaxation.bound(nodes, task.cutoff, deadline)
         np.fmin(nodes.bound, bounded.bound, out=nodes.bound)
         nodes.cases[:] &= ~self.job.cases.refuted_by_signs(nodes.phase)
         kept = np.flatnonzero(~self._refuted(nodes))
         everyone, nodes = nodes, self._close_refuted(nodes)
-        self._scout.consider(
-            bounded, task.target, is_exact=relaxation.exact and nodes.phase.all(1).any()
-        )
+        self._scout.consider(bounded, task.target, is_exact=relaxation.exact and bool(nodes.phase.all(1).any()))
         if nodes.size:
-            nodes.cut_variable[:], nodes.cut_point[:] = self._choose(
-                relaxation, nodes, bounded.take(kept)
-            )
+            nodes.cut_variable[:], nodes.cut_point[:] = self._choose(relaxation, nodes, bounded.take(kept))
         self._tree.set(
             everyone.id,
             bound=everyone.bound,
             relaxation=RELAXATIONS.index(relaxation.name),
             worker=self._worker.index,
-            seconds=self._tree.records["seconds"][everyone.id]
-            + (time.perf_counter() - start) / max(everyone.size, 1),
+            seconds=self._tree.records["seconds"][everyone.id] + (time.perf_counter() - start) / max(everyone.size, 1),
         )
         return nodes, kept
 
@@ -175,17 +181,15 @@ class Explorer:
         view = View(self.job.core, nodes, bounded, self._task.cutoff, self._random, look_ahead)
         cuts = self.job.rule.choose(view)
         declined = cuts.variable[:, 0] == NO_SPLIT
-        if relaxation.exact and declined.any():
-            cuts.variable[declined, :1], cuts.point[declined, :1] = (
-                widest_triangle(view).variable[declined],
-                0,
-            )
+        # HiGHS can be slow on a large core, so the dual goes on splitting for as long as it can.
+        if relaxation.name != "refold" and declined.any():
+            cuts.variable[declined, :1] = widest_triangle(view).variable[declined]
+            cuts.point[declined] = 0
+            nodes.stalls[declined] += STALLS
         return cuts
 
     def _refuted(self, nodes: Nodes) -> np.ndarray:
-        return np.asarray(
-            (nodes.bound < self._task.cutoff) | (nodes.bound == -np.inf) | (nodes.cases == 0)
-        )
+        return np.asarray((nodes.bound < self._task.cutoff) | (nodes.bound == -np.inf) | (nodes.cases == 0))
 
     def _close_refuted(self, nodes: Nodes) -> Nodes:
         refuted = self._refuted(nodes)

@@ -50,16 +50,10 @@ class Tracker:
     def start_group(self, name: str, params: Mapping[str, object]) -> str | None:
         """A parent for the runs of a batch or an experiment."""
         with self._guarded():
-            return (
-                None
-                if self._failed
-                else self._start(name, time.time(), {"command": "group"}, params)
-            )
+            return None if self._failed else self._start(name, time.time(), {"command": "group"}, params)
         return None
 
-    def end_group(
-        self, run_id: str | None, metrics: Mapping[str, float], files: list[Path]
-    ) -> None:
+    def end_group(self, run_id: str | None, metrics: Mapping[str, float], files: list[Path]) -> None:
         with self._guarded():
             if run_id and not self._failed:
                 client, _ = self._connect()
@@ -90,27 +84,17 @@ class Tracker:
                 found = client.get_experiment_by_name(self._experiment)
                 self._connection = (
                     client,
-                    (
-                        found.experiment_id
-                        if found
-                        else client.create_experiment(self._experiment, artifacts)
-                    ),
+                    (found.experiment_id if found else client.create_experiment(self._experiment, artifacts)),
                 )
         return self._connection
 
-    def _start(
-        self, name: str, started_at: float, tags: dict[str, str], params: Mapping[str, object]
-    ) -> str:
+    def _start(self, name: str, started_at: float, tags: dict[str, str], params: Mapping[str, object]) -> str:
         client, experiment = self._connect()
         from mlflow.entities import Param
 
         tags = tags | {"distbab.version": version("distbab")}
-        run_id = str(
-            client.create_run(experiment, int(started_at * 1000), tags, name[:250]).info.run_id
-        )
-        client.log_batch(
-            run_id, params=[Param(key, str(value)[:6000]) for key, value in params.items()]
-        )
+        run_id = str(client.create_run(experiment, int(started_at * 1000), tags, name[:250]).info.run_id)
+        client.log_batch(run_id, params=[Param(key, str(value)[:6000]) for key, value in params.items()])
         return run_id
 
     def _log_run(self, record: RunRecord, parent: str | None) -> str:
@@ -127,9 +111,7 @@ class Tracker:
             tags | ({"mlflow.parentRunId": parent} if parent else {}),
             asdict(record.settings) | {"network": record.network, "property": record.prop},
         )
-        metrics = [
-            Metric(name, value, int(at * 1000), step) for name, value, at, step in _metrics(record)
-        ]
+        metrics = [Metric(name, value, int(at * 1000), step) for name, value, at, step in _metrics(record)]
         client.log_batch(run_id, metrics)
         with tempfile.TemporaryDirectory() as folder:
             write_node_table(record.nodes, Path(folder, "nodes.parquet"))
@@ -166,9 +148,7 @@ def _metrics(record: RunRecord) -> Iterator[tuple[str, float, float, int]]:
         totals |= {"lower": outcome.lower, "upper": outcome.upper}
     for seconds, step, values in [*rows, (outcome.seconds, outcome.nodes, totals)]:
         # MLflow stores an infinity as 1.8e308, which ruins its charts.
-        yield from (
-            (k, v, record.started_at + seconds, step) for k, v in values.items() if math.isfinite(v)
-        )
+        yield from ((k, v, record.started_at + seconds, step) for k, v in values.items() if math.isfinite(v))
 
 
 @contextmanager

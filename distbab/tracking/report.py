@@ -22,9 +22,7 @@ def render_report(record: RunRecord) -> str:
         "Workers": str(len(outcome.workers)),
         "Branching rule": record.settings.branching,
     }
-    rows = "".join(
-        f"<tr><td>{name}</td><td>{escape(value)}</td></tr>" for name, value in facts.items()
-    )
+    rows = "".join(f"<tr><td>{name}</td><td>{escape(value)}</td></tr>" for name, value in facts.items())
     charts = (
         _chart("Global bound", [(p.seconds, p.bound) for p in record.history])
         + _chart("Open nodes", [(p.seconds, p.open_nodes) for p in record.history])
@@ -48,12 +46,9 @@ def _chart(title: str, samples: list[tuple[float, float]]) -> str:
     def height(value: float) -> float:
         return 10 + (HEIGHT - 30) * (high - value) / ((high - low) or 1)
 
-    line = " ".join(
-        f"{MARGIN + (WIDTH - MARGIN) * s / end:.1f},{height(v):.1f}" for s, v in samples
-    )
+    line = " ".join(f"{MARGIN + (WIDTH - MARGIN) * s / end:.1f},{height(v):.1f}" for s, v in samples)
     ticks = "".join(
-        f'<text x="{MARGIN - 6}" y="{height(v) + 4:.1f}" text-anchor="end">{v:.4g}</text>'
-        for v in {low, high}
+        f'<text x="{MARGIN - 6}" y="{height(v) + 4:.1f}" text-anchor="end">{v:.4g}</text>' for v in {low, high}
     )
     return (
         f'<h2>{title}</h2><svg viewBox="0 0 {WIDTH} {HEIGHT}" role="img" aria-label="{title} against time">'

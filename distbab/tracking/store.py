@@ -13,7 +13,4 @@ def home_folder() -> Path:
 
 
 def tracking_uri() -> str:
-    return (
-        os.environ.get("MLFLOW_TRACKING_URI")
-        or f"sqlite:///{quote(str(home_folder() / 'mlflow.db'))}"
-    )
+    return os.environ.get("MLFLOW_TRACKING_URI") or f"sqlite:///{quote(str(home_folder() / 'mlflow.db'))}"

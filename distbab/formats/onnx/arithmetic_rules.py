@@ -71,8 +71,7 @@ def mat_mul(node: Node) -> Value:
 @rule("Gemm")
 def gemm(node: Node) -> Value:
     a, b = (
-        rearrange(np.transpose, node[i]) if node.get(flag) else node[i]
-        for i, flag in enumerate(("transA", "transB"))
+        rearrange(np.transpose, node[i]) if node.get(flag) else node[i] for i, flag in enumerate(("transA", "transB"))
     )
     product = _matrix_product(a, b)
     if (alpha := node.get("alpha", 1)) != 1:
@@ -115,9 +114,7 @@ def batch_normalization(node: Node) -> Value:
     if node.get("training_mode"):
         raise InputError("it is in training mode")
     gain, shift, centre, variance = (
-        node.constant(i)
-        .astype(float)
-        .reshape(node[i].shape + (1,) * (node[0].ndim - 1 - node[i].ndim))
+        node.constant(i).astype(float).reshape(node[i].shape + (1,) * (node[0].ndim - 1 - node[i].ndim))
         for i in range(1, 5)
     )
     factor = gain / np.sqrt(variance + node.get("epsilon", float(np.float32(1e-5))))
@@ -126,9 +123,7 @@ def batch_normalization(node: Node) -> Value:
 
 @rule("Scaler")
 def scaler(node: Node) -> Value:
-    return scale(
-        subtract(node[0], np.array(node.get("offset", 0.0))), np.array(node.get("scale", 1.0))
-    )
+    return scale(subtract(node[0], np.array(node.get("offset", 0.0))), np.array(node.get("scale", 1.0)))
 
 
 @rule("LinearRegressor")
@@ -186,9 +181,7 @@ def clip(node: Node) -> Value:
 
 @rule("HardSigmoid")
 def hard_sigmoid(node: Node) -> Value:
-    line = add(
-        scale(node[0], node.get("alpha", float(np.float32(0.2)))), np.array(node.get("beta", 0.5))
-    )
+    line = add(scale(node[0], node.get("alpha", float(np.float32(0.2)))), np.array(node.get("beta", 0.5)))
     return _clamp(line, 0, 1)
 
 

@@ -63,9 +63,7 @@ def to_array(tensor: Any) -> np.ndarray:
         values = np.frombuffer(tensor.raw_data, dtype)
     else:
         listed = getattr(tensor, DATA_TYPES[tensor.data_type][1])
-        values = (
-            np.array(listed, np.uint16).view(dtype) if dtype == "f2" else np.array(listed, dtype)
-        )
+        values = np.array(listed, np.uint16).view(dtype) if dtype == "f2" else np.array(listed, dtype)
     return values.reshape(tuple(tensor.dims))
 
 
@@ -99,16 +97,12 @@ def inline_external_data(model: Any, folder: Path | None) -> bool:
             if not path.is_relative_to(folder.resolve()):
                 raise InputError(f"the external data {location!r} lies outside the model's folder")
             if not path.is_file():
-                raise InputError(
-                    f"the external data {location!r} is missing from the model's folder"
-                )
+                raise InputError(f"the external data {location!r} is missing from the model's folder")
             offset = int(entries.get("offset", 0))
             length = int(entries.get("length", path.stat().st_size - offset))
             room -= length
             if length < 0 or room < 0:
-                raise InputError(
-                    f"the external data is over the limit of {MAX_MODEL_BYTES >> 20} MiB"
-                )
+                raise InputError(f"the external data is over the limit of {MAX_MODEL_BYTES >> 20} MiB")
             with open(path, "rb") as file:
                 file.seek(offset)
                 tensor.raw_data = file.read(length)

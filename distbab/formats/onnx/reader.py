@@ -62,7 +62,7 @@ def _choose_output(graph: Any, wanted: str | None) -> str:
     names = [port.name for port in graph.output]
     if wanted is None and len(names) == 1:
         return str(names[0])
-    if wanted in names:
+    if wanted is not None and wanted in names:
         return wanted
     problem = "has several outputs" if wanted is None else f"has no output {wanted!r}"
     raise InputError(f"the model {problem}: choose one of {names} with --output")
@@ -126,12 +126,8 @@ def _apply(node: Any, opset: int, values: dict[str, Value], initializers: dict[s
         results = RULES[node.op_type](Node(inputs, proto.attributes(node), opset, len(node.output)))
     # NumPy raises these on shapes and attributes that do not fit together.
     except (ValueError, IndexError, TypeError, ArithmeticError) as error:
-        raise InputError(
-            f"the {node.op_type} node {node.name or node.output[0]!r}: {error}"
-        ) from None
-    values.update(
-        zip(node.output, results if isinstance(results, list) else [results], strict=False)
-    )
+        raise InputError(f"the {node.op_type} node {node.name or node.output[0]!r}: {error}") from None
+    values.update(zip(node.output, results if isinstance(results, list) else [results], strict=False))
 
 
 def _coarsest_precision(graph: Any, input_type: np.dtype) -> float:

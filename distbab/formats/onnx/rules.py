@@ -35,9 +35,7 @@ class Node:
     def constant(self, position: int) -> np.ndarray:
         value = self[position]
         if isinstance(value, Tensor):
-            raise InputError(
-                f"its input {position} depends on the network's input, which is not linear"
-            )
+            raise InputError(f"its input {position} depends on the network's input, which is not linear")
         return value
 
     def get(self, name: str, default: Any = None, *, position: int | None = None) -> Any:

@@ -15,9 +15,7 @@ CHECK_SAMPLES = 3
 
 
 class Runtime:
-    def __init__(
-        self, content: bytes, port: str, shape: tuple[int, ...], dtype: np.dtype, output: str
-    ) -> None:
+    def __init__(self, content: bytes, port: str, shape: tuple[int, ...], dtype: np.dtype, output: str) -> None:
         stay_offline()
         import onnxruntime
 
@@ -50,9 +48,7 @@ def check_import(model: Model, precision: float) -> None:
         values, theirs = network.variables(x), model.run(x)
         ours = _squash(values[network.outputs], model.squashed_by)
         if ours.shape != theirs.shape:
-            raise InputError(
-                f"distbab reads {ours.size} outputs, but onnxruntime gives {theirs.size}"
-            )
+            raise InputError(f"distbab reads {ours.size} outputs, but onnxruntime gives {theirs.size}")
         # Where the runtime overflows, it says nothing about the real numbers.
         difference = np.abs(np.where(np.isfinite(theirs), ours - theirs, 0))
         tolerance = 16 * precision * np.abs(ours).max(initial=0)

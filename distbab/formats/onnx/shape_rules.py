@@ -29,10 +29,7 @@ def dropout(node: Node) -> list[Value]:
 @rule("Cast", "CastLike")
 def cast(node: Node) -> Value:
     value, like = node[0], node.optional(1)
-    if like is None:
-        dtype = data_type(node.get("to"))
-    else:
-        dtype = np.dtype(float) if isinstance(like, Tensor) else like.dtype
+    dtype = data_type(node.get("to")) if like is None else np.dtype(float) if isinstance(like, Tensor) else like.dtype
     if not isinstance(value, Tensor):
         return value.astype(dtype)
     if dtype.kind != "f":
@@ -57,9 +54,7 @@ def flatten(node: Node) -> Value:
 def squeeze(node: Node) -> Value:
     axes = node.get("axes", position=1)
     stand_in = np.broadcast_to(0, node[0].shape)
-    return node[0].reshape(
-        stand_in.squeeze(tuple(np.ravel(axes)) if axes not in (None, []) else None).shape
-    )
+    return node[0].reshape(stand_in.squeeze(tuple(np.ravel(axes)) if axes not in (None, []) else None).shape)
 
 
 @rule("Unsqueeze")
@@ -170,15 +165,11 @@ def pad(node: Node) -> Value:
     check_size(int(np.prod((pads.sum(1) + value.shape).tolist(), dtype=object)))
     if not pads.any():
         return value
-    crop = tuple(
-        slice(max(-a, 0), size - max(-b, 0)) for size, (a, b) in zip(value.shape, pads, strict=True)
-    )
+    crop = tuple(slice(max(-a, 0), size - max(-b, 0)) for size, (a, b) in zip(value.shape, pads, strict=True))
     if mode != "constant":
         return rearrange(lambda x: np.pad(x[crop], pads.clip(0), mode), value)
     filler = _scalar_like(value, np.ravel(node.get("value", 0, position=2))[0])
-    return rearrange(
-        lambda x, fill: np.pad(x[crop], pads.clip(0), constant_values=fill), value, filler
-    )
+    return rearrange(lambda x, fill: np.pad(x[crop], pads.clip(0), constant_values=fill), value, filler)
 
 
 @rule("DepthToSpace")
@@ -188,18 +179,14 @@ def depth_to_space(node: Node) -> Value:
         shape, order = (n, b, b, -1, h, w), (0, 3, 4, 1, 5, 2)
     else:
         shape, order = (n, -1, b, b, h, w), (0, 1, 4, 2, 5, 3)
-    return rearrange(
-        lambda x: x.reshape(shape).transpose(order).reshape(n, -1, h * b, w * b), node[0]
-    )
+    return rearrange(lambda x: x.reshape(shape).transpose(order).reshape(n, -1, h * b, w * b), node[0])
 
 
 @rule("SpaceToDepth")
 def space_to_depth(node: Node) -> Value:
     (n, c, h, w), b = node[0].shape, node.get("blocksize")
     shape, order = (n, c, h // b, b, w // b, b), (0, 3, 5, 1, 2, 4)
-    return rearrange(
-        lambda x: x.reshape(shape).transpose(order).reshape(n, -1, h // b, w // b), node[0]
-    )
+    return rearrange(lambda x: x.reshape(shape).transpose(order).reshape(n, -1, h // b, w // b), node[0])
 
 
 @rule("Shape")
@@ -231,7 +218,7 @@ def constant_of_shape(node: Node) -> Value:
 def range_(node: Node) -> Value:
     start, limit, delta = (node.constant(i).item() for i in range(3))
     check_size(int((limit - start) / delta))
-    return np.arange(start, limit, delta, node.constant(0).dtype)
+    return np.arange(start, limit, delta, dtype=node.constant(0).dtype)
 
 
 @rule("Mod")

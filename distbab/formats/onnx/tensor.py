@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -55,11 +56,7 @@ class Builder:
     def finish(self, output: Value) -> Network:
         tensor = self.lift(output)
         columns = tensor.rows.columns
-        if (
-            not _is_selection(tensor)
-            or len(columns) < tensor.size
-            or (columns < self.input.size).any()
-        ):
+        if not _is_selection(tensor) or len(columns) < tensor.size or (columns < self.input.size).any():
             tensor = self.add_layer(tensor, relu=False)
         return Network(self.input.size, tuple(self.layers), tensor.rows.columns.astype(np.int64))
 
@@ -91,7 +88,7 @@ def positions(shape: tuple[int, ...]) -> np.ndarray:
     return np.arange(int(np.prod(shape)), dtype=np.int32).reshape(shape)
 
 
-def rearrange(move: Callable[..., np.ndarray], *values: Value) -> Value:
+def rearrange(move: Callable[..., Any], *values: Value) -> Value:
     """Apply a NumPy function that only moves, copies or drops the items of its arguments."""
     builder = next((value.builder for value in values if isinstance(value, Tensor)), None)
     if builder is None:
@@ -161,9 +158,7 @@ def add(left: Value, right: Value) -> Value:
     if overlap:
         rows, entries_rounded = _merge_repeats(rows, builder.size)
         rounded |= entries_rounded
-    return Tensor(
-        builder, rows, a.bias + b.bias, shape, max(a.roundings, b.roundings, int(rounded))
-    )
+    return Tensor(builder, rows, a.bias + b.bias, shape, max(a.roundings, b.roundings, int(rounded)))
 
 
 def subtract(left: Value, right: Value) -> Value:

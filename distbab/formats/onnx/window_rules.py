@@ -48,9 +48,7 @@ def conv_transpose(node: Node) -> Value:
             cut = max(full - length, 0)
             before = cut // 2 if mode == "SAME_UPPER" else cut - cut // 2
         check_size(length * width)
-        spot, remainder = np.divmod(
-            np.arange(length)[:, None] + before - dilation * np.arange(width), stride
-        )
+        spot, remainder = np.divmod(np.arange(length)[:, None] + before - dilation * np.arange(width), stride)
         per_axis.append(np.where((remainder == 0) & (spot >= 0) & (spot < size), spot, PADDING))
     by_output = weights.reshape(groups, -1, *weights.shape[1:]).swapaxes(1, 2)
     return _convolve(node, _all_axes(per_axis, sizes), by_output.reshape(-1, *by_output.shape[2:]))
@@ -60,9 +58,7 @@ def conv_transpose(node: Node) -> Value:
 def average_pool(node: Node) -> Value:
     taps = _sliding_taps(node, node.get("kernel_shape"))
     counted = taps != BEYOND if node.get("count_include_pad") else taps >= 0
-    return combine(
-        node[0], _per_channel(node[0], taps), 1 / counted.sum(-1, keepdims=True), roundings=1
-    )
+    return combine(node[0], _per_channel(node[0], taps), 1 / counted.sum(-1, keepdims=True), roundings=1)
 
 
 @rule("MaxPool")
@@ -189,12 +185,8 @@ def _per_channel(value: Value, taps: np.ndarray) -> np.ndarray:
 def _convolve(node: Node, taps: np.ndarray, weights: np.ndarray) -> Value:
     (batch, channels), groups = node[0].shape[:2], node.get("group", 1)
     if weights.shape[1] * groups != channels:
-        raise InputError(
-            f"its weights are for {weights.shape[1] * groups} channels, not {channels}"
-        )
-    index = _per_channel(node[0], taps).reshape(
-        batch, groups, channels // groups, -1, taps.shape[-1]
-    )
+        raise InputError(f"its weights are for {weights.shape[1] * groups} channels, not {channels}")
+    index = _per_channel(node[0], taps).reshape(batch, groups, channels // groups, -1, taps.shape[-1])
     index = index.swapaxes(2, 3).reshape(batch, groups, 1, index.shape[3], -1)
     result = combine(node[0], index, weights.reshape(groups, len(weights) // groups, 1, -1))
     result = result.reshape((batch, -1, *taps.shape[:-1]))

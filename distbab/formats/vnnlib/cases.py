@@ -45,9 +45,7 @@ def regions_of(
     for box, its_cases in by_box.items():
         low, high = _narrowed(lower, upper, [limit for k in box if (limit := limits[k])])
         if (low > high).any():
-            why_empty = (
-                f"the lower bound of {name_of(int(np.argmax(low > high)))} is above its upper bound"
-            )
+            why_empty = f"the lower bound of {name_of(int(np.argmax(low > high)))} is above its upper bound"
             continue
         place = {k: i for i, k in enumerate(used[box])}
         renumbered = tuple(tuple(place[k] for k in case) for case in its_cases)
@@ -75,9 +73,7 @@ def _check_size(cases: int, numbers: int) -> None:
     if cases > MAX_CASES:
         raise InputError(f"the property expands to more than the limit of {MAX_CASES:,} cases")
     if numbers > MAX_NUMBERS:
-        raise InputError(
-            f"the property's cases hold more than the limit of {MAX_NUMBERS:,} numbers"
-        )
+        raise InputError(f"the property's cases hold more than the limit of {MAX_NUMBERS:,} numbers")
 
 
 def _expand(formula: Formula, rows: dict[Row, int]) -> list[tuple[int, ...]]:
@@ -102,9 +98,7 @@ def _as_limit(row: Row) -> Limit | None:
     return index, weight < 0, value
 
 
-def _narrowed(
-    lower: np.ndarray, upper: np.ndarray, limits: list[Limit]
-) -> tuple[np.ndarray, np.ndarray]:
+def _narrowed(lower: np.ndarray, upper: np.ndarray, limits: list[Limit]) -> tuple[np.ndarray, np.ndarray]:
     lower, upper = lower.copy(), upper.copy()
     for index, is_upper, value in limits:
         if is_upper:
@@ -114,9 +108,7 @@ def _narrowed(
     return lower, upper
 
 
-def _region(
-    lower: np.ndarray, upper: np.ndarray, rows: list[Row], cases: tuple[tuple[int, ...], ...]
-) -> Region:
+def _region(lower: np.ndarray, upper: np.ndarray, rows: list[Row], cases: tuple[tuple[int, ...], ...]) -> Region:
     entries = [entry for row in rows for entry in row.weights]
     matrix = Sparse.from_counts(
         np.array([len(row.weights) for row in rows], int),
@@ -124,9 +116,7 @@ def _region(
         np.array([rounded(weight) for _, weight in entries]),
     )
     constants = np.array([rounded(row.constant) for row in rows])
-    return Region(
-        lower, upper, matrix, constants, np.array([row.strict for row in rows], bool), cases
-    )
+    return Region(lower, upper, matrix, constants, np.array([row.strict for row in rows], bool), cases)
 
 
 def rounded(number: Fraction) -> float:

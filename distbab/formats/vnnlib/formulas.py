@@ -46,18 +46,14 @@ class FormulaParser:
             return Junction((node == "true") == holds, [])
         head, arguments, offset = _call(node, offset, "a condition")
         if head in ("and", "or"):
-            return Junction(
-                (head == "and") == holds, [self.formula(a, offset, holds) for a in arguments]
-            )
+            return Junction((head == "and") == holds, [self.formula(a, offset, holds) for a in arguments])
         if head == "not" and len(arguments) == 1:
             return self.formula(arguments[0], offset, not holds)
         if head == "=>" and len(arguments) >= 2:
             premises = [self.formula(a, offset, not holds) for a in arguments[:-1]]
             return Junction(not holds, [*premises, self.formula(arguments[-1], offset, holds)])
         if head not in ("<=", "<", ">=", ">", "=", "==", "!=", "distinct") or len(arguments) < 2:
-            raise SyntaxFault(
-                offset, f"{head!r} with {len(arguments)} arguments is not a supported condition"
-            )
+            raise SyntaxFault(offset, f"{head!r} with {len(arguments)} arguments is not a supported condition")
         terms = [self.term(argument, offset) for argument in arguments]
         if head == "distinct" and len(terms) > 100:
             raise SyntaxFault(offset, "'distinct' has more than the limit of 100 arguments")
@@ -69,15 +65,11 @@ class FormulaParser:
             if _NUMBER.fullmatch(node):
                 return {None: exact_number(node, offset)}
             if (variable := self._look_up(node)) is None:
-                raise SyntaxFault(
-                    offset, f"{node[:60]} is neither a number nor a declared variable"
-                )
+                raise SyntaxFault(offset, f"{node[:60]} is neither a number nor a declared variable")
             return {variable: Fraction(1)}
         head, arguments, offset = _call(node, offset, "a term")
         if head not in ("+", "-", "*", "/") or not arguments:
-            raise SyntaxFault(
-                offset, f"{head!r} with {len(arguments)} arguments is not a supported linear term"
-            )
+            raise SyntaxFault(offset, f"{head!r} with {len(arguments)} arguments is not a supported linear term")
         result, *others = (self.term(argument, offset) for argument in arguments)
         if head == "-" and not others:
             return _times(result, Fraction(-1))
@@ -87,9 +79,7 @@ class FormulaParser:
             else:
                 result = _product(result, other, head == "/", offset)
             if any(_too_long(result[key]) for key in other if key in result):
-                raise SyntaxFault(
-                    offset, f"a number here needs more than the limit of {MAX_DIGITS} digits"
-                )
+                raise SyntaxFault(offset, f"a number here needs more than the limit of {MAX_DIGITS} digits")
         return result
 
 

@@ -62,16 +62,14 @@ class _Script:
                 self._assertions.append(self._parser.formula(form[1], form.offset))
         elif command == "assert":
             raise SyntaxFault(form.offset, "assert takes one condition: is a parenthesis missing?")
-        elif command == "declare-const" and len(form) == 3:
-            self._declare_scalar(form)
-        elif command == "declare-fun" and len(form) == 4 and form[2] == []:
+        elif (command == "declare-const" and len(form) == 3) or (
+            command == "declare-fun" and len(form) == 4 and form[2] == []
+        ):
             self._declare_scalar(form)
         elif command == "declare-network":
             self._declare_network(form)
         elif command not in _IGNORED:
-            raise SyntaxFault(
-                form.offset, f"unsupported or malformed command {str(command)[:40]!r}"
-            )
+            raise SyntaxFault(form.offset, f"unsupported or malformed command {str(command)[:40]!r}")
 
     def finish(self) -> Property:
         inputs, outputs = self._size(is_output=False), self._size(is_output=True)
@@ -109,9 +107,7 @@ class _Script:
     def _declare_scalar(self, form: Form) -> None:
         match = _FLAT_NAME.fullmatch(form[1]) if isinstance(form[1], str) else None
         if match is None or self._tensors:
-            raise SyntaxFault(
-                form.offset, f"a constant must be named X_i or Y_i, not {str(form[1])[:40]!r}"
-            )
+            raise SyntaxFault(form.offset, f"a constant must be named X_i or Y_i, not {str(form[1])[:40]!r}")
         if form[-1] != "Real":
             raise SyntaxFault(form.offset, f"{match[0]} must be declared Real")
         self._scalars[match[0]] = match[1] == "Y", int(match[2])
@@ -120,20 +116,14 @@ class _Script:
         if self._tensors or self._scalars:
             raise SyntaxFault(form.offset, "only one network is supported")
         for part in form[2:]:
-            words = (
-                [word for word in part if isinstance(word, str)] if isinstance(part, Form) else []
-            )
+            words = [word for word in part if isinstance(word, str)] if isinstance(part, Form) else []
             if len(words) < 4 or words[0] not in ("declare-input", "declare-output"):
-                raise SyntaxFault(
-                    form.offset, "a network may only declare-input and declare-output"
-                )
+                raise SyntaxFault(form.offset, "a network may only declare-input and declare-output")
             is_output = words[0] == "declare-output"
             name, shape = _split_index(words[3])
             if name or shape is None or not 0 < math.prod(shape) <= MAX_NUMBERS:
                 raise SyntaxFault(form.offset, f"{words[3][:40]!r} is not a usable shape")
-            if words[1] in self._tensors or any(
-                kind == is_output for kind, _ in self._tensors.values()
-            ):
+            if words[1] in self._tensors or any(kind == is_output for kind, _ in self._tensors.values()):
                 raise SyntaxFault(form.offset, "only one input and one output are supported")
             self._tensors[words[1]] = is_output, shape
 
@@ -154,14 +144,10 @@ class _Script:
 
     def _size(self, is_output: bool) -> int:
         if self._tensors:
-            return sum(
-                math.prod(shape) for kind, shape in self._tensors.values() if kind == is_output
-            )
+            return sum(math.prod(shape) for kind, shape in self._tensors.values() if kind == is_output)
         indices = {index for kind, index in self._scalars.values() if kind == is_output}
         if missing := set(range(len(indices))) - indices:
-            raise InputError(
-                f"{'XY'[is_output]}_{min(missing)} is not declared, but later ones are"
-            )
+            raise InputError(f"{'XY'[is_output]}_{min(missing)} is not declared, but later ones are")
         return len(indices)
 
     def _input_name(self, flat: int) -> str:

@@ -46,9 +46,7 @@ def forms(text: str) -> Iterator[Form]:
             done = _form(offset, "declare-const", *match.group(4, 5))
         elif (token := match[6]) == "(":
             if len(stack) == MAX_NESTING:
-                raise SyntaxFault(
-                    offset, f"parentheses nest deeper than the limit of {MAX_NESTING}"
-                )
+                raise SyntaxFault(offset, f"parentheses nest deeper than the limit of {MAX_NESTING}")
             stack.append(_form(offset))
             continue
         elif not stack:

@@ -1,0 +1,37 @@
+"""When a node is worth HiGHS's time."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from distbab.relax.nodes import Nodes
+from distbab.search.tasks import Job
+
+STALLS = 3
+SHARE = 0.02  # of the time, for as long as HiGHS closes nothing
+REWARD = 3  # solves earned by each node that it closes
+HEAD_START = 0.02  # seconds
+
+
+class ExactBudget:
+    """Nodes on which the relaxation stalls go to HiGHS for as long as that pays."""
+
+    def __init__(self, job: Job) -> None:
+        self.seconds = HEAD_START
+        # For a first solve, until one has been measured.
+        self._seconds_each = 2e-3 + 3e-8 * job.core.neurons * len(job.core.matrix.values)
+
+    def earn(self, seconds_elsewhere: float) -> None:
+        self.seconds += SHARE * seconds_elsewhere
+
+    def affordable(self, nodes: Nodes) -> np.ndarray:
+        """Marks the most stalled nodes that there is time for."""
+        stalled = np.flatnonzero(nodes.stalls >= STALLS)
+        chosen = np.zeros(nodes.size, bool)
+        count = max(int(self.seconds / self._seconds_each), 0)
+        chosen[stalled[np.argsort(-nodes.stalls[stalled])[:count]]] = True
+        return chosen
+
+    def spend(self, seconds: float, solved: int, closed: int) -> None:
+        self._seconds_each = seconds / solved
+        self.seconds += REWARD * closed * self._seconds_each - seconds

@@ -1,0 +1,88 @@
+"""Small problems in distbab's own forms."""
+
+import numpy as np
+import onnx
+from onnx import helper, numpy_helper
+
+from distbab.branching.worst_case import WorstCase
+from distbab.formats.sources import load_model
+from distbab.formats.vnnlib.reader import parse_property
+from distbab.problem.deadline import Deadline
+from distbab.problem.property import Property
+from distbab.relax.cases import Cases
+from distbab.relax.crew import Crew
+from distbab.relax.fold import Folding
+from distbab.search.tasks import Job
+
+
+def linear_text(weights, name):
+    return "(+ 0 {})".format(" ".join(f"(* {float(w)!r} {name}_{i})" for i, w in enumerate(weights)))
+
+
+def vnnlib_text(lower, upper, outputs, *assertions):
+    lines = [f"(declare-const X_{i} Real)" for i in range(len(lower))]
+    lines += [f"(declare-const Y_{i} Real)" for i in range(outputs)]
+    for i, (low, high) in enumerate(zip(lower, upper, strict=True)):
+        lines += [f"(assert (>= X_{i} {float(low)!r}))", f"(assert (<= X_{i} {float(high)!r}))"]
+    return "\n".join([*lines, *(f"(assert {assertion})" for assertion in assertions)]) + "\n"
+
+
+def vnnlib(lower, upper, outputs, *assertions):
+    return parse_property(vnnlib_text(lower, upper, outputs, *assertions))
+
+
+def at_most(lower, upper, row, limit, polytope=None):
+    """The claim `row @ y <= limit`."""
+    return Property.from_arrays(lower, upper, safe=([row], [limit]), polytope=polytope)
+
+
+def folded(layers, prop):
+    folding = Folding(load_model(layers).network, prop.regions[0], Crew(1, Deadline()))
+    folding.sweep()
+    return folding
+
+
+def job_for(layers, prop, relaxation, rule=None, **changes):
+    folding = folded(layers, prop)
+    cases = Cases.of(list(folding.region.cases), folding.region.on_outputs)
+    options = {"look_ahead": True, "attack": False, "seed": 0} | changes
+    return Job(folding.core(cases.rows), cases, relaxation, rule or WorstCase(), **options)
+
+
+def core_values(core, t):
+    """Every `z`, and then every row, of a core at the points `t`."""
+    matrix = core.matrix.dense(core.size)
+    z, v = np.zeros((len(t), len(matrix))), np.zeros((len(t), core.size))
+    z[:, : core.inputs] = v[:, : core.inputs] = t
+    for j in range(core.inputs, len(matrix)):
+        z[:, j] = v @ matrix[j] + core.bias[j]
+        if j < core.size:
+            v[:, j] = np.maximum(z[:, j], 0)
+    return z
+
+
+class GraphBuilder:
+    """An ONNX graph, one operator at a time. Arrays become initializers."""
+
+    def __init__(self, shape, opset=17, dtype=np.float32):
+        self.shape, self.opset, self.dtype = shape, opset, np.dtype(dtype)
+        self.nodes, self.weights = [], []
+
+    def __call__(self, operator, *inputs, outputs=1, **attributes):
+        names = [f"v{len(self.nodes)}_{i}" for i in range(outputs)]
+        self.nodes.append(helper.make_node(operator, [self._name(v) for v in inputs], names, **attributes))
+        return names[0] if outputs == 1 else names
+
+    def _name(self, value):
+        if isinstance(value, str):
+            return value
+        array = np.asarray(value)
+        array = array.astype(self.dtype) if array.dtype.kind == "f" else array
+        self.weights.append(numpy_helper.from_array(array, f"w{len(self.weights)}"))
+        return self.weights[-1].name
+
+    def model(self, *outputs):
+        port = helper.make_tensor_value_info("x", helper.np_dtype_to_tensor_dtype(self.dtype), self.shape)
+        ends = [onnx.ValueInfoProto(name=name) for name in outputs or self.nodes[-1].output[:1]]
+        graph = helper.make_graph(self.nodes, "test", [port], ends, self.weights)
+        return helper.make_model(graph, ir_version=8, opset_imports=[helper.make_opsetid("", self.opset)])

@@ -1,0 +1,46 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from distbab.problem.offline import EMBEDDED_RAY, stay_offline
+from distbab.search.warm_up import compile_kernels
+
+stay_offline(EMBEDDED_RAY)
+os.environ.pop("MLFLOW_TRACKING_URI", None)
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, max_examples=60,
+    suppress_health_check=list(HealthCheck),
+)  # fmt: skip
+settings.load_profile("seeded")
+
+ROOT = Path(__file__).parent.parent
+EXAMPLE = ROOT / "examples/wisconsin.onnx", ROOT / "examples/wisconsin.vnnlib"
+SHARED = ROOT.parent / "shared"
+
+
+@pytest.fixture(scope="session", autouse=True)
+def home(tmp_path_factory):
+    """One MLflow store for all tests, as a new one takes seconds to set up."""
+    folder = tmp_path_factory.mktemp("home")
+    os.environ["DISTBAB_HOME"] = str(folder)
+    compile_kernels()
+    return folder
+
+
+def run_cli(*words, env=None, **options):
+    command = [sys.executable, "-m", "distbab", *map(str, words)]
+    return subprocess.run(
+        command,
+        capture_output=True,
+        text=True,
+        env=os.environ | (env or {}),
+        timeout=240,
+        **options,
+    )

@@ -1,0 +1,61 @@
+"""Compiled kernels and their cache."""
+
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from distbab.native.kernel import kernel
+from distbab.native.lanes import work_array
+from distbab.problem.sparse import Sparse
+from distbab.relax.panels import PanelBuilder, multiply, multiply_transposed
+
+forward, backward = kernel(multiply), kernel(multiply_transposed)
+
+SCRIPT = """
+import sys
+from distbab.native.kernel import kernel
+from distbab.native.lanes import larger, load, store, work_array
+
+@kernel
+def shift(values, amount):
+    store(values, 0, larger(load(values, 0) + amount, {floor}))
+
+values = work_array(1, "float32")
+shift(values, 2.0)
+print(values.shape[1], values.min(), "numba" in sys.modules)
+"""
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@given(st.integers(1, 30), st.integers(1, 400), st.sampled_from([0.0, 0.02, 0.5, 1.0]))
+def test_panel_products_equal_numpy(dtype, rows, columns, density):
+    rng = np.random.default_rng(rows)
+    dense = rng.normal(size=(rows, columns)) * (rng.random((rows, columns)) < density)
+    builder = PanelBuilder(Sparse.stack([Sparse.empty(columns), Sparse.from_dense(dense)]), 1, dtype)
+    builder.add_layer(columns + np.arange(rows), np.ones(columns + rows, bool))
+    source, target = (work_array(columns + rows + 1, dtype) for _ in range(2))
+    source[:-1] = rng.normal(size=source[:-1].shape)
+    forward(builder.panels, 0, source, target)
+    backward(builder.panels, 0, source, target, np.ones(len(source), bool))
+    np.testing.assert_allclose(target[columns:-1], dense @ source[:columns], atol=1e-3)
+    np.testing.assert_allclose(target[:columns], dense.T @ source[columns:-1], atol=1e-3)
+
+
+def test_the_cache(tmp_path):
+    def run(floor, cache=tmp_path / "cache"):
+        (tmp_path / "script.py").write_text(SCRIPT.format(floor=floor))
+        environment = os.environ | {"DISTBAB_CACHE": str(cache), "DISTBAB_ROW_BYTES": "64"}
+        return subprocess.check_output([sys.executable, tmp_path / "script.py"], env=environment, text=True).split()
+
+    assert run(0.0) == ["16", "2.0", "True"]
+    assert run(0.0) == ["16", "2.0", "False"]
+    (entry,) = (tmp_path / "cache").iterdir()
+    entry.write_bytes(entry.read_bytes()[:-50])
+    assert run(0.0) == ["16", "2.0", "True"]
+    assert run(5.0) == ["16", "5.0", "True"]
+    assert run(5.0, cache=tmp_path / "script.py" / "unwritable") == ["16", "5.0", "True"]
