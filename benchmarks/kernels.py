@@ -50,7 +50,7 @@ def dual_job(model: Model, prop: Property) -> Job:
     folding = Folding(model.network, region, Crew(1, Deadline()))
     folding.sweep()
     cases = Cases.of(list(region.cases[:62]), region.on_outputs)
-    return Job(folding.core(cases.rows), cases, "dual", WorstCase(), look_ahead=True, attack=False, seed=0)
+    return Job(folding.core(cases.rows), cases, "dual", WorstCase())
 
 
 def best_seconds(work: Callable[[], object]) -> float:

@@ -1,11 +1,11 @@
 """distbab proves that a ReLU network is safe on a region of inputs, or finds an input that is not.
 
-The names in `__all__` are the public interface. Everything in the submodules may change.
+The names in `__all__`, and the module `distbab.theory`, are the public interface. Everything else
+may change.
 """
 
 from __future__ import annotations
 
-import importlib
 from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
@@ -13,30 +13,33 @@ __all__ = [
     "Bracket",
     "InputError",
     "InputWarning",
+    "Neurons",
     "Property",
     "Result",
     "Witness",
     "bound",
+    "register_rule",
     "verify",
 ]
 
 if TYPE_CHECKING:
     from distbab.api import bound, verify
+    from distbab.branching.custom import Neurons
+    from distbab.branching.registry import register_rule
     from distbab.problem.errors import InputError, InputWarning
     from distbab.problem.property import Property
     from distbab.problem.result import Bracket, Result, Witness
 else:
-    # Imported on use, so that the command line can set NumPy's environment first.
-    _HOMES = {
-        "bound": "api", "verify": "api", "InputError": "problem.errors", "InputWarning": "problem.errors",
-        "Property": "problem.property", "Bracket": "problem.result", "Result": "problem.result",
-        "Witness": "problem.result",
-    }  # fmt: skip
 
     def __getattr__(name: str) -> Any:
-        if name not in _HOMES:
+        # Imported on use, so that the command line can set NumPy's environment first.
+        if name not in __all__:
             raise AttributeError(f"module 'distbab' has no attribute {name!r}")
-        return getattr(importlib.import_module(f"distbab.{_HOMES[name]}"), name)
+        import importlib
+
+        homes = "problem.errors", "problem.property", "problem.result", "branching.registry", "api"
+        modules = (importlib.import_module(f"distbab.{home}") for home in homes)
+        return next(getattr(module, name) for module in modules if hasattr(module, name))
 
     def __dir__() -> list[str]:
         return [*__all__, "__version__"]

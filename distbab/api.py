@@ -19,6 +19,7 @@ class Options(TypedDict, total=False):
     timeout: float | None
     relaxation: str
     solver: str
+    sdp_form: str
     branching: str
     split: str
     max_branches: int | None

@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from distbab.branching.registry import rule_named
 from distbab.formats.sources import (
     NetworkSource,
     PropertySource,
@@ -33,6 +32,7 @@ from distbab.search.driver import WorkersLost
 from distbab.search.goals import FindWitness, Goal, Maximise
 from distbab.search.ledger import Ledger
 from distbab.search.solve import Run
+from distbab.search.strategy import check_method
 from distbab.tracking.record import RunRecord
 
 if TYPE_CHECKING:
@@ -61,7 +61,7 @@ class Session:
     """One pool and one tracker, for any number of runs."""
 
     def __init__(self, settings: Settings, on_progress: Callable[[Ledger], None] | None = None) -> None:
-        rule_named(settings.branching)
+        check_method(settings)
         self.settings, self._on_progress = settings, on_progress
         self.pool = PoolHandle(settings)
         self._tracker: Tracker | None = None
@@ -142,6 +142,7 @@ class Session:
         self, network: NetworkSource | Model, prop: PropertySource, settings: Settings, started: float | None,
         pose: Callable[[Model, Property], tuple[Property, Aim]],
     ) -> Attempt[Aim]:  # fmt: skip
+        check_method(settings)
         ledger = Ledger(settings.max_branches, time.monotonic() if started is None else started)
         attempt: Attempt[Aim] = Attempt(ledger)
         deadline = Deadline((settings.timeout or math.inf) - ledger.seconds)

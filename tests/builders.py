@@ -45,8 +45,9 @@ def folded(layers, prop):
 def job_for(layers, prop, relaxation, rule=None, **changes):
     folding = folded(layers, prop)
     cases = Cases.of(list(folding.region.cases), folding.region.on_outputs)
-    options = {"look_ahead": True, "attack": False, "seed": 0} | changes
-    return Job(folding.core(cases.rows), cases, relaxation, rule or WorstCase(), **options)
+    core = folding.core(cases.rows)
+    rule = (rule or WorstCase()).prepared(load_model(layers).network, core, folding.middle)
+    return Job(core, cases, relaxation, rule, **changes)
 
 
 def core_values(core, t):

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
+from distbab.problem.network import Network
 from distbab.relax.core import Core
 from distbab.relax.nodes import NO_SPLIT, Bounded, Nodes
 
@@ -19,10 +21,20 @@ class View:
     core: Core
     nodes: Nodes
     bounded: Bounded
-    cutoff: float
+    relaxation: str  # the name of the one that bounded them
+    budgeted: bool  # under `--max-branches`
     random: np.random.Generator
     # From nodes and a neuron of each to estimates for both children, of shape (2, nodes).
-    look_ahead: Callable[[Nodes, np.ndarray], np.ndarray] | None = None
+    look_ahead: Callable[[Nodes, np.ndarray], np.ndarray]
+
+    @property
+    def coefficient(self) -> np.ndarray:
+        assert self.bounded.coefficient is not None
+        return np.nan_to_num(self.bounded.coefficient)
+
+    @property
+    def neuron_bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.core.lower[self.core.inputs :], self.core.upper[self.core.inputs :]
 
 
 class Cuts(NamedTuple):
@@ -32,11 +44,15 @@ class Cuts(NamedTuple):
     point: np.ndarray
 
 
-class Rule(Protocol):
-    @property
-    def cuts(self) -> int:
-        """The most cuts that one branching step makes."""
+class Rule(ABC):
+    cuts: int = 1  # the most that one branching step makes
+    splits: str = "neuron"  # or "input", "range" (inputs and activations), or "any"
 
+    def prepared(self, network: Network, core: Core, centre: np.ndarray) -> Rule:
+        """The rule with whatever it needs to know of the unfolded network and the box's centre."""
+        return self
+
+    @abstractmethod
     def choose(self, view: View) -> Cuts:
         """Cut each node at points strictly inside its ranges, or decline it."""
 
@@ -52,15 +68,26 @@ def best_neurons(view: View, scores: np.ndarray, count: int = 1) -> Cuts:
     return Cuts(variable, np.zeros(variable.shape))
 
 
-def halve_best(lower: np.ndarray, upper: np.ndarray, scores: np.ndarray) -> Cuts:
-    """Halve the range with the highest positive score, among the first variables."""
+def best_by_look_ahead(view: View, candidates: np.ndarray, judge: np.ufunc) -> Cuts:
+    """Of each node's candidate neurons, the one with the lowest `judge` of its children's estimates."""
+    node, rank = np.nonzero(candidates != NO_SPLIT)
+    children = view.look_ahead(view.nodes.take(node), candidates[node, rank] - view.core.inputs)
+    estimates = np.full(candidates.shape, np.inf)
+    estimates[node, rank] = np.nan_to_num(judge(*children), nan=np.finfo(float).max)
+    chosen = np.take_along_axis(candidates, estimates.argmin(1)[:, None], 1)
+    return Cuts(chosen, np.zeros(chosen.shape))
+
+
+def cut_best(lower: np.ndarray, upper: np.ndarray, scores: np.ndarray, cuts: int = 1) -> Cuts:
+    """Cut the range with the highest positive score, among the first variables, into equal parts."""
     if not scores.shape[1]:
-        return Cuts(np.full((len(scores), 1), NO_SPLIT), np.zeros((len(scores), 1)))
-    middle = (lower + upper) / 2
-    scores = np.where((lower < middle) & (middle < upper) & (scores > 0), scores, 0)
+        return Cuts(np.full((len(scores), cuts), NO_SPLIT), np.zeros((len(scores), cuts)))
+    has_room = upper - lower > 4 * (cuts + 1) * np.spacing(np.maximum(np.abs(lower), np.abs(upper)))
+    scores = np.where(has_room & (scores > 0), scores, 0)
     best = highest(scores, 1)
-    declined = np.take_along_axis(scores, best, 1) == 0
-    return Cuts(np.where(declined, NO_SPLIT, best), np.take_along_axis(middle, best, 1))
+    low, high, score = (np.take_along_axis(array, best, 1) for array in (lower, upper, scores))
+    points = low + (high - low) * np.arange(1, cuts + 1) / (cuts + 1)
+    return Cuts(np.where(score > 0, best, NO_SPLIT).repeat(cuts, 1), points)
 
 
 def highest(scores: np.ndarray, count: int) -> np.ndarray:

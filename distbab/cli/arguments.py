@@ -64,6 +64,7 @@ def add_search_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("method").add_argument
     add("--relaxation", choices=CHOICES["relaxation"])
     add("--solver", choices=CHOICES["solver"])
+    add("--sdp-form", choices=CHOICES["sdp_form"], help="with the triangle's cuts (default), or as in the paper")
     add("--branching", metavar="NAME", help="the branching rule (default: worst-case)")
     add(
         "--split",

@@ -10,8 +10,9 @@ from numbers import Integral, Real
 from distbab.problem.errors import InputError
 
 CHOICES = {
-    "relaxation": ("auto", "lp"),
-    "solver": ("auto", "native", "highs"),
+    "relaxation": ("auto", "lp", "sdp"),
+    "solver": ("auto", "native", "highs", "mosek", "clarabel", "scs"),
+    "sdp_form": ("cuts", "plain"),
     "split": ("auto", "neuron", "input"),
 }
 
@@ -23,6 +24,7 @@ class Settings:
     timeout: float | None = None
     relaxation: str = "auto"
     solver: str = "auto"
+    sdp_form: str = "cuts"
     branching: str = "worst-case"
     split: str = "auto"
     max_branches: int | None = None
@@ -51,8 +53,6 @@ class Settings:
             raise InputError(f"timeout must be a positive number of seconds, not {self.timeout!r}")
         if not (isinstance(self.gap, Real) and 0 < self.gap < math.inf):
             raise InputError(f"gap must be a positive number, not {self.gap!r}")
-        if self.split == "input" and self.solver == "highs":
-            raise InputError("the solver highs splits only neurons")
         if not self.experiment.strip():
             raise InputError("the experiment needs a name")
         if self.address not in (None, "local", "auto") and not str(self.address).rpartition(":")[2].isdigit():

@@ -81,7 +81,7 @@ class Dual:
 class DualRelaxation:
     """The triangle LP of nodes that differ in their phases, one case to a node."""
 
-    name, exact = "dual", False
+    name, exact, least_batch = "dual", False, 48
 
     def __init__(self, core: Core, cases: Cases) -> None:
         self.dual = Dual(core, cases.roles)
@@ -102,7 +102,12 @@ class DualRelaxation:
 
     def look_ahead(self, nodes: Nodes, neuron: np.ndarray) -> np.ndarray:
         """Shape (2, nodes): estimates for both children of each split, from one pass each."""
-        children = split_batch(_as_batch(nodes), neuron)
+        batch = _as_batch(nodes)
+        if not batch.warm.size:  # another relaxation's nodes
+            warm = cold_start(self.dual.core, self.dual.roles[batch.case])
+            warm[:, : nodes.phase.shape[1]][nodes.phase != 0] = 0
+            batch = batch._replace(warm=warm)
+        children = split_batch(batch, neuron)
         return self.dual.descend(children, np.zeros(len(children.case)), LOOK_AHEAD).reshape(2, -1)
 
 

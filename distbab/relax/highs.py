@@ -26,7 +26,7 @@ class HighsRelaxation:
     by their widths. HiGHS only proposes multipliers: the bound comes from `case_bound`.
     """
 
-    name, exact = "highs", True
+    name, exact, least_batch = "highs", True, 1
 
     def __init__(self, core: Core, cases: Cases) -> None:
         self._core, self._cases = core, cases
@@ -35,7 +35,7 @@ class HighsRelaxation:
         self._scale[core.size :][constant] = np.abs(core.bias[core.size :][: core.constraints][constant]).clip(1e-100)
         self._goal_weights = np.zeros(core.constraints)
         self._highs: Any = highspy.Highs()
-        options = {
+        options: dict[str, Any] = {
             "output_flag": False, "presolve": "off", "solver": "simplex", "small_matrix_value": 1e-12,
             "primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9,
         }  # fmt: skip

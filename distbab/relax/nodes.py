@@ -103,6 +103,7 @@ class Bounded(NamedTuple):
     coefficient: np.ndarray | None = None
     # (nodes, inputs): the triangles' worst-case terms, shared among the inputs that move them.
     input_terms: np.ndarray | None = None
+    by_sdp: np.ndarray | None = None  # marks the nodes that an LP relaxation passed on
 
     def take(self, index: np.ndarray) -> Bounded:
         per_node = (None if part is None else part[index] for part in (self.coefficient, self.input_terms))
@@ -114,6 +115,7 @@ class Relaxation(Protocol):
 
     name: str
     exact: bool  # whether it gives the true maximum of a node with no free neuron
+    least_batch: int  # fewer nodes at a time would waste it
 
     def bound(self, nodes: Nodes, cutoff: float, deadline: Deadline) -> Bounded:
         """Bound each node's value. It may stop at any bound below `cutoff`.

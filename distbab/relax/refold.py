@@ -36,7 +36,7 @@ class Outputs(NamedTuple):
 class RefoldRelaxation:
     """All of a node's cases share the work. Children inherit its phases and its clipped box."""
 
-    name, exact = "refold", False
+    name, exact, least_batch = "refold", False, 48
 
     def __init__(self, core: Core, cases: Cases) -> None:
         self._core, self._roles, n = core, cases.roles, core.inputs

@@ -17,7 +17,7 @@ class ExactBudget:
     """Nodes on which the relaxation stalls go to HiGHS for as long as that pays."""
 
     def __init__(self, job: Job) -> None:
-        self.seconds = HEAD_START
+        self.seconds = -np.inf if job.budgeted else HEAD_START
         # For a first solve, until one has been measured.
         self._seconds_each = 2e-3 + 3e-8 * job.core.neurons * len(job.core.matrix.values)
 
@@ -28,7 +28,7 @@ class ExactBudget:
         """Marks the most stalled nodes that there is time for."""
         stalled = np.flatnonzero(nodes.stalls >= STALLS)
         chosen = np.zeros(nodes.size, bool)
-        count = max(int(self.seconds / self._seconds_each), 0)
+        count = int(max(self.seconds, 0) / self._seconds_each)
         chosen[stalled[np.argsort(-nodes.stalls[stalled])[:count]]] = True
         return chosen
 

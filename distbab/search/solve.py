@@ -99,7 +99,7 @@ class Run:
         if part.folding is None:
             self._sweep(part, folding, None)
         ladder = list(strategy.LADDER)
-        if strategy.splits_inputs(self._settings, len(folding.free)) or folding.bounds_are_exact:
+        if strategy.relaxation_of(self._settings, len(folding.free)) == "refold" or folding.bounds_are_exact:
             ladder = []
         elif self._settings.max_branches is not None:
             self._sweep(part, folding, 0)
@@ -127,6 +127,9 @@ class Run:
             folding.sweep(Tightening(splits, np.array(polytope, np.int64)))
         part.fold_seconds = time.perf_counter() - start
 
+        # The paper's plain SDP can be looser than the first bounds, and must not borrow from them.
+        if strategy.uses_sdp(self._settings) and self._settings.sdp_form == "plain":
+            return
         bounds = folding.row_bounds
         impossible = (bounds < 0) | ((bounds == 0) & region.strict)
         as_goal = np.where(is_goal, bounds, np.where(impossible, -np.inf, np.inf))
@@ -167,9 +170,7 @@ class Run:
     def _search_cases(self, part: Part, folding: Folding, case_ids: np.ndarray, seconds: float) -> bool:
         """False if the search was given up for a tighter core."""
         self._note("folding")
-        cases = self._cases(part, case_ids)
-        core = folding.core(cases.rows)
-        job = strategy.make_job(self._settings, core, cases.with_sign_proofs(folding, core))
+        job = strategy.make_job(self._settings, self._network, folding, self._cases(part, case_ids))
         self._note("starting workers")
         pool = self._open_pool(self._deadline)
         offer = partial(self._offer, part, folding)

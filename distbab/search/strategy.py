@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 from distbab.branching.registry import rule_named
+from distbab.problem.errors import InputError
+from distbab.problem.network import Network
 from distbab.problem.settings import Settings
 from distbab.relax.cases import Cases
-from distbab.relax.core import Core
+from distbab.relax.fold import Folding
+from distbab.relax.mosek_licence import why_no_mosek
 from distbab.search.tasks import Job
 
 FEW_INPUTS = 20
@@ -20,20 +23,57 @@ MAX_EXTENSIONS = 6
 ATTACK_SHARE = 0.1  # of a rung's expected cost
 
 
-def splits_inputs(settings: Settings, inputs: int) -> bool:
+def check_method(settings: Settings) -> None:
+    """Refuse the options that do not go together."""
+    splits, name = rule_named(settings.branching).splits, settings.branching
+    if settings.split != "auto" and splits not in ("any", settings.split):
+        raise InputError(f"the rule {name} does not go with split={settings.split}")
+    if uses_sdp(settings) and settings.solver == "highs":
+        raise InputError("the solver highs solves only LPs, not the SDP")
+    if splits == "range" and not uses_sdp(settings):
+        raise InputError(f"the rule {name} needs the relaxation sdp")
+    if "input" in (splits, settings.split) and not uses_sdp(settings) and settings.solver not in ("auto", "native"):
+        raise InputError(f"for the LP, the solver {settings.solver} splits only neurons")
+    if settings.solver == "mosek" and (obstacle := why_no_mosek()):
+        raise InputError(obstacle)
+
+
+def uses_sdp(settings: Settings) -> bool:
+    """For every node. The paper's SDP rules imply it."""
+    implied = settings.relaxation == "auto" and rule_named(settings.branching).splits in ("input", "range")
+    return settings.relaxation == "sdp" or implied
+
+
+def splits_of(settings: Settings, inputs: int) -> str:
+    if (splits := rule_named(settings.branching).splits) != "any":
+        return splits
     if settings.split != "auto":
-        return settings.split == "input"
-    return 0 < inputs <= FEW_INPUTS and settings.solver != "highs" and settings.max_branches is None
+        return settings.split
+    fast_path = settings.solver in ("auto", "native") and not uses_sdp(settings) and settings.max_branches is None
+    return "input" if fast_path and 0 < inputs <= FEW_INPUTS else "neuron"
 
 
-def make_job(settings: Settings, core: Core, cases: Cases) -> Job:
-    relaxation = "refold" if splits_inputs(settings, core.inputs) else "dual"
+def relaxation_of(settings: Settings, inputs: int) -> str:
+    if uses_sdp(settings):
+        return "sdp"
+    if settings.solver not in ("auto", "native"):
+        return "highs" if settings.solver == "highs" else "lp"
+    if splits_of(settings, inputs) == "input":
+        return "refold"
+    return "escalating" if settings.relaxation == "auto" and settings.max_branches is None else "dual"
+
+
+def make_job(settings: Settings, network: Network, folding: Folding, cases: Cases) -> Job:
+    core = folding.core(cases.rows)
     return Job(
         core,
-        cases,
-        relaxation="highs" if settings.solver == "highs" else relaxation,
-        rule=rule_named(settings.branching),
-        look_ahead=settings.max_branches is None,
+        cases.with_sign_proofs(folding, core),
+        relaxation=relaxation_of(settings, core.inputs),
+        rule=rule_named(settings.branching).prepared(network, core, folding.middle),
+        splits=splits_of(settings, core.inputs),
+        solver="native" if settings.solver == "auto" else settings.solver,
+        sdp_cuts=settings.sdp_form == "cuts",
+        budgeted=settings.max_branches is not None,
         attack=settings.attack,
         seed=int(settings.seed),
     )

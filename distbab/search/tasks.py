@@ -22,9 +22,12 @@ class Job:
     cases: Cases
     relaxation: str
     rule: Rule
-    look_ahead: bool
-    attack: bool
-    seed: int
+    splits: str = "neuron"
+    solver: str = "native"
+    sdp_cuts: bool = True
+    budgeted: bool = False  # the paper's procedure: one rule, one relaxation, no short cuts
+    attack: bool = False
+    seed: int = 0
 
 
 @dataclass(frozen=True)

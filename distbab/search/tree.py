@@ -15,7 +15,7 @@ class State(IntEnum):
     SUPERSEDED = 4  # left open when its case started again from a tighter core
 
 
-RELAXATIONS = ("none", "first", "dual", "refold", "highs", "sdp")
+RELAXATIONS = ("none", "first", "dual", "refold", "highs", "sdp", "lp")
 DRIVER = -1  # in place of a worker
 
 NODE = np.dtype(

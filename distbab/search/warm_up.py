@@ -30,8 +30,5 @@ def compile_kernels() -> None:
             cases,
             relaxation,
             WorstCase(),
-            look_ahead=True,
-            attack=True,
-            seed=0,
         )
         Worker(0).run(job, Task(0, root_nodes(job), seconds=0.0, deadline=Deadline(), cutoff=0.0, target=0.0))

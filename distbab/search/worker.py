@@ -12,6 +12,7 @@ from distbab.branching.rule import Cuts, View
 from distbab.branching.worst_case import widest_triangle
 from distbab.problem.deadline import Deadline, Expired
 from distbab.relax.cases import first_case
+from distbab.relax.dual import DualRelaxation
 from distbab.relax.nodes import NO_SPLIT, Bounded, Nodes, Relaxation
 from distbab.search.exact_budget import STALLS, ExactBudget
 from distbab.search.frontier import Frontier
@@ -44,11 +45,11 @@ class Explorer:
         self.job, self._worker = job, worker
         self._random = np.random.default_rng([job.seed, worker.index])
         self._relaxation = make_relaxation(job.relaxation, job)
+        self._dual = self._relaxation if isinstance(self._relaxation, DualRelaxation) else None
         self._highs: Relaxation | None = None
         self._budget = ExactBudget(job)
         self._scout = Scout(job, self._random)
-        # The dual fills its lanes whatever that takes; a solver takes one node at a time.
-        self._batch = self._least_batch = 48 if job.relaxation in ("dual", "refold") else 1
+        self._batch = self._relaxation.least_batch
 
     def run(self, task: Task) -> Report:
         start = time.perf_counter()
@@ -78,7 +79,7 @@ class Explorer:
             frontier.push(self._bound_and_plan(self._split(nodes)))
             now = time.perf_counter()
             fitting = int(nodes.size * BATCH_SECONDS / (now - before))
-            self._batch = min(max(fitting, self._least_batch), MAX_BATCH)
+            self._batch = min(max(fitting, self._relaxation.least_batch), MAX_BATCH)
             if now - start > task.seconds or not task.deadline.remaining:
                 break
         points = self._scout.finish(task.target, time.perf_counter() - start if frontier.size else 0)
@@ -167,26 +168,30 @@ class Explorer:
         self._scout.consider(bounded, task.target, is_exact=relaxation.exact and bool(nodes.phase.all(1).any()))
         if nodes.size:
             nodes.cut_variable[:], nodes.cut_point[:] = self._choose(relaxation, nodes, bounded.take(kept))
+        by_sdp = False if bounded.by_sdp is None else bounded.by_sdp
         self._tree.set(
             everyone.id,
             bound=everyone.bound,
-            relaxation=RELAXATIONS.index(relaxation.name),
+            relaxation=np.where(by_sdp, RELAXATIONS.index("sdp"), RELAXATIONS.index(relaxation.name)),
             worker=self._worker.index,
             seconds=self._tree.records["seconds"][everyone.id] + (time.perf_counter() - start) / max(everyone.size, 1),
         )
         return nodes, kept
 
     def _choose(self, relaxation: Relaxation, nodes: Nodes, bounded: Bounded) -> Cuts:
-        look_ahead = getattr(relaxation, "look_ahead", None) if self.job.look_ahead else None
-        view = View(self.job.core, nodes, bounded, self._task.cutoff, self._random, look_ahead)
+        view = View(self.job.core, nodes, bounded, relaxation.name, self.job.budgeted, self._random, self._look_ahead)
         cuts = self.job.rule.choose(view)
         declined = cuts.variable[:, 0] == NO_SPLIT
         # HiGHS can be slow on a large core, so the dual goes on splitting for as long as it can.
-        if relaxation.name != "refold" and declined.any():
+        if (relaxation.exact or relaxation.name == "dual") and declined.any():
             cuts.variable[declined, :1] = widest_triangle(view).variable[declined]
-            cuts.point[declined] = 0
+            cuts.variable[declined, 1:], cuts.point[declined] = NO_SPLIT, 0
             nodes.stalls[declined] += STALLS
         return cuts
+
+    def _look_ahead(self, nodes: Nodes, neuron: np.ndarray) -> np.ndarray:
+        self._dual = self._dual or DualRelaxation(self.job.core, self.job.cases)
+        return self._dual.look_ahead(nodes, neuron)
 
     def _refuted(self, nodes: Nodes) -> np.ndarray:
         return np.asarray((nodes.bound < self._task.cutoff) | (nodes.bound == -np.inf) | (nodes.cases == 0))

@@ -1,0 +1,139 @@
+"""MOSEK, Clarabel and SCS through CVXPY. A problem is compiled once; a node only sets parameters."""
+
+from __future__ import annotations
+
+import threading
+import warnings
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from distbab.problem.deadline import Deadline
+from distbab.relax.cases import GOAL, UNUSED, Cases, first_case
+from distbab.relax.core import Core
+from distbab.relax.lagrangian import case_bound
+from distbab.relax.nodes import Bounded, Nodes
+from distbab.relax.sdp.certificate import Multipliers, Solution
+from distbab.relax.sdp.lifting import ONE, Lifted
+
+_compiling = threading.Lock()  # CVXPY numbers its variables, and marks parameters, globally
+warnings.filterwarnings("ignore", "Solution may be inaccurate")  # every answer is checked anyway
+
+
+def _solve(problem: cp.Problem, solver: str, deadline: Deadline) -> bool:
+    """Whether the problem now has values, of whatever quality."""
+    deadline.check()
+    seconds = min(deadline.remaining, 1e6) + 1e-3
+    options: dict[str, Any] = {
+        "scs": {"time_limit_secs": seconds, "eps_abs": 1e-6, "eps_rel": 1e-6, "max_iters": 20_000},
+        "clarabel": {"time_limit": seconds, "max_threads": 1},
+        "mosek": {"mosek_params": {"MSK_DPAR_OPTIMIZER_MAX_TIME": seconds, "MSK_IPAR_NUM_THREADS": 1}},
+    }[solver]
+    try:
+        with _compiling:
+            data, chain, inverse = problem.get_problem_data(solver.upper(), enforce_dpp=True, solver_opts=options)
+        solution = chain.solve_via_data(problem, data, solver_opts=options)
+        with _compiling:
+            problem.unpack_results(solution, chain, inverse)
+    except (cp.SolverError, ValueError):
+        return False
+    return problem.status in cp.settings.SOLUTION_PRESENT
+
+
+class CvxpyLp:
+    """The triangle LP for neuron splits, with each neuron divided by its width."""
+
+    name, exact, least_batch = "lp", False, 1
+
+    def __init__(self, core: Core, cases: Cases, solver: str) -> None:
+        self._core, self._roles, self._solver = core, cases.roles, solver
+        n, m = core.inputs, core.neurons
+        self._scale = scale = np.concatenate([np.ones(n), np.where(core.widths > 1e-100, core.widths, 1)[n:]])
+        matrix = sparse.csr_array(core.matrix[::-1], shape=(core.matrix.height, core.size))[n : len(scale)]
+        matrix = sparse.diags_array(1 / scale[n:]) @ matrix @ sparse.diags_array(scale[: core.size])
+        with _compiling:
+            # One spare entry each, as CVXPY has no empty variables.
+            self._v, z, s = cp.Variable(core.size + 1), cp.Variable(len(scale) - n + 1), cp.Variable()
+            self._low, self._high, self._slope, self._intercept = (cp.Parameter(m + 1) for _ in range(4))
+            self._used, self._goal = (cp.Parameter(core.constraints + 1) for _ in range(2))
+            linear = sparse.block_diag([matrix, [[0.0]]]) @ self._v + np.append(
+                core.bias[n : len(scale)] / scale[n:], 0
+            )
+            y, neurons = self._v[n:], z[np.r_[:m, -1]]
+            self._definitions = linear == z
+            self._rows = cp.multiply(self._used, z[m:]) >= self._goal * s
+            constraints = [
+                self._definitions,
+                self._rows,
+                self._low <= neurons,
+                neurons <= self._high,
+                cp.abs(self._v) <= 1,
+            ]
+            constraints += [y >= 0, y >= neurons, y <= cp.multiply(self._slope, neurons) + self._intercept]
+            self._problem = cp.Problem(cp.Maximize(s), constraints)
+
+    def bound(self, nodes: Nodes, cutoff: float, deadline: Deadline) -> Bounded:
+        core, n, m, scale = self._core, self._core.inputs, self._core.neurons, self._scale
+        bounds, points = np.full(nodes.size, np.inf), np.zeros((nodes.size, n))
+        coefficient, case = np.zeros((nodes.size, m)), first_case(nodes.cases)
+        for node, (lower, upper) in enumerate(zip(*nodes.ranges(core), strict=True)):
+            roles, low, high = self._roles[case[node]], *((side / scale[: core.size])[n:] for side in (lower, upper))
+            slope, goal = high / np.maximum(high - low, 1e-100), (roles == GOAL) / scale[core.size :]
+            parameters = self._low, self._high, self._slope, self._intercept, self._used, self._goal
+            values = low, high, slope, -slope * low, roles != UNUSED, goal / goal.max(initial=1e-100)
+            for parameter, value in zip(parameters, values, strict=True):
+                parameter.value = np.append(value, 0.0)
+            if _solve(self._problem, self._solver, deadline):
+                lam = -np.asarray(self._definitions.dual_value)[:m] / scale[n : core.size]
+                gamma = np.asarray(self._rows.dual_value)[:-1] / scale[core.size :]
+                bounds[node], c = case_bound(core, roles, lower, upper, lam, gamma)
+                points[node], coefficient[node] = np.asarray(self._v.value)[:n], c[n:]
+        return Bounded(bounds, points, case, coefficient)
+
+
+class CvxpySdp:
+    """For the nodes of one core. The entries of the forms are the parameters."""
+
+    def __init__(self, solver: str) -> None:
+        self._solver, self._compiled = solver, False
+
+    def solve(self, problem: Lifted, cutoff: float, deadline: Deadline) -> Solution | None:
+        if not self._compiled:
+            with _compiling:
+                self._compile(problem)
+        scale = max(float(np.linalg.norm(problem.objective[1:])), 1e-100)
+        self._weights.value = np.append(problem.forms[problem.pattern], 0.0)
+        self._objective.value = np.append(0.0, problem.objective[1:] / scale)
+        self._unused.value = 1.0 * ~np.isin(np.arange(len(problem.objective)), problem.compressed()[2])
+        if not _solve(self._problem, self._solver, deadline):
+            return None
+        rows = np.zeros(len(problem.factor) + 1)
+        rows[self._equal] = -scale * np.asarray(self._equalities.dual_value)
+        rows[self._unequal] = scale * np.asarray(self._inequalities.dual_value)
+        box = scale * np.asarray(self._box.dual_value)[problem.head :]
+        unit = scale * float(self._unit.dual_value) + problem.objective[ONE]
+        return Solution(Multipliers(rows[:-1], box, unit), np.asarray(self._lifted.value)[:, ONE])
+
+    def _compile(self, problem: Lifted) -> None:
+        size, rows = len(problem.objective), len(problem.factor)
+        self._compiled = True
+        # One spare row and entry, as CVXPY has no empty expressions.
+        row, column = (
+            np.append(index, last) for index, last in zip(np.nonzero(problem.pattern), (rows, ONE), strict=True)
+        )
+        self._lifted = lifted = cp.Variable((size, size), PSD=True)
+        self._weights, self._objective, self._unused = cp.Parameter(len(row)), cp.Parameter(size), cp.Parameter(size)
+        entries = cp.vec(lifted, order="C")[np.append(problem.factor, ONE)[row] * size + column]
+        summing = sparse.csr_array((np.ones(len(row)), (row, np.arange(len(row)))), shape=(rows + 1, len(row)))
+        self._equal, self._unequal = (np.append(np.flatnonzero(problem.is_equality == kind), rows) for kind in (1, 0))
+        products = cp.multiply(self._weights, entries)
+        self._equalities, self._inequalities = (
+            summing[self._equal] @ products == 0,
+            summing[self._unequal] @ products >= 0,
+        )
+        self._box = cp.multiply(self._unused + (np.arange(size) >= problem.head), cp.diag(lifted)) <= 1
+        self._unit = lifted[ONE, ONE] == 1
+        constraints = [self._equalities, self._inequalities, self._box, self._unit]
+        self._problem = cp.Problem(cp.Maximize(self._objective @ lifted[:, ONE]), constraints)
