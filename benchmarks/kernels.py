@@ -30,6 +30,7 @@ from distbab.relax.crew import Crew
 from distbab.relax.dual import WARM, Dual, cold_start
 from distbab.relax.dual_kernels import Batch
 from distbab.relax.fold import Folding
+from distbab.search.dispatch import Dispatcher
 from distbab.search.driver import Search
 from distbab.search.goals import FindWitness
 from distbab.search.ledger import Ledger
@@ -42,7 +43,7 @@ def random_instance() -> tuple[Model, Property]:
     rng = np.random.default_rng(0)
     layers = [(rng.normal(size=(m, n)) / np.sqrt(n), np.zeros(m)) for n, m in pairwise([784, 256, 256, 256, 1])]
     centre = rng.random(784)
-    return load_model(layers), Property.from_arrays(centre - 0.03, centre + 0.03, safe=([[1]], [1.5]))
+    return load_model(layers), Property.ball(centre, 0.03).outputs_satisfy([[1]], [1.5])
 
 
 def dual_job(model: Model, prop: Property) -> Job:
@@ -79,18 +80,12 @@ def dual_rate(job: Job) -> float:
 
 def search_rate(model: Model, job: Job, pool: Pool, seconds: float = SEARCH_SECONDS) -> float:
     ledger, cases = Ledger(None, time.monotonic()), np.arange(len(job.cases))
-    search = Search(
-        job,
-        cases,
-        np.full(len(cases), np.inf),
-        ledger,
-        FindWitness(model),
-        lambda _: None,
-        Deadline(),
-    )
-    search.run(pool, 1.0, lambda: None)  # until the frontier can fill the batches
+    workers = Dispatcher(pool, ledger, Deadline())
+    search = Search(job, cases, ledger, FindWitness(model), lambda _: None, Deadline())
+    search.start(np.full(len(cases), np.inf))
+    search.run(workers, 1.0, lambda: None)  # until the frontier can fill the batches
     nodes, start = search.bounded, search.seconds
-    search.run(pool, seconds, lambda: None)
+    search.run(workers, seconds, lambda: None)
     pool.close()
     return (search.bounded - nodes) / (search.seconds - start)
 

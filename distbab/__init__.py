@@ -11,24 +11,36 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 __all__ = [
     "Bracket",
+    "Check",
     "InputError",
     "InputWarning",
     "Neurons",
     "Property",
+    "Radii",
+    "Ranges",
     "Result",
+    "Robustness",
     "Witness",
     "bound",
+    "check",
+    "radius",
+    "ranges",
     "register_rule",
+    "robustness",
+    "to_vnnlib",
     "verify",
 ]
 
 if TYPE_CHECKING:
-    from distbab.api import bound, verify
+    from distbab.api import bound, check, radius, ranges, robustness, to_vnnlib, verify
     from distbab.branching.custom import Neurons
     from distbab.branching.registry import register_rule
     from distbab.problem.errors import InputError, InputWarning
     from distbab.problem.property import Property
     from distbab.problem.result import Bracket, Result, Witness
+    from distbab.search.ranges import Ranges
+    from distbab.session.checking import Check
+    from distbab.session.robustness import Radii, Robustness
 else:
 
     def __getattr__(name: str) -> Any:

@@ -1,16 +1,31 @@
-"""The commands as Python functions."""
+"""The commands as Python functions. docs/python.md has examples."""
 
 from __future__ import annotations
 
+import os
+from collections.abc import Mapping
 from dataclasses import fields
-from typing import TypedDict, Unpack
+from pathlib import Path
+from typing import Any, TypedDict, Unpack, cast
 
 from numpy.typing import ArrayLike
 
-from distbab.formats.sources import NetworkSource, PropertySource
+from distbab.formats.sources import NetworkSource, PropertySource, load_model, load_property
+from distbab.formats.vnnlib.writer import vnnlib_text
+from distbab.problem.deadline import Deadline
+from distbab.problem.errors import InputError
 from distbab.problem.result import Bracket, Result
 from distbab.problem.settings import Settings
-from distbab.session import Session
+from distbab.relax.crew import Crew
+from distbab.search.ranges import Ranges, certified_ranges
+from distbab.session import robustness as inquiries
+from distbab.session.checking import Check, check_file
+from distbab.session.data_outputs import logged, start_logging
+from distbab.session.question import Question
+from distbab.session.robustness import Radii, Robustness
+from distbab.session.samples import DataOptions, DataSource, Samples
+from distbab.session.session import Session
+from distbab.tracking.progress import ProgressBar
 
 
 class Options(TypedDict, total=False):
@@ -26,11 +41,18 @@ class Options(TypedDict, total=False):
     gap: float
     workers: int | None
     address: str | None
+    frontier_mib: int
+    checkpoint: str | os.PathLike[str] | None
+    proof: str | os.PathLike[str] | None
     attack: bool
     seed: int
     output: str | None
     track: bool
     experiment: str
+
+
+class DataAndOptions(Options, DataOptions, total=False):
+    pass
 
 
 def verify(network: NetworkSource, prop: PropertySource, **options: Unpack[Options]) -> Result:
@@ -44,10 +66,7 @@ def verify(network: NetworkSource, prop: PropertySource, **options: Unpack[Optio
 
 
 def bound(
-    network: NetworkSource,
-    prop: PropertySource,
-    maximize: str | ArrayLike,
-    **options: Unpack[Options],
+    network: NetworkSource, prop: PropertySource, maximize: str | ArrayLike, **options: Unpack[Options]
 ) -> Bracket:
     """Bracket the maximum of a linear function over `prop`'s input region.
 
@@ -57,8 +76,63 @@ def bound(
         return session.log(*session.bound(network, prop, maximize))
 
 
-def _settings(options: Options) -> Settings:
+def robustness(
+    network: NetworkSource, data: DataSource, epsilon: ArrayLike, **options: Unpack[DataAndOptions]
+) -> Robustness:
+    """Certify or attack each sample at one or more radii. `data` is a path, or `(x, labels)`."""
+    settings, samples, params = _for_data(network, data, options)
+    with Session(settings) as session, ProgressBar(len(samples.x)) as bar:
+        group = start_logging(session, "robustness", samples, params)
+        return logged(session, group, samples, inquiries.robustness(session, samples, epsilon, bar.advance))
+
+
+def radius(
+    network: NetworkSource, data: DataSource, *, max_radius: float | None = None, tolerance: float = 0.02,
+    **options: Unpack[DataAndOptions],
+) -> Radii:  # fmt: skip
+    """For each sample, the largest certified radius and the smallest attacked one."""
+    settings, samples, params = _for_data(network, data, options)
+    with Session(settings) as session, ProgressBar(len(samples.x)) as bar:
+        group = start_logging(session, "radius", samples, params)
+        return logged(session, group, samples, inquiries.radius(session, samples, max_radius, tolerance, bar.advance))
+
+
+def ranges(network: NetworkSource, prop: PropertySource, *, splits: int = 8, output: str | None = None) -> Ranges:
+    """Bounds that hold on every output and hidden neuron over `prop`'s input region.
+
+    More `splits` give tighter bounds. `bound` finds one exactly.
+    """
+    model, settings = load_model(network, output), Settings()
+    if model.squashed_by or splits < 0:
+        raise InputError(
+            f"the network ends in {model.squashed_by}" if model.squashed_by else "splits must be at least 0"
+        )
+    posed = Question(network, prop, settings, objective="0").pose(model)
+    return certified_ranges(model.network, posed, splits, Crew(settings.local_workers, Deadline()))
+
+
+def check(
+    network: NetworkSource, prop: PropertySource, path: str | os.PathLike[str], *, output: str | None = None
+) -> Check:
+    """Check a proof that `verify` wrote, or the witness in a result file."""
+    return check_file(network, prop, Path(path), output)
+
+
+def to_vnnlib(prop: PropertySource) -> str:
+    """The text of a VNN-LIB 1.0 file that says the same."""
+    return vnnlib_text(load_property(prop))
+
+
+def _settings(options: Mapping[str, Any]) -> Settings:
     known = [field.name for field in fields(Settings)]
     if unknown := options.keys() - known:
         raise TypeError(f"unknown option {min(unknown)!r}: choose from {', '.join(known)}")
     return Settings(**options)
+
+
+def _for_data(
+    network: NetworkSource, data: DataSource, options: Mapping[str, Any]
+) -> tuple[Settings, Samples, dict[str, Any]]:
+    about_data = {name: value for name, value in options.items() if name in DataOptions.__annotations__}
+    settings = _settings({name: value for name, value in options.items() if name not in about_data}).for_samples()
+    return settings, Samples(network, data, settings.output, cast(DataOptions, about_data)), about_data

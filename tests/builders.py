@@ -2,6 +2,7 @@
 
 import numpy as np
 import onnx
+import pytest
 from onnx import helper, numpy_helper
 
 from distbab.branching.worst_case import WorstCase
@@ -12,7 +13,13 @@ from distbab.problem.property import Property
 from distbab.relax.cases import Cases
 from distbab.relax.crew import Crew
 from distbab.relax.fold import Folding
+from distbab.relax.mosek_licence import why_no_mosek
+from distbab.search.dispatch import Dispatcher
+from distbab.search.ledger import Ledger
+from distbab.search.solo import InlinePool
 from distbab.search.tasks import Job
+from distbab.search.tightening import Tightening
+from distbab.search.tree import State
 
 
 def linear_text(weights, name):
@@ -33,13 +40,19 @@ def vnnlib(lower, upper, outputs, *assertions):
 
 def at_most(lower, upper, row, limit, polytope=None):
     """The claim `row @ y <= limit`."""
-    return Property.from_arrays(lower, upper, safe=([row], [limit]), polytope=polytope)
+    inputs = Property.polytope(*polytope, lower, upper) if polytope else Property.box(lower, upper)
+    return inputs.outputs_satisfy([row], [limit])
 
 
 def folded(layers, prop):
     folding = Folding(load_model(layers).network, prop.regions[0], Crew(1, Deadline()))
     folding.sweep()
     return folding
+
+
+def tighten(folding, splits, polytope=()):
+    workers = Dispatcher(InlinePool(), Ledger(None, 0.0), Deadline())
+    folding.sweep(Tightening(workers, splits, np.array(polytope, np.int64)))
 
 
 def job_for(layers, prop, relaxation, rule=None, **changes):
@@ -87,3 +100,18 @@ class GraphBuilder:
         ends = [onnx.ValueInfoProto(name=name) for name in outputs or self.nodes[-1].output[:1]]
         graph = helper.make_graph(self.nodes, "test", [port], ends, self.weights)
         return helper.make_model(graph, ir_version=8, opset_imports=[helper.make_opsetid("", self.opset)])
+
+
+_no_mosek = why_no_mosek()
+SOLVERS = ["clarabel", "scs", pytest.param("mosek", marks=pytest.mark.skipif(bool(_no_mosek), reason=str(_no_mosek)))]
+
+
+def check_tree(nodes):
+    """Each split node has its two children, and no other node has any."""
+    children = nodes[nodes["parent"] >= 0]
+    assert (nodes["parent"] < np.arange(len(nodes))).all()
+    assert (np.bincount(children["parent"], minlength=len(nodes)) == 2 * (nodes["state"] == State.SPLIT)).all()
+    pairs = children[np.lexsort((children["side"], children["parent"]))].reshape(-1, 2)
+    assert (pairs["side"] == [-1, 1]).all()
+    assert all((pairs[name][:, 0] == pairs[name][:, 1]).all() for name in ("variable", "point"))
+    assert (children["bound"] <= nodes["bound"][children["parent"]]).all()

@@ -8,6 +8,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import pytest
 from hypothesis import HealthCheck, settings
 
+from distbab.branching.registry import RULES
 from distbab.problem.offline import EMBEDDED_RAY, stay_offline
 from distbab.search.warm_up import compile_kernels
 
@@ -32,6 +33,14 @@ def home(tmp_path_factory):
     os.environ["DISTBAB_HOME"] = str(folder)
     compile_kernels()
     return folder
+
+
+@pytest.fixture(autouse=True)
+def forget_registered_rules():
+    before = dict(RULES)
+    yield
+    RULES.clear()
+    RULES.update(before)
 
 
 def run_cli(*words, env=None, **options):

@@ -2,6 +2,7 @@
 
 import itertools
 
+import cvxpy as cp
 import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, milp
 
@@ -66,3 +67,29 @@ def exact_maximum(layers, lower, upper, rows, constants=0.0, polytope=None):
     )
     assert result.status in (0, 2), result.message
     return -result.fun if result.status == 0 else -np.inf
+
+
+def paper_lp(weights, c, lower, upper, bounds, fixed=()):
+    """The LP of max c . x[-1], x[k + 1] = relu(weights[k] x[k]), with some of the first layer's signs fixed."""
+    value = x = cp.Variable(len(lower))
+    constraints = [lower <= x, x <= upper]
+    for layer, (matrix, (low, high)) in enumerate(zip(weights, bounds, strict=True)):
+        z, value = matrix @ value, cp.Variable(len(matrix))
+        constraints += [value >= 0, value >= z, value <= cp.multiply(high / (high - low), z - low)]
+        for neuron, side in fixed if layer == 0 else ():
+            constraints.append(value[neuron] == (z[neuron] if side > 0 else 0))
+    return cp.Problem(cp.Maximize(c @ value), constraints).solve(solver="HIGHS")
+
+
+def paper_sdp(weights, c, lower, upper):
+    """The value and the matrix P of the SDP of max c . relu(weights x)."""
+    x, z = slice(1, 1 + len(lower)), slice(1 + len(lower), None)
+    lifted = cp.Variable((1 + sum(weights.shape),) * 2, PSD=True)
+    constraints = [
+        lifted[0, 0] == 1,
+        lifted[0, z] >= 0,
+        lifted[0, z] >= weights @ lifted[0, x],
+        cp.diag(lifted[z, z]) == cp.diag(weights @ lifted[x, z]),
+        cp.diag(lifted[x, x]) <= cp.multiply(lower + upper, lifted[0, x]) - lower * upper,
+    ]
+    return cp.Problem(cp.Maximize(c @ lifted[0, z]), constraints).solve(solver="CLARABEL"), lifted.value

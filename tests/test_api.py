@@ -38,7 +38,7 @@ def test_options_are_the_settings():
 
 def test_bad_arrays():
     with pytest.raises(distbab.InputError, match="NaN"):
-        distbab.Property.from_arrays([0], [np.nan], safe=([[1]], [0]))
+        distbab.Property.box([0], [np.nan])
     with pytest.raises(distbab.InputError, match="layer 1"):
         distbab.verify([(np.ones((3, 2)), np.ones(3))] * 2, EXAMPLE[1], track=False)
 

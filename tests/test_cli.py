@@ -39,7 +39,7 @@ def endless(tmp_path):
 def test_a_witness_is_written(files):
     done = run_cli("verify", "net.onnx", "sat.vnnlib", "--result", "out", "--no-track", cwd=files)
     assert (done.returncode, done.stdout) == (0, "sat\n")
-    assert "violated" in done.stderr and "\x1b" not in done.stderr
+    assert "violated" in done.stderr and "\r" not in done.stderr
     text = (files / "out").read_text()
     x, y = (np.array(re.findall(rf"\({name}_\d (\S+?)\)", text), float) for name in "XY")
     assert text.startswith("sat\n((X_0 ") and y == pytest.approx(forward(LAYERS, x))
@@ -125,8 +125,12 @@ def test_bench_passes_over_a_bad_row(files):
     (files / "list.csv").write_text("net.onnx,sat.vnnlib,20\n=bad.onnx,sat.vnnlib,20\nnet.onnx,unsat.vnnlib,20\n")
     done = run_cli("bench", files / "list.csv", "--out", files / "out.csv", "--no-track")
     rows = list(csv.DictReader((files / "out.csv").read_text().splitlines()))
-    assert [row["verdict"] for row in rows] == ["sat", "error", "unsat"]
-    assert (done.returncode, rows[1]["onnx"]) == (2, "'=bad.onnx")
+    assert {(row["onnx"], row["verdict"]) for row in rows} == {
+        ("net.onnx", "sat"),
+        ("'=bad.onnx", "error"),
+        ("net.onnx", "unsat"),
+    }
+    assert done.returncode == 2
 
 
 @pytest.mark.parametrize(

@@ -71,7 +71,7 @@ def test_more_cases_than_one_search_holds(method):
     rows = rng.normal(size=(70, 3))
     limits = np.array([exact_maximum(layers, lower, upper, row) for row in rows]) + 1e-3
     for last, verdict in (0, "unsat"), (-2e-3, "sat"):
-        prop = distbab.Property.from_arrays(lower, upper, safe=(rows, limits + last * (np.arange(70) == 69)))
+        prop = distbab.Property.box(lower, upper).outputs_satisfy(rows, limits + last * (np.arange(70) == 69))
         assert distbab.verify(layers, prop, attack=False, **method, **QUIET).verdict == verdict
 
 

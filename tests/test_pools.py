@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
-from builders import at_most
+from builders import at_most, check_tree
 from oracles import exact_maximum, random_instance
 
 from distbab.problem.settings import Settings
 from distbab.search.tree import State
-from distbab.session import Session
+from distbab.session.session import Session
 
 
 @pytest.fixture(scope="module", params=[None, "local"], ids=["threads", "ray"])
@@ -21,17 +21,6 @@ def hard():
     rng, layers, lower, upper = random_instance(1, inputs=(9, 10), width=(36, 37), depth=(1, 2))
     row = rng.normal(size=3)
     return layers, lower, upper, row, exact_maximum(layers, lower, upper, row)
-
-
-def check_tree(nodes):
-    """Each split node has its two children, and no other node has any."""
-    children = nodes[nodes["parent"] >= 0]
-    assert (nodes["parent"] < np.arange(len(nodes))).all()
-    assert (np.bincount(children["parent"], minlength=len(nodes)) == 2 * (nodes["state"] == State.SPLIT)).all()
-    pairs = children[np.lexsort((children["side"], children["parent"]))].reshape(-1, 2)
-    assert (pairs["side"] == [-1, 1]).all()
-    assert all((pairs[name][:, 0] == pairs[name][:, 1]).all() for name in ("variable", "point"))
-    assert (children["bound"] <= nodes["bound"][children["parent"]]).all()
 
 
 @pytest.mark.parametrize("split", ["neuron", "input"])
@@ -53,7 +42,7 @@ def test_runs_follow_each_other_on_one_pool(session, hard):
 
 def test_a_timeout_leaves_an_open_tree_that_all_workers_built(session):
     _rng, layers, lower, upper = random_instance(1, inputs=(40, 41), width=(300, 301), depth=(1, 2))
-    bracket, record = session.bound(layers, at_most(lower, upper, [1, 0, 0], 0), "Y_0", timeout=3)
+    bracket, record = session.bound(layers, at_most(lower, upper, [1, 0, 0], 0), "Y_0", timeout=3, relaxation="lp")
     assert bracket.verdict == "timeout" and bracket.lower < bracket.upper < np.inf
     assert len(bracket.workers) == 2
     check_tree(record.nodes)

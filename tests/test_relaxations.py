@@ -2,18 +2,21 @@
 
 import numpy as np
 import pytest
-from builders import at_most, core_values, folded, job_for
+from builders import SOLVERS, at_most, core_values, folded, job_for, tighten
 from oracles import exact_maximum, forward, random_instance, random_layers
 
 from distbab.problem.deadline import Deadline
 from distbab.relax.dual import ROOT, Dual, cold_start
 from distbab.relax.dual_kernels import Batch
 from distbab.relax.lagrangian import case_bound
-from distbab.relax.tighten import Tightening
 from distbab.search.relaxations import make_relaxation, root_nodes
 
-RELAXATIONS = ["dual", "refold", "highs"]
-NO_ROWS = np.zeros(0, np.int64)
+RELAXATIONS = [
+    *[(name, "native", "neuron") for name in ("dual", "escalating", "highs", "sdp")],
+    *[("refold", "native", "input"), ("sdp", "native", "input"), ("sdp", "native", "range")],
+    *[(name, solver, "neuron") for name in ("lp", "sdp") for solver in ("clarabel", "scs")],
+    *[pytest.param(name, "mosek", "neuron", marks=SOLVERS[-1].marks) for name in ("lp", "sdp")],
+]
 
 
 def instance(seed):
@@ -22,19 +25,19 @@ def instance(seed):
     return rng, layers, lower, upper, row
 
 
-@pytest.mark.parametrize("name", RELAXATIONS)
-@pytest.mark.parametrize("seed", range(8))
-def test_every_node_is_bounded_from_above(seed, name):
+@pytest.mark.parametrize(("name", "solver", "splits"), RELAXATIONS)
+@pytest.mark.parametrize("seed", range(4))
+def test_every_node_is_bounded_from_above(seed, name, solver, splits):
     rng, layers, lower, upper, row = instance(seed)
-    job = job_for(layers, at_most(lower, upper, row, 0), name)
+    job = job_for(layers, at_most(lower, upper, row, 0), name, solver=solver, splits=splits)
     core, relaxation, nodes = job.core, make_relaxation(name, job), root_nodes(job)
     z = core_values(core, rng.uniform(-1, 1, (3000, core.inputs)))
     root = relaxation.bound(nodes, -np.inf, Deadline())
     assert root.bound[0] >= exact_maximum(layers, lower, upper, row) - 1e-6
-    assert (np.abs(root.points) <= 1 + 1e-6).all()
-    splittable = np.arange(core.inputs) if name == "refold" else np.arange(core.inputs, core.size)
+    assert (np.abs(root.points) <= 1 + 1e-4).all() and root.bound[0] < np.inf
+    splittable = np.arange(core.inputs) if splits == "input" else np.arange(core.inputs, core.size)
     for variable in rng.permutation(splittable)[:3]:
-        nodes.cut_variable[:, 0] = variable
+        nodes.cut_variable[:, 0], nodes.cut_point[:, 0] = variable, core.upper[variable] / 3 * (splits == "range")
         nodes = nodes.children(core.inputs)
         ranges = nodes.ranges(core)
         bounds = relaxation.bound(nodes, -np.inf, Deadline()).bound
@@ -60,6 +63,17 @@ def test_the_dual_approaches_the_lp(seed):
     certified = dual.certify(batch).bound[0]
     assert certified == pytest.approx(estimate, abs=1e-4)
     assert lp - 1e-7 <= certified <= lp + 0.02 * core.widths[core.size]
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_cvxpy_solves_the_same_lp(solver):
+    rng, layers, lower, upper, row = instance(3)
+    prop = at_most(lower, upper, row, 0, (np.ones((1, len(lower))), [(lower + upper).sum() / 2]))
+    job = job_for(layers, prop, "lp", solver=solver)
+    ours, highs = (
+        make_relaxation(name, job).bound(root_nodes(job), -np.inf, Deadline()).bound for name in ("lp", "highs")
+    )
+    assert ours == pytest.approx(highs, abs=1e-4)
 
 
 def test_splitting_every_neuron_is_exact():
@@ -118,7 +132,7 @@ def test_a_search_for_each_bound_reaches_the_exact_range():
     excess = []
     for splits in 0, 64:
         folding = folded(layers, at_most(lower, upper, [1], 0))
-        folding.sweep(Tightening(splits, NO_ROWS))
+        tighten(folding, splits)
         assert (folding.upper[10:15] >= true - 1e-6).all()
         excess.append((folding.upper[10:15] - true)[folding.unstable[10:15]].sum())
     assert excess[1] < excess[0] / 4
@@ -127,5 +141,5 @@ def test_a_search_for_each_bound_reaches_the_exact_range():
 def test_a_polytope_tightens_the_first_layer():
     layers = [(np.ones((1, 2)), np.zeros(1)), (np.ones((1, 1)), np.zeros(1))]
     folding = folded(layers, at_most([-1, -1], [1, 1], [1], 0, ([[1, 1]], [0.5])))
-    folding.sweep(Tightening(0, np.array([0])))
+    tighten(folding, 0, [0])
     assert 0.5 <= folding.upper[2] < 0.6

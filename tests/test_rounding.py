@@ -4,11 +4,10 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
-from builders import GraphBuilder, at_most, folded, vnnlib
+from builders import GraphBuilder, at_most, folded, tighten, vnnlib
 from oracles import exact_maximum, random_instance
 
 import distbab
-from distbab.relax.tighten import Tightening
 
 exact = np.vectorize(Fraction, otypes=[object])
 
@@ -32,7 +31,7 @@ def test_bounds_hold_in_exact_arithmetic(seed):
     radius = rng.choice([0, 1e-15, 1e-9, 1.0], 3)
     lower, upper = centre - radius, centre + radius
     folding = folded(layers, at_most(lower, upper, np.eye(6)[0], 0))
-    folding.sweep(Tightening(4, np.zeros(0, np.int64)))
+    tighten(folding, 4)
     for _ in range(10):
         value, first = exact(np.where(rng.random(3) < 0.5, lower, upper)), len(folding.free)
         for weights, bias in layers:

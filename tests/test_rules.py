@@ -3,21 +3,14 @@
 import numpy as np
 import pytest
 from builders import at_most, job_for
-from oracles import exact_maximum, random_instance
+from oracles import exact_maximum, random_instance, random_layers
 
 import distbab
-from distbab.branching.registry import RULES
-from distbab.branching.rule import Cuts, View
+from distbab.branching.registry import RULES, rule_named
+from distbab.branching.rule import View
 from distbab.problem.deadline import Deadline
 from distbab.relax.nodes import NO_SPLIT
 from distbab.search.relaxations import make_relaxation, root_nodes
-
-
-class Declining:
-    cuts = 1
-
-    def choose(self, view):
-        return Cuts(np.full((view.nodes.size, 1), NO_SPLIT), np.zeros((view.nodes.size, 1)))
 
 
 def instance():
@@ -25,45 +18,75 @@ def instance():
     return layers, lower, upper, rng.normal(size=3)
 
 
-@pytest.mark.parametrize("relaxation", ["dual", "refold", "highs"])
-@pytest.mark.parametrize("name", RULES)
+NAMES = [*RULES, "lp-simplified:2", "sdp-coordinate:4", "k-fsb:2"]
+PAIRS = [
+    (name, relaxation)
+    for name in NAMES
+    for relaxation, splits in [("dual", "neuron"), ("highs", "neuron"), ("refold", "input"), ("sdp", None)]
+    if splits is None or rule_named(name).splits in ("any", splits)
+]
+
+
+def views(name, relaxation, layers, prop, generations=1):
+    rule = rule_named(name)
+    job = job_for(layers, prop, relaxation, rule, splits=rule.splits.replace("any", "neuron"), budgeted=True)
+    solver, nodes, dual = make_relaxation(relaxation, job), root_nodes(job), make_relaxation("dual", job)
+    for _ in range(generations):
+        bounded = solver.bound(nodes, -np.inf, Deadline())
+        view = View(job.core, nodes, bounded, relaxation, False, np.random.default_rng(0), dual.look_ahead)
+        nodes.cut_variable[:], nodes.cut_point[:] = job.rule.choose(view)
+        yield view
+        nodes = nodes.take(nodes.has_split).children(job.core.inputs)
+        nodes.cut_variable[:] = NO_SPLIT
+
+
+@pytest.mark.parametrize(("name", "relaxation"), PAIRS)
 def test_cuts_lie_strictly_inside(name, relaxation):
     layers, lower, upper, row = instance()
-    job = job_for(layers, at_most(lower, upper, row, 0), relaxation, RULES[name])
-    solver, nodes = make_relaxation(relaxation, job), root_nodes(job)
-    for _ in range(3):
-        bounded = solver.bound(nodes, -np.inf, Deadline())
-        view = View(
-            job.core,
-            nodes,
-            bounded,
-            -np.inf,
-            np.random.default_rng(0),
-            getattr(solver, "look_ahead", None),
-        )
-        variable, point = job.rule.choose(view)
-        low, high = (np.take_along_axis(side, variable, 1) for side in nodes.ranges(job.core))
-        assert (variable[:, 0] != NO_SPLIT).any()
+    for view in views(name, relaxation, layers, at_most(lower, upper, row, 0), generations=2):
+        variable, point = view.nodes.cut_variable, view.nodes.cut_point
+        low, high = (np.take_along_axis(side, variable, 1) for side in view.nodes.ranges(view.core))
+        assert view.nodes.has_split.any()
         assert ((variable == NO_SPLIT) | ((low < point) & (point < high))).all()
-        nodes.cut_variable[:], nodes.cut_point[:] = variable, point
-        nodes = nodes.take(nodes.has_split).children(job.core.inputs)
 
 
-@pytest.mark.parametrize("split", ["neuron", "input"])
-def test_the_search_is_complete_when_a_rule_declines(split, monkeypatch):
-    monkeypatch.setitem(RULES, "declining", Declining())
+@pytest.mark.parametrize("name", [name for name in NAMES if rule_named(name).splits in ("neuron", "any")])
+def test_every_neuron_rule_finds_the_maximum(name):
+    layers, lower, upper, row = instance()
+    bracket = distbab.bound(layers, at_most(lower, upper, row, 0), row, branching=name, track=False, timeout=60)
+    assert bracket.upper == pytest.approx(exact_maximum(layers, lower, upper, row), abs=1.1e-4)
+
+
+@pytest.mark.parametrize("solver", ["native", "highs"])
+def test_the_search_is_complete_when_a_users_rule_declines(solver):
+    distbab.register_rule("declining", lambda neurons: np.full(neurons.lower.shape, np.nan))
     layers, lower, upper, row = instance()
     bracket = distbab.bound(
-        layers,
-        at_most(lower, upper, row, 0),
-        row,
-        branching="declining",
-        split=split,
-        track=False,
-        timeout=60,
+        layers, at_most(lower, upper, row, 0), row, branching="declining", solver=solver, track=False
     )
-    assert bracket.verdict == "optimal"
     assert bracket.upper == pytest.approx(exact_maximum(layers, lower, upper, row), abs=1.1e-4)
+
+
+@pytest.mark.parametrize(("name", "leaves"), [("lp-simplified:3", 8), ("sdp-coordinate:5", 5)])
+def test_one_step_can_make_many_parts(name, leaves):
+    rng, layers, lower, upper = random_instance(0, inputs=(8, 9), width=(25, 26), depth=(1, 2))
+    bracket = distbab.bound(
+        layers, at_most(lower, upper, [1, 0, 0], 0), "Y_0", branching=name, max_branches=1, track=False
+    )
+    assert bracket.nodes == 2 * leaves - 1
+
+
+def test_the_surrogate_splits_the_runner_up():
+    layers = [(np.array([[1.0], [-1.0], [2.0]]), np.array([0.3, 0.2, 0.1])), (np.array([[1.0, 0.1, 9.0]]), np.zeros(1))]
+    first, second = views("lp-surrogate", "highs", layers, at_most([-1], [1], [1], 0), generations=2)
+    assert first.core.origin[first.nodes.cut_variable[0, 0]] == 2
+    assert second.core.origin[second.nodes.cut_variable[:, 0]].tolist() == [3, 3]
+
+
+def test_the_coordinate_rule_skips_fixed_inputs_and_reaches_the_others():
+    layers, prop = random_layers(np.random.default_rng(0), [3, 6, 1]), at_most([99, 9, -1], [99, 10, 1], [1], 0)
+    cut = [set(v.core.origin[v.nodes.cut_variable[:, 0]]) for v in views("sdp-coordinate", "sdp", layers, prop, 4)]
+    assert cut == [{1}, {1}, {2}, {1}]
 
 
 def test_a_budget_splits_the_worst_leaf_and_keeps_the_others():

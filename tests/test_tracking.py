@@ -76,4 +76,4 @@ def test_a_dead_server_costs_only_a_warning():
             env={"MLFLOW_TRACKING_URI": f"http://127.0.0.1:{closed.getsockname()[1]}"},
         )
     assert (done.returncode, done.stdout) == (0, "unsat\n")
-    assert "warning: the run" in done.stderr and "Traceback" not in done.stderr
+    assert "distbab upload" in done.stderr and "Traceback" not in done.stderr

@@ -7,6 +7,7 @@ from dataclasses import fields
 from pathlib import Path
 
 import distbab
+from distbab.cli.capabilities import CAPABILITIES
 from distbab.problem.settings import CHOICES, Settings
 
 
@@ -15,40 +16,128 @@ def build_parser() -> argparse.ArgumentParser:
         prog="distbab", description="A verifier for ReLU neural networks.", allow_abbrev=False
     )
     parser.add_argument("--version", action="version", version=distbab.__version__)
+    parser.add_argument("--name", action="version", version="distbab", help="show the program's name and exit")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(name: str, summary: str) -> argparse.ArgumentParser:
-        return commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+    def command(name: str, handler: str, summary: str, searches: bool = False) -> argparse.ArgumentParser:
+        """`handler` is the module of `cli` that has a function of this name."""
+        added = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        added.set_defaults(handler=handler)
+        if searches:
+            add_search_options(added)
+        return added
 
-    verify = command("verify", "Prove that no input gives an unsafe output (unsat), or find one (sat).")
-    _add_instance(verify)
-    verify.add_argument(
-        "--result",
-        type=Path,
-        metavar="FILE",
-        help="write the verdict and any witness, as VNN-COMP does",
+    add = command(
+        "verify", "single", "Prove that no input gives an unsafe output (unsat), or find one (sat).", True
+    ).add_argument
+    add("network", type=Path, metavar="NET", help="an ONNX file; or, with --network, the VNN-LIB file")
+    add("property", type=Path, nargs="?", metavar="PROP", help="a VNN-LIB file")
+    add(
+        "--network",
+        dest="named",
+        action="append",
+        metavar="NAME=NET",
+        help="as VNN-LIB 2.0 has it; answers in its spelling",
+    )
+    add("--result", type=Path, metavar="FILE", help="write the verdict and any witness, as VNN-COMP does")
+    add("--proof", type=Path, metavar="FILE", help="write a proof of unsat, for `distbab check`")
+
+    add = _on_files(
+        command("bound", "single", "Bracket the maximum of a linear function over a property's inputs.", True)
+    ).add_argument
+    add("--maximize", required=True, metavar="EXPR", help='such as "Y_0 - 2*Y_1"')
+    add("--gap", type=float, metavar="G", help="stop when upper - lower <= G (default: 1e-4)")
+
+    add = _on_data(
+        command("robustness", "data", "Certified and attacked accuracy on a labelled data set.", True)
+    ).add_argument
+    add("--epsilon", type=float, nargs="+", required=True, metavar="E", help="radii, before the mean and deviation")
+    add = _on_data(
+        command("radius", "data", "For each sample, the largest certified and smallest attacked radius.", True)
+    ).add_argument
+    add("--max-radius", type=float, metavar="R", help="default: the spread of the data")
+    add(
+        "--tolerance",
+        type=float,
+        default=0.02,
+        metavar="T",
+        help="stop when the two are this close, relatively (default: 0.02)",
     )
 
-    bound = command("bound", "Bracket the maximum of a linear function over a property's input region.")
-    _add_instance(bound)
-    bound.add_argument("--maximize", required=True, metavar="EXPR", help='such as "Y_0 - 2*Y_1"')
-    bound.add_argument("--gap", type=float, metavar="G", help="stop when upper - lower <= G (default: 1e-4)")
+    add_list_options(command("bench", "bench", "Verify the rows of a VNN-COMP instance list, on one pool.", True))
 
-    bench = command("bench", "Verify each row of a VNN-COMP instance list, on one pool.")
-    bench.add_argument("instances", type=Path, metavar="INSTANCES.csv", help="rows of network, property, timeout")
-    bench.add_argument("--out", type=Path, metavar="FILE", help="write a CSV row for each instance")
+    add = _on_files(
+        command("check", "check", "Check a proof, or the witness in a result file, without searching.")
+    ).add_argument
+    add("proof", type=Path, metavar="PROOF")
+    add("--output", metavar="NAME", help="the graph's output to use, if it has several")
+    add("--json", action="store_true", help="print one JSON object and nothing else")
 
-    for searching in verify, bound, bench:
-        add_search_options(searching)
-    ui = command("ui", "Serve MLflow's UI, on loopback, for the store that distbab logs to.")
-    ui.add_argument("--port", type=int, default=5000, help="default: 5000")
-    command("compile", "Compile the kernels for this CPU now, rather than during the first runs.")
+    add = command("report", "store", "Save a run's report as one self-contained HTML page.").add_argument
+    add("run", nargs="?", metavar="RUN", help="an MLflow run's id or name (default: the latest)")
+    add("--out", type=Path, metavar="FILE", help="default: report-RUN.html")
+    add = command("ui", "store", "Serve MLflow's UI, on loopback, for the store that distbab logs to.").add_argument
+    add("--port", type=int, default=5000, help="default: 5000")
+    add = command("upload", "store", "Send the runs that the store could not take at the time.").add_argument
+    add("--from", dest="folder", type=Path, metavar="DIR", help="another machine's folder of waiting runs")
+    command("compile", "compile", "Compile the kernels for this CPU now, rather than during the first runs.")
+    asked = command("supports", "capabilities", "Answer VNN-LIB 2.0's questions about what this verifier can do.")
+    group = asked.add_mutually_exclusive_group(required=True)
+    for name in CAPABILITIES:
+        group.add_argument(name, dest="capability", action="store_const", const=name)
     return parser
 
 
-def _add_instance(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("network", type=Path, metavar="NET", help="an ONNX file, gzipped or not")
-    parser.add_argument("property", type=Path, metavar="PROP", help="a VNN-LIB file, gzipped or not")
+def _on_files(parser: argparse.ArgumentParser) -> argparse.ArgumentParser:
+    parser.add_argument("network", type=Path, metavar="NET", help="an ONNX file")
+    parser.add_argument("property", type=Path, metavar="PROP", help="a VNN-LIB file")
+    return parser
+
+
+def _on_data(parser: argparse.ArgumentParser) -> argparse.ArgumentParser:
+    parser.add_argument("network", type=Path, metavar="NET", help="an ONNX classifier")
+    parser.add_argument("data", type=Path, metavar="DATA", help="an .npz with x and y, or a CSV with a sample to a row")
+    parser.add_argument(
+        "--out",
+        type=Path,
+        metavar="DIR",
+        help="for the table, the adversarial inputs and the report (default: a new folder)",
+    )
+    add = parser.add_argument_group("data").add_argument
+    add("--count", type=int, metavar="N", help="use only the first N samples")
+    add("--label-column", metavar="COLUMN", help="in a CSV: first, last, a name, or a number from 1")
+    add("--divide-by", type=float, metavar="D", help="default: 255 for uint8 data, or else 1")
+    add(
+        "--clip",
+        type=float,
+        nargs=2,
+        metavar=("LOW", "HIGH"),
+        help="the valid range (default: 0 1 for uint8 data, or else none)",
+    )
+    add(
+        "--mean",
+        type=float,
+        nargs="+",
+        metavar="M",
+        help="subtracted after the perturbation: one value, or one to a channel or feature",
+    )
+    add("--std", type=float, nargs="+", metavar="S", help="divided by after that")
+    add(
+        "--feature-radii",
+        type=float,
+        nargs="+",
+        metavar="R",
+        help="each feature or channel moves by its R times the radius",
+    )
+    return parser
+
+
+def add_list_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("instances", type=Path, metavar="INSTANCES.csv", help="rows of network, property, timeout")
+    parser.add_argument("--out", type=Path, metavar="FILE", help="write a CSV row for each instance")
+    parser.add_argument(
+        "--results", type=Path, metavar="DIR", help="write the n-th instance's verdict and witness to DIR/n.txt"
+    )
 
 
 def add_search_options(parser: argparse.ArgumentParser) -> None:
@@ -57,27 +146,19 @@ def add_search_options(parser: argparse.ArgumentParser) -> None:
         "--timeout",
         type=float,
         metavar="S",
-        help="seconds of wall clock for an instance (default: no limit)",
+        help="seconds of wall clock for an instance (default: no limit; 60 for a sample)",
     )
     add("--json", action="store_true", help="print one JSON object and nothing else")
     add("--output", metavar="NAME", help="the graph's output to use, if it has several")
+    add("--checkpoint", type=Path, metavar="DIR", help="save the search there as it goes, and resume from it")
     add = parser.add_argument_group("method").add_argument
     add("--relaxation", choices=CHOICES["relaxation"])
     add("--solver", choices=CHOICES["solver"])
     add("--sdp-form", choices=CHOICES["sdp_form"], help="with the triangle's cuts (default), or as in the paper")
     add("--branching", metavar="NAME", help="the branching rule (default: worst-case)")
-    add(
-        "--split",
-        choices=CHOICES["split"],
-        help="what to split; auto takes inputs if 20 or fewer vary",
-    )
+    add("--split", choices=CHOICES["split"], help="what to split; auto takes inputs if 20 or fewer vary")
     add("--max-branches", type=int, metavar="N", help="split the worst open leaf at most N times")
-    add(
-        "--no-attack",
-        dest="attack",
-        action="store_false",
-        help="look for a witness only through the search",
-    )
+    add("--no-attack", dest="attack", action="store_false", help="look for a witness only through the search")
     add("--seed", type=int, metavar="N")
     add = parser.add_argument_group("workers").add_argument
     add("--workers", type=int, metavar="N", help="default: one for each CPU")
@@ -86,6 +167,7 @@ def add_search_options(parser: argparse.ArgumentParser) -> None:
         metavar="local|auto|HOST:PORT",
         help="use Ray actors, embedded or on a cluster, in place of threads",
     )
+    add("--frontier-mib", type=int, metavar="N", help="memory for the open nodes' warm starts (default: 256)")
     add = parser.add_argument_group("tracking").add_argument
     add("--experiment", metavar="NAME", help="the MLflow experiment (default: distbab)")
     add("--no-track", dest="track", action="store_false", help="do not log to MLflow")

@@ -2,62 +2,50 @@
 
 from __future__ import annotations
 
-import time
-from collections import Counter
-from dataclasses import asdict
-from pathlib import Path
-from typing import Any
+from argparse import Namespace
+from dataclasses import replace
 
-from distbab.cli.output import output_file, print_json, tell, write
-from distbab.formats.instances import Instance, read_instances
+from distbab.cli.arguments import settings_from
+from distbab.cli.output import output_file, print_json, tell, tell_logged, write, writing
+from distbab.formats.instances import read_instances
 from distbab.formats.tables import csv_line
-from distbab.problem.errors import InputError
-from distbab.session import Session
-from distbab.tracking.progress import ProgressLine
+from distbab.session.batch import COLUMNS, Row, run_batch
+from distbab.session.question import Question
+from distbab.session.session import Session
+from distbab.tracking.progress import ProgressBar
 
-COLUMNS = ("onnx", "vnnlib", "verdict", "seconds", "nodes", "run_id", "reason")
 
-
-def run_list(session: Session, progress: ProgressLine, path: Path, out: Path | None, as_json: bool) -> int:
+def bench(arguments: Namespace) -> int:
     """An instance that cannot be read is reported and passed over, and makes the status 2."""
-    instances, settings, start = read_instances(path), session.settings, time.monotonic()
-    rows = []
-    with output_file(out, [path, *(file for i in instances for file in (i.network, i.prop))]) as table:
-        write(table, csv_line(COLUMNS))
-        parent = session.tracker.start_group(path.name, asdict(settings) | {"list": path}) if settings.track else None
-        for instance in instances:
-            row = _run_one(session, instance, parent)
-            rows.append(row)
-            progress.clear()
+    path, settings, instances = arguments.instances, settings_from(arguments), read_instances(arguments.instances)
+    questions = [
+        Question(i.network, i.prop, replace(settings, timeout=settings.timeout or i.timeout), names=i.names)
+        for i in instances
+    ]
+    inputs = [path, *(file for i in instances for file in (i.network, i.prop))]
+    if arguments.results:
+        with writing(arguments.results):
+            arguments.results.mkdir(parents=True, exist_ok=True)
+    with Session(settings) as session, output_file(arguments.out, inputs) as table, ProgressBar(len(questions)) as bar:
+
+        def report(row: Row) -> None:
+            bar.clear()
             write(table, csv_line(row[column] for column in COLUMNS))
+            if arguments.results and "result" in row:
+                with writing(arguments.results):
+                    (arguments.results / f"{row['row']}.txt").write_text(row["result"])
+            row.pop("result", None)
             if row["verdict"] == "error":
                 tell(f"distbab: error: {row['reason']}")
-            if not as_json:
-                print(
-                    f"{row['verdict']:8}{row['seconds']:7.2f}s  {' '.join(instance.names)}",
-                    flush=True,
-                )
-    counts, seconds = Counter(row["verdict"] for row in rows), time.monotonic() - start
-    tally = ", ".join(f"{count} {verdict}" for verdict, count in counts.most_common())
-    tell(f"{counts['sat'] + counts['unsat']} of {len(rows)} decided in {seconds:.1f} s: {tally}")
-    if parent:
-        session.tracker.end_group(parent, {**counts, "seconds": seconds}, [out] if out and out.is_file() else [])
-    if as_json:
-        print_json({"instances": rows, "counts": counts, "seconds": seconds, "run_id": parent})
-    return 2 if counts["error"] else 0
+            if not arguments.json:
+                print(f"{row['verdict']:8}{row['seconds']:7.2f}s  {row['onnx']} {row['vnnlib']}", flush=True)
+            bar.advance()
 
-
-def _run_one(session: Session, instance: Instance, parent: str | None) -> dict[str, Any]:
-    names = dict(zip(COLUMNS, instance.names, strict=False))
-    try:
-        answer = session.verify(instance.network, instance.prop, timeout=session.settings.timeout or instance.timeout)
-    except InputError as error:
-        return names | {
-            "verdict": "error",
-            "seconds": 0.0,
-            "nodes": 0,
-            "run_id": None,
-            "reason": str(error),
-        }
-    result = session.log(*answer, parent)
-    return names | {name: getattr(result, name) for name in COLUMNS[2:]} | {"seconds": round(result.seconds, 3)}
+        write(table, csv_line(COLUMNS))
+        done = run_batch(session, path.name, questions, report, {"list": path})
+    tally = ", ".join(f"{count} {verdict}" for verdict, count in done.counts.most_common())
+    tell(f"{done.counts['sat'] + done.counts['unsat']} of {len(done.rows)} decided in {done.seconds:.1f} s: {tally}")
+    tell_logged(done.run_id)
+    if arguments.json:
+        print_json({"instances": done.rows, "counts": done.counts, "seconds": done.seconds, "run_id": done.run_id})
+    return 2 if done.counts["error"] else 0

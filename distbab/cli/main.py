@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import argparse
+import importlib
 import os
+import signal
 import sys
 import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable
 from contextlib import suppress
 from typing import NoReturn
 
@@ -14,12 +17,31 @@ from distbab.cli.arguments import build_parser
 from distbab.problem.errors import InputError, InputWarning
 
 
-def run() -> NoReturn:
+class Terminated(BaseException):
+    """SIGTERM, which ends a run as tidily as Ctrl-C does."""
+
+
+def run(
+    parser: argparse.ArgumentParser | None = None, command: Callable[[argparse.Namespace], int] | None = None
+) -> NoReturn:
+    """The whole process. A script can bring its own parser and command."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers are the parallelism
+    signal.signal(signal.SIGTERM, _terminate)
+    warnings.simplefilter("always", InputWarning)
+    warnings.showwarning = lambda message, *_, **__: print(f"distbab: warning: {message}", file=sys.stderr)
     try:
-        status = main(sys.argv[1:], _process_start())
+        arguments = (parser or build_parser()).parse_args(namespace=argparse.Namespace(started=_process_start()))
+        status = (command or _handler(arguments))(arguments)
     except SystemExit as stop:
         status = int(stop.code or 0)
+    except InputError as error:
+        print(f"distbab: error: {error}", file=sys.stderr)
+        status = 2
+    except (KeyboardInterrupt, Terminated) as stop:
+        print("distbab: interrupted", file=sys.stderr)
+        status = 143 if isinstance(stop, Terminated) else 130
+    except BrokenPipeError:
+        status = 141
     except Exception:
         import traceback
 
@@ -33,24 +55,12 @@ def run() -> NoReturn:
     os._exit(status)
 
 
-def main(words: Sequence[str], started: float | None = None) -> int:
-    arguments = build_parser().parse_args(words)
-    arguments.started = time.monotonic() if started is None else started
-    with warnings.catch_warnings():
-        warnings.simplefilter("always", InputWarning)
-        warnings.showwarning = lambda message, *_, **__: print(f"distbab: warning: {message}", file=sys.stderr)
-        try:
-            from distbab.cli.commands import COMMANDS
+def _handler(arguments: argparse.Namespace) -> Callable[[argparse.Namespace], int]:
+    return getattr(importlib.import_module(f"distbab.cli.{arguments.handler}"), arguments.command)
 
-            return COMMANDS[arguments.command](arguments)
-        except InputError as error:
-            print(f"distbab: error: {error}", file=sys.stderr)
-            return 2
-        except KeyboardInterrupt:
-            print("\ndistbab: interrupted", file=sys.stderr)
-            return 130
-        except BrokenPipeError:
-            return 0
+
+def _terminate(*_: object) -> NoReturn:
+    raise Terminated
 
 
 def _process_start() -> float:

@@ -20,6 +20,11 @@ def tell(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
 
 
+def tell_logged(run_id: str | None) -> None:
+    if run_id:
+        tell(f"Logged as MLflow run {run_id}. `distbab report` or `distbab ui` shows it.")
+
+
 def summary(outcome: Outcome) -> str:
     return f"{outcome.reason} ({outcome.nodes:,} node{'s' * (outcome.nodes != 1)}, {outcome.seconds:.2f} s)"
 
@@ -46,28 +51,30 @@ def output_file(path: Path | None, inputs: list[Path]) -> Iterator[TextIO | None
     if path is None:
         yield None
         return
-    if path.exists() and any(other.exists() and path.samefile(other) for other in inputs):
-        raise InputError(f"{path}: writing here would overwrite an input")
-    try:
+    refuse_overwriting(path, inputs)
+    with writing(path):
         file = open(path, "w", encoding="utf-8", errors="surrogateescape", newline="")  # noqa: SIM115
-    except OSError as error:
-        raise InputError(f"{path}: cannot be written: {error.strerror}") from None
     try:
         yield file
     finally:
-        with _writing(path):
+        with writing(path):
             file.close()
+
+
+def refuse_overwriting(path: Path, others: list[Path]) -> None:
+    if any(path.resolve() == other.resolve() for other in others):
+        raise InputError(f"{path}: writing here would overwrite an input or another output")
 
 
 def write(file: TextIO | None, text: str) -> None:
     if file:
-        with _writing(file.name):
+        with writing(file.name):
             file.write(text)
             file.flush()
 
 
 @contextmanager
-def _writing(path: object) -> Iterator[None]:
+def writing(path: object) -> Iterator[None]:
     try:
         yield
     except OSError as error:

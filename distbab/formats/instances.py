@@ -22,7 +22,7 @@ class Instance:
 
 def read_instances(path: Path) -> list[Instance]:
     """Paths are relative to the list. A title and a header may come first."""
-    rows, _ = read_rows(path)
+    rows = read_rows(path)
     first = next((i for i, (_, cells) in enumerate(rows) if _names_a_network(path.parent, cells)), None)
     if first is None:
         raise InputError(f"{path}: no row names an ONNX file and a VNN-LIB file")

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from distbab.formats.onnx import proto
 from distbab.formats.onnx.reader import parse_model, read_model
+from distbab.formats.polytope import bounded
 from distbab.formats.vnnlib.reader import read_property
 from distbab.problem.errors import InputError
 from distbab.problem.model import Model
@@ -42,7 +43,7 @@ def load_property(source: PropertySource) -> Property:
         return read_property(Path(source))
     if not isinstance(source, Property):
         raise InputError(f"a property is a path or a distbab.Property, not a {type(source).__name__}")
-    return source
+    return bounded(source)
 
 
 def name_of(source: object) -> str:

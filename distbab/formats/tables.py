@@ -10,11 +10,13 @@ from pathlib import Path
 from distbab.formats.files import read_text
 from distbab.problem.errors import InputError
 
+Rows = list[tuple[int, list[str]]]
+
 _SEPARATORS = "\t;,|"
 
 
-def read_rows(path: Path) -> tuple[list[tuple[int, list[str]]], str]:
-    """The line number and trimmed cells of each row that is not empty or a comment, and the separator."""
+def read_rows(path: Path) -> Rows:
+    """The line number and trimmed cells of each row that is not empty or a comment."""
     text = read_text(path)
     lines = [line for line in text.split("\n", 200)[:200] if line.strip()]
     if lines and lines[0].lower().strip('"').startswith("sep="):
@@ -33,7 +35,7 @@ def read_rows(path: Path) -> tuple[list[tuple[int, list[str]]], str]:
                 rows.append((reader.line_num, cells))
     except csv.Error as error:
         raise InputError(f"{path}, line {reader.line_num}: {error}") from None
-    return rows, separator
+    return rows
 
 
 def csv_line(cells: Iterable[object]) -> str:

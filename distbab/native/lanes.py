@@ -63,5 +63,6 @@ def root(a: Vector) -> Vector:
     return np.sqrt(a)
 
 
-def any_lane(mask: Vector) -> bool:
-    return bool(mask.any())
+def as_single(a: Vector) -> Vector:
+    """Rounded to float32, in the type that it had."""
+    return a.astype(np.float32).astype(a.dtype)

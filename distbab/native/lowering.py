@@ -113,13 +113,16 @@ _binary(lanes.larger, _first_vector, _choice(">"))
 _binary(lanes.smaller, _first_vector, _choice("<"))
 _unary(operator.neg, lambda builder, a: builder.fneg(a))
 _unary(abs, _llvm_intrinsic("fabs"))
+_unary(
+    lanes.as_single,
+    lambda builder, a: builder.fpext(builder.fptrunc(a, ir.VectorType(ir.FloatType(), a.type.count)), a.type),
+)
 _unary(lanes.root, _llvm_intrinsic("sqrt"))
 
 type_callable(lanes.load)(lambda _: lambda array, row: _row_type(array))
 type_callable(lanes.store)(lambda _: lambda array, row, value: types.none)
 type_callable(lanes.splat)(lambda _: lambda array, value: _row_type(array))
 type_callable(lanes.where)(lambda _: lambda mask, yes, no: _first_vector(yes, no))
-type_callable(lanes.any_lane)(lambda _: lambda mask: types.boolean)
 
 
 @lower_builtin(lanes.load, types.Array, types.Integer)
@@ -144,9 +147,3 @@ def _splat(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 def _where(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     yes, no = (_broadcast(context, builder, values[i], signature.args[i], signature.return_type) for i in (1, 2))
     return builder.select(values[0], yes, no)
-
-
-@lower_builtin(lanes.any_lane, VectorType)
-def _any_lane(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    bits = ir.IntType(signature.args[0].count)
-    return builder.icmp_unsigned("!=", builder.bitcast(values[0], bits), bits(0))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import threading
 from contextlib import ExitStack
 
+from distbab.pools.shared import SharedPool
 from distbab.problem.deadline import Deadline
 from distbab.problem.settings import Settings
 from distbab.search.tasks import Pool
@@ -19,20 +20,28 @@ class PoolHandle:
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
-        self._pool: Pool | None = None
+        self._pool: SharedPool | None = None
         self._error: BaseException | None = None
         self._opened, self._closing = threading.Event(), threading.Event()
+        self._starting = threading.Lock()
         self._owner = threading.Thread(target=self._own, name="distbab-pool", daemon=True)
 
+    @property
+    def size(self) -> int:
+        """How many workers are ready, which is none before the first `open`."""
+        return self._pool.pool.size if self._pool else 0
+
     def open(self, deadline: Deadline) -> Pool:
-        if self._owner.ident is None:
-            self._owner.start()
+        """A lease, which the caller closes."""
+        with self._starting:
+            if self._owner.ident is None:
+                self._owner.start()
         while not self._opened.wait(0.05):
             deadline.check()
         if self._pool is None:
             assert self._error
             raise self._error
-        return self._pool
+        return self._pool.lease()
 
     def close(self, wait_seconds: float = 8.0) -> None:
         self._closing.set()
@@ -42,8 +51,8 @@ class PoolHandle:
     def _own(self) -> None:
         with ExitStack() as stack:
             try:
-                self._pool = self._start(stack)
-                stack.callback(self._pool.close)
+                self._pool = SharedPool(self._start(stack))
+                stack.callback(self._pool.pool.close)
             except BaseException as error:
                 self._error = error
             self._opened.set()

@@ -1,28 +1,43 @@
-"""The process that holds a worker. It imports NumPy only once its environment is set."""
+"""The process that holds a worker."""
 
 from __future__ import annotations
 
+import functools
+import hashlib
 import os
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from distbab.search.tasks import Job, Report, Task
+    from distbab.search.tasks import Errand, Job, Reply, Service, Task
+
+
+@functools.cache
+def installed_version() -> str:
+    """A digest of the source: between releases, the version number alone says too little."""
+    package, digest = Path(__file__).parent.parent, hashlib.sha256()
+    for path in sorted(package.rglob("*.py")):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()[:12]
 
 
 class Actor:
     def __init__(self, index: int, environment: dict[str, str]) -> None:
         os.environ.update(environment)
-        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+        from threadpoolctl import threadpool_limits
+
         from distbab.search.worker import Worker
 
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+        threadpool_limits(1)  # Ray has loaded NumPy already
         self._worker = Worker(index)
-        self._job: Job | None = None
+        self._jobs: dict[int, Job | Service] = {}
 
-    def ready(self) -> None:
-        pass
+    def identify(self) -> tuple[str, str]:
+        """Other versions' drivers call this too, so it must never change."""
+        return installed_version(), os.uname().nodename
 
-    def run(self, job: Job | None, task: Task) -> Report:
-        """`job` is None while it is the same as before."""
-        self._job = job or self._job
-        assert self._job
-        return self._worker.run(self._job, task)
+    def run(self, key: int, job: Job | Service | None, keep: list[int], task: Task | Errand) -> Reply:
+        """`job` is None if an earlier call has given it under this key."""
+        self._jobs = {k: (job if k == key and job else self._jobs[k]) for k in keep}
+        return self._worker.run(self._jobs[key], task)

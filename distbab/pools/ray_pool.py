@@ -1,68 +1,121 @@
-"""Workers on Ray actors."""
+"""Workers on Ray actors. The pool grows with the cluster, and replaces the actors that die."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import itertools
+import time
+import warnings
+from dataclasses import dataclass, field
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import ray
-from ray.exceptions import RayActorError
+from ray.exceptions import RayError
 
-from distbab.pools.ray_actor import Actor
-from distbab.problem.errors import InputError
-from distbab.search.tasks import Job, Lost, Report, Task
+from distbab.pools.ray_actor import Actor, installed_version
+from distbab.problem.errors import InputError, InputWarning
+from distbab.search.tasks import Errand, Job, Lost, Reply, Service, Task, WorkersLost
+from distbab.search.worker import JOBS_KEPT
 
-START_SECONDS = 60
+START_SECONDS = 20.0  # for the first actors, before the work begins with those that there are
+SECONDS_BETWEEN_COUNTS = 1.0
+MAX_FAILED_STARTS = 3  # in a row, for each worker wanted
 
 
 @dataclass(eq=False)
 class Member:
     handle: Any
-    job: Job | None = None
+    jobs: list[int] = field(default_factory=list)  # the keys of those that it holds, the latest last
 
 
 class RayPool:
-    """Ray must be connected. By default there is an actor for each of its free CPUs."""
+    """Ray must be connected. With no `size`, there is an actor for each of the cluster's CPUs."""
 
     def __init__(self, size: int | None, environment: dict[str, str]) -> None:
-        cpus = int(ray.available_resources().get("CPU", 0))
-        if not cpus or cpus < (size or 0):
-            raise InputError(f"{size or 1} workers need as many free CPUs, but the Ray cluster has {cpus}")
+        self._wanted, self._environment = size, environment
         actor: Any = ray.remote(Actor)
-        options = actor.options(num_cpus=1, scheduling_strategy="SPREAD")
-        self._members = [Member(options.remote(index, environment)) for index in range(size or cpus)]
-        ray.get([member.handle.ready.remote() for member in self._members], timeout=START_SECONDS)
-        self._idle = list(self._members)
-        self._calls: dict[Any, tuple[Member, int]] = {}
-        self._stored: tuple[Job, Any] | None = None
+        self._actor = actor.options(num_cpus=1, scheduling_strategy="SPREAD")
+        self._numbers, self._keys = itertools.count(), itertools.count()
+        self._members: list[Member] = []  # all, whatever they are doing
+        self._idle: list[Member] = []
+        self._calls: dict[Any, tuple[Member, int | None]] = {}  # with no task, it is starting
+        self._stored: WeakKeyDictionary[Job | Service, tuple[int, Any]] = WeakKeyDictionary()
+        self._failed_starts, self._refused, self._next_count, self._trouble = 0, 0, 0.0, ""
+        expected = min(int(ray.available_resources().get("CPU", 0)), size or 2**31)
+        give_up = time.monotonic() + START_SECONDS
+        while self.size + self._refused < expected and time.monotonic() < give_up:
+            self.collect(0.1)
 
     @property
     def size(self) -> int:
-        return len(self._members)
+        return len(self._idle) + sum(task is not None for _, task in list(self._calls.values()))
 
     @property
     def vacancies(self) -> int:
         return len(self._idle)
 
-    def submit(self, job: Job, task: Task) -> None:
-        if self._stored is None or self._stored[0] is not job:
-            self._stored = job, ray.put(job)
-        member = self._idle.pop(0)
-        call = member.handle.run.remote(None if member.job is job else self._stored[1], task)
-        member.job, self._calls[call] = job, (member, task.id)
+    def submit(self, job: Job | Service, task: Task | Errand) -> None:
+        if job not in self._stored:
+            self._stored[job] = next(self._keys), ray.put(job)
+        member, (key, stored) = self._idle.pop(0), self._stored[job]
+        known, member.jobs = key in member.jobs, [*(k for k in member.jobs if k != key), key][-JOBS_KEPT:]
+        self._calls[member.handle.run.remote(key, None if known else stored, member.jobs, task)] = member, task.id
 
-    def collect(self, seconds: float) -> list[Report | Lost]:
-        outcomes: list[Report | Lost] = []
-        for call in ray.wait(list(self._calls), timeout=seconds)[0] if self._calls else ():
+    def collect(self, seconds: float) -> list[Reply | Lost]:
+        self._keep_up_numbers()
+        if not self._calls:
+            time.sleep(seconds)
+            return []
+        outcomes: list[Reply | Lost] = []
+        ready, others = ray.wait(list(self._calls), timeout=seconds)
+        if ready and others:
+            ready += ray.wait(others, num_returns=len(others), timeout=0)[0]
+        for call in ready:
             member, task = self._calls.pop(call)
             try:
-                outcomes.append(ray.get(call))
+                answer = ray.get(call)
+            except RayError as error:
+                self._bury(member, error, was_starting=task is None)
+                outcomes += [] if task is None else [Lost(task, self._trouble)]
+                continue
+            if task is None:
+                self._admit(member, *answer)
+            else:
                 self._idle.append(member)
-            except RayActorError as error:
-                self._members.remove(member)
-                outcomes.append(Lost(task, str(error).strip().splitlines()[-1]))
+                outcomes.append(answer)
         return outcomes
 
     def close(self) -> None:
         for member in self._members:
             ray.kill(member.handle)
+
+    def _keep_up_numbers(self) -> None:
+        if time.monotonic() < self._next_count:
+            return
+        self._next_count = time.monotonic() + SECONDS_BETWEEN_COUNTS
+        # Actors that find no free CPU wait in Ray's queue, which is what makes an autoscaler add nodes.
+        wanted = self._wanted or int(ray.cluster_resources().get("CPU", 0))
+        if self._failed_starts < MAX_FAILED_STARTS * max(wanted, 1):
+            for _ in range(wanted - len(self._members)):
+                self._members.append(member := Member(self._actor.remote(next(self._numbers), self._environment)))
+                self._calls[member.handle.identify.remote()] = member, None
+        elif len(self._members) == self._refused:
+            raise WorkersLost(f"no worker can start ({self._trouble})")
+
+    def _admit(self, member: Member, version: str, host: str) -> None:
+        self._failed_starts = 0
+        if version == installed_version():
+            self._idle.append(member)
+            return
+        # It stays, unused, on its CPU: a replacement would only land there again.
+        self._refused += 1
+        problem = f"{host} has another version of distbab ({version}, not {installed_version()})"
+        if self._refused == len(self._members):
+            raise InputError(f"no worker can be used: {problem}")
+        warnings.warn(f"a worker is refused: {problem}", InputWarning, stacklevel=2)
+
+    def _bury(self, member: Member, error: RayError, was_starting: bool) -> None:
+        ray.kill(member.handle)
+        self._members.remove(member)
+        self._failed_starts += was_starting
+        self._trouble, self._next_count = " ".join(str(error).split())[-300:], 0.0

@@ -13,10 +13,17 @@ class Expired(Exception):
 class Deadline:
     def __init__(self, seconds: float = math.inf) -> None:
         self._end = time.monotonic() + seconds
+        self._parent: Deadline | None = None
 
     @property
     def remaining(self) -> float:
-        return max(self._end - time.monotonic(), 0.0)
+        return max(min(self._end - time.monotonic(), self._parent.remaining if self._parent else math.inf), 0.0)
+
+    def within(self, seconds: float) -> Deadline:
+        """An earlier deadline, which is cancelled with this one."""
+        earlier = Deadline(seconds)
+        earlier._parent = self
+        return earlier
 
     def cancel(self) -> None:
         self._end = -math.inf

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,19 +12,21 @@ from distbab.problem.network import Network
 from distbab.problem.property import Property
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Model:
     network: Network
     input_type: np.dtype
+    input_shape: tuple[int, ...]
     run: Callable[[np.ndarray], np.ndarray]  # flat input to flat output, on onnxruntime
     # An operator that follows `network` and keeps only the order of its outputs, such as Softmax.
     squashed_by: str | None = None
 
-    def check_fits(self, prop: Property) -> None:
+    def fitted(self, prop: Property) -> Property:
+        """`prop`, if it is about this network. One that names no output fits any number of them."""
         network = self.network
         if prop.input_size != network.input_size:
             raise InputError(f"the property has {prop.input_size} inputs, but the network has {network.input_size}")
-        if prop.output_size != network.output_size:
+        if prop.output_size not in (0, network.output_size):
             raise InputError(f"the property has {prop.output_size} outputs, but the network has {network.output_size}")
         for region in prop.regions if self.squashed_by else ():
             rows = region.rows
@@ -35,3 +37,4 @@ class Model:
                 raise InputError(
                     f"the network ends in {self.squashed_by}, so the property may only compare one output with another"
                 )
+        return replace(prop, output_size=network.output_size)

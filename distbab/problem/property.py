@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from distbab.problem.errors import InputError
 from distbab.problem.sparse import Sparse
+
+# No float lies on a plane such as x + 3 y = 0.1, so rows over inputs may miss by this much.
+POLYTOPE_TOLERANCE = 1e-12
 
 
 @dataclass(frozen=True)
@@ -32,79 +37,137 @@ class Region:
         return self.rows.row_sums(self.rows.columns >= len(self.lower)) > 0
 
     def values(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return np.asarray(self.rows.times(np.concatenate([x, y])) + self.constants)
+        return self.rows.times(np.concatenate([x, y])) + self.constants
+
+    def rows_met(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        rows, values = self.rows, self.values(x, y)
+        size = rows.row_sums(np.abs(rows.values * np.concatenate([x, y])[rows.columns]))
+        return np.where(self.strict, values > 0, values >= np.where(self.on_outputs, 0, -POLYTOPE_TOLERANCE * size))
+
+    def is_met(self, x: np.ndarray, y: np.ndarray) -> bool:
+        """By an `x` in the box. Rows that involve an output have no tolerance."""
+        met = self.rows_met(x, y)
+        return bool(np.isfinite(y).all()) and any(met[list(case)].all() for case in self.cases)
+
+    def with_cases(self, rows: Sparse, constants: np.ndarray, strict: bool) -> Region:
+        """The same input sets, with one case for each of these rows in the place of the old outputs' rows."""
+        on_outputs, first = self.on_outputs, self.rows.height
+        polytopes = dict.fromkeys(tuple(k for k in case if not on_outputs[k]) for case in self.cases)
+        return replace(
+            self,
+            rows=Sparse.stack([self.rows, rows]),
+            constants=np.append(self.constants, constants),
+            strict=np.append(self.strict, [strict] * rows.height).astype(bool),
+            cases=tuple((*polytope, first + k) for polytope in polytopes for k in range(rows.height)),
+        )
+
+
+class Port(NamedTuple):
+    """A tensor as VNN-LIB 2.0 declares it."""
+
+    name: str
+    element_type: str
+    shape: tuple[int, ...]
 
 
 @dataclass(frozen=True)
 class Property:
-    """An input region and its unsafe outputs. `unsat` means that no input gives one of them."""
+    """An input region and its unsafe outputs. `unsat` means that no input gives one of them.
+
+    Build one with `box`, `ball` or `polytope`, and then `classified_as` or `outputs_satisfy`.
+    Inputs and outputs are flattened in row-major order. The fields are not public.
+    """
 
     input_size: int
-    output_size: int
+    output_size: int  # 0 while no output is named
     regions: tuple[Region, ...]
+    declared: tuple[str, Port, Port] | None = None  # in a VNN-LIB 2.0 file: the network's name, and its ports
 
     @staticmethod
-    def from_arrays(
-        lower: ArrayLike,
-        upper: ArrayLike,
-        *,
-        safe: tuple[ArrayLike, ArrayLike],
-        polytope: tuple[ArrayLike, ArrayLike] | None = None,
-    ) -> Property:
-        """The claim that `C y <= d` for every `lower <= x <= upper` with `A x <= b`.
-
-        `safe` is `(C, d)` and `polytope` is `(A, b)`. Inputs and outputs are flattened.
-        """
-        low, high = _finite("lower", lower).ravel(), _finite("upper", upper).ravel()
-        if low.shape != high.shape:
-            raise InputError(f"lower has {low.size} items, but upper has {high.size}")
-        c, d = _inequalities("safe", safe)
-        a, b = _inequalities("polytope", polytope or (np.zeros((0, low.size)), []))
-        if a.shape[1] != low.size:
-            raise InputError(f"polytope has {a.shape[1]} columns, but there are {low.size} inputs")
-        if (low > high).any():
-            raise InputError(f"lower is above upper for input {int(np.argmax(low > high))}")
-        region = Region(
-            low,
-            high,
-            Sparse.stack([Sparse.from_dense(-a), Sparse.from_dense(c, low.size)]),
-            np.concatenate([b, -d]),
-            np.arange(len(b) + len(d)) >= len(b),
-            tuple((*range(len(b)), len(b) + k) for k in range(len(d))),
+    def box(lower: ArrayLike, upper: ArrayLike) -> Property:
+        """The inputs with `lower <= x <= upper`."""
+        low, high = _same_shape(
+            lower=_numbers("lower", lower, finite=False), upper=_numbers("upper", upper, finite=False)
         )
-        return Property(low.size, c.shape[1], (region,))
+        if (empty := ~((low <= high) & (low < np.inf) & (high > -np.inf))).any():
+            raise InputError(f"lower is above upper for input {int(np.argmax(empty))}")
+        return Property(low.size, 0, (Region(low, high, Sparse.empty(0), np.zeros(0), np.zeros(0, bool), ((),)),))
+
+    @staticmethod
+    def ball(centre: ArrayLike, radius: ArrayLike, clip: tuple[ArrayLike, ArrayLike] = (-np.inf, np.inf)) -> Property:
+        """The inputs within `radius` of `centre` in each coordinate, and inside the range `clip`."""
+        middle, reach = _numbers("centre", centre), _numbers("radius", radius)
+        limits = {
+            name: _numbers("clip", limit, finite=False) for name, limit in zip(("low", "high"), clip, strict=True)
+        }
+        middle, reach, low, high = _same_shape(centre=middle, radius=reach, **limits)
+        if (reach < 0).any():
+            raise InputError("a radius is negative")
+        return Property.box(np.maximum(middle - reach, low), np.minimum(middle + reach, high))
+
+    @staticmethod
+    def polytope(
+        matrix: ArrayLike, limits: ArrayLike, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf
+    ) -> Property:
+        """The inputs with `matrix @ x <= limits` and `lower <= x <= upper`. They must be a bounded set."""
+        a, b = _inequalities(matrix, limits)
+        low, high, _ = _same_shape(lower=np.ravel(lower), upper=np.ravel(upper), row=np.zeros(a.shape[1]))
+        region = replace(
+            Property.box(low, high).regions[0],
+            rows=Sparse.from_dense(-a), constants=b, strict=np.zeros(len(b), bool), cases=(tuple(range(len(b))),),
+        )  # fmt: skip
+        return Property(a.shape[1], 0, (region,))
+
+    def outputs_satisfy(self, matrix: ArrayLike, limits: ArrayLike) -> Property:
+        """The claim that `matrix @ y <= limits` for all these inputs."""
+        c, d = _inequalities(matrix, limits)
+        return self._claiming(c, -d, strict=True)
+
+    def classified_as(self, label: int, classes: int, *, against: Sequence[int] | None = None) -> Property:
+        """The claim that the output `label` is above all others, or all in `against`. A tie is unsafe."""
+        rivals = np.array([k for k in range(classes) if k != label] if against is None else against, int)
+        if not (0 <= label < classes and ((rivals >= 0) & (rivals < classes) & (rivals != label)).all()):
+            raise InputError(f"the label and its rivals must be different classes from 0 to {classes - 1}")
+        rows = 1.0 * (np.arange(classes) == rivals[:, None]) - (np.arange(classes) == label)
+        return self._claiming(rows, np.zeros(len(rows)), strict=False)
+
+    def _claiming(self, unsafe: np.ndarray, constants: np.ndarray, strict: bool) -> Property:
+        rows = Sparse.from_dense(unsafe, self.input_size)
+        regions = tuple(region.with_cases(rows, constants, strict) for region in self.regions)
+        if self.output_size not in (0, unsafe.shape[1]):
+            raise InputError(f"the property has {self.output_size} outputs, not {unsafe.shape[1]}")
+        return replace(self, output_size=unsafe.shape[1], regions=regions)
 
 
 def with_objective(prop: Property, weights: np.ndarray, constant: float) -> Property:
     """`prop`'s input sets, each with the one further row `weights @ (x, y) + constant`, the last."""
-    regions = []
-    for region in prop.regions:
-        on_outputs, objective = region.on_outputs, region.rows.height
-        cases = ((*(k for k in case if not on_outputs[k]), objective) for case in region.cases)
-        regions.append(
-            replace(
-                region,
-                rows=Sparse.stack([region.rows, Sparse.from_dense(weights[None])]),
-                constants=np.append(region.constants, constant),
-                strict=np.append(region.strict, False),
-                cases=tuple(dict.fromkeys(cases)),
-            )
-        )
-    return replace(prop, regions=tuple(regions))
+    row = Sparse.from_dense(weights[None])
+    return replace(prop, regions=tuple(r.with_cases(row, np.array([constant]), strict=False) for r in prop.regions))
 
 
-def _finite(name: str, values: ArrayLike) -> np.ndarray:
+def _numbers(name: str, values: ArrayLike, finite: bool = True) -> np.ndarray:
     try:
         array = np.array(values, np.float64)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} is not an array of numbers: {error}") from None
-    if not np.isfinite(array).all():
-        raise InputError(f"{name} holds a NaN or an infinity")
+    if np.isnan(array).any() or (finite and np.isinf(array).any()):
+        raise InputError(f"{name} holds a NaN{' or an infinity' * finite}")
     return array
 
 
-def _inequalities(name: str, pair: tuple[ArrayLike, ArrayLike]) -> tuple[np.ndarray, np.ndarray]:
-    matrix, limits = np.atleast_2d(_finite(name, pair[0])), _finite(name, pair[1]).ravel()
-    if matrix.ndim != 2 or len(matrix) != len(limits):
-        raise InputError(f"{name} has a matrix of shape {matrix.shape}, but {len(limits)} limits")
-    return matrix, limits
+def _same_shape(**arrays: np.ndarray) -> list[np.ndarray]:
+    """Flattened. Only an array that is the same along an axis may leave that axis out."""
+    try:
+        spread = np.broadcast_arrays(*arrays.values())
+    except ValueError:
+        spread = ()
+    if not spread or spread[0].size > max(array.size for array in arrays.values()):
+        raise InputError("the shapes do not fit: " + ", ".join(f"{name} {a.shape}" for name, a in arrays.items()))
+    return [array.flatten() for array in spread]
+
+
+def _inequalities(matrix: ArrayLike, limits: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    a, b = np.atleast_2d(_numbers("the matrix", matrix)), _numbers("the limits", limits).ravel()
+    if a.ndim != 2 or len(a) != len(b):
+        raise InputError(f"the matrix has shape {a.shape}, but there are {len(b)} limits")
+    return a, b

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 
 from distbab.problem.errors import InputError
 
+SAMPLE_TIMEOUT = 60.0
 CHOICES = {
     "relaxation": ("auto", "lp", "sdp"),
     "solver": ("auto", "native", "highs", "mosek", "clarabel", "scs"),
@@ -31,6 +32,9 @@ class Settings:
     gap: float = 1e-4
     workers: int | None = None
     address: str | None = None
+    frontier_mib: int = 256
+    checkpoint: str | os.PathLike[str] | None = None
+    proof: str | os.PathLike[str] | None = None
     attack: bool = True
     seed: int = 0
     output: str | None = None
@@ -45,6 +49,7 @@ class Settings:
             ("max_branches", 0, True),
             ("workers", 1, True),
             ("seed", 0, False),
+            ("frontier_mib", 1, False),
         ):
             value = getattr(self, name)
             if not (optional and value is None) and not (isinstance(value, Integral) and int(value) >= least):
@@ -57,6 +62,10 @@ class Settings:
             raise InputError("the experiment needs a name")
         if self.address not in (None, "local", "auto") and not str(self.address).rpartition(":")[2].isdigit():
             raise InputError(f"address must be local, auto or HOST:PORT, not {self.address!r}")
+
+    def for_samples(self) -> Settings:
+        """One hard sample must not hold up a data set for ever."""
+        return replace(self, timeout=self.timeout or SAMPLE_TIMEOUT)
 
     @property
     def local_workers(self) -> int:

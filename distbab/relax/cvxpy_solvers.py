@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from distbab.problem.deadline import Deadline
+from distbab.problem.evidence import Evidence
 from distbab.relax.cases import GOAL, UNUSED, Cases, first_case
 from distbab.relax.core import Core
 from distbab.relax.lagrangian import case_bound
@@ -26,11 +27,12 @@ def _solve(problem: cp.Problem, solver: str, deadline: Deadline) -> bool:
     """Whether the problem now has values, of whatever quality."""
     deadline.check()
     seconds = min(deadline.remaining, 1e6) + 1e-3
-    options: dict[str, Any] = {
+    by_solver: dict[str, dict[str, Any]] = {
         "scs": {"time_limit_secs": seconds, "eps_abs": 1e-6, "eps_rel": 1e-6, "max_iters": 20_000},
         "clarabel": {"time_limit": seconds, "max_threads": 1},
         "mosek": {"mosek_params": {"MSK_DPAR_OPTIMIZER_MAX_TIME": seconds, "MSK_IPAR_NUM_THREADS": 1}},
-    }[solver]
+    }
+    options = by_solver[solver]
     try:
         with _compiling:
             data, chain, inverse = problem.get_problem_data(solver.upper(), enforce_dpp=True, solver_opts=options)
@@ -74,7 +76,7 @@ class CvxpyLp:
             constraints += [y >= 0, y >= neurons, y <= cp.multiply(self._slope, neurons) + self._intercept]
             self._problem = cp.Problem(cp.Maximize(s), constraints)
 
-    def bound(self, nodes: Nodes, cutoff: float, deadline: Deadline) -> Bounded:
+    def bound(self, nodes: Nodes, cutoff: float, deadline: Deadline, evidence: Evidence = None) -> Bounded:
         core, n, m, scale = self._core, self._core.inputs, self._core.neurons, self._scale
         bounds, points = np.full(nodes.size, np.inf), np.zeros((nodes.size, n))
         coefficient, case = np.zeros((nodes.size, m)), first_case(nodes.cases)
@@ -88,8 +90,14 @@ class CvxpyLp:
             if _solve(self._problem, self._solver, deadline):
                 lam = -np.asarray(self._definitions.dual_value)[:m] / scale[n : core.size]
                 gamma = np.asarray(self._rows.dual_value)[:-1] / scale[core.size :]
-                bounds[node], c = case_bound(core, roles, lower, upper, lam, gamma)
-                points[node], coefficient[node] = np.asarray(self._v.value)[:n], c[n:]
+                result = case_bound(core, roles, lower, upper, lam, gamma)
+                bounds[node], points[node], coefficient[node] = (
+                    result.bound,
+                    np.asarray(self._v.value)[:n],
+                    result.c[n:],
+                )
+                if evidence is not None and result.bound < cutoff:
+                    evidence.append(result.as_leaf(nodes.id[node], case[node]))
         return Bounded(bounds, points, case, coefficient)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from distbab.native.lanes import lane_count, work_array
 from distbab.problem.deadline import Deadline
+from distbab.problem.evidence import Evidence, record
 from distbab.relax import dual_kernels
 from distbab.relax.backward import Work
 from distbab.relax.cases import GOAL, Cases, first_case
@@ -42,7 +43,6 @@ class Dual:
 
     def __init__(self, core: Core, roles: np.ndarray) -> None:
         self.core, self.roles = core, roles
-        self.steps_taken = 0
         widths = core.widths[core.inputs :].clip(1e-30, 1e30)
         slope, intercept = (part.clip(max=1e30).astype(np.float32) for part in core.chord)
         self._shape = dual_kernels.Shape(slope, intercept, widths.astype(np.float32), roles)
@@ -64,15 +64,16 @@ class Dual:
         """Improve `batch.warm` in place. Returns estimates of the bounds, which prove nothing."""
         estimate, steps = np.empty(len(cutoff)), np.empty(len(cutoff), np.int64)
         dual_kernels.descend(self.core.graph32, self._shape, batch, cutoff, schedule, self._state, estimate, steps)
-        self.steps_taken += int(steps.sum())
         return estimate
 
-    def certify(self, batch: Batch, with_points: bool = False) -> Certified:
+    def certify(self, batch: Batch, with_points: bool = False, with_multipliers: bool = False) -> Certified:
         core, count = self.core, len(batch.case)
         out = Certified(
             np.empty(count),
             np.empty((count, core.neurons), np.float32),
             np.empty((count, core.inputs if with_points else 0), np.float32),
+            np.empty((count, core.neurons if with_multipliers else 0), np.float32),
+            np.empty((count, core.constraints)),
         )
         dual_kernels.certify(core.graph64, core.lower, core.upper, self.roles, batch, self._work, *self._wide, out)
         return out
@@ -86,12 +87,15 @@ class DualRelaxation:
     def __init__(self, core: Core, cases: Cases) -> None:
         self.dual = Dual(core, cases.roles)
 
-    def bound(self, nodes: Nodes, cutoff: float, deadline: Deadline) -> Bounded:
-        dual, batch, cold = self.dual, _as_batch(nodes), nodes.depth == 0
-        batch.warm[cold] = cold_start(dual.core, dual.roles[batch.case[cold]])
+    def bound(self, nodes: Nodes, cutoff: float, deadline: Deadline, evidence: Evidence = None) -> Bounded:
+        dual, batch, cold = self.dual, _as_batch(nodes), np.isnan(nodes.warm[:, -1:]).any(1)
+        batch.warm[cold] = self._cold_start(batch.case[cold], batch.phase[cold])
         dual.descend(batch, np.full(nodes.size, cutoff), ROOT if cold.any() else WARM)
-        result = dual.certify(batch, with_points=True)
+        result = dual.certify(batch, with_points=True, with_multipliers=evidence is not None)
         still_open = ~(result.bound < cutoff)
+        if evidence is not None and not still_open.all():
+            parts = {"node": nodes.id, "case": batch.case, "lam": result.lam, "gamma": result.gamma}
+            evidence.append(record("leaves", **{name: part[~still_open] for name, part in parts.items()}))
         # Where the best multipliers put no weight on any triangle, others must guide the split.
         blind = np.flatnonzero(still_open & ~((result.coefficient > 0) & (nodes.phase == 0)).any(1))
         if len(blind):
@@ -104,11 +108,14 @@ class DualRelaxation:
         """Shape (2, nodes): estimates for both children of each split, from one pass each."""
         batch = _as_batch(nodes)
         if not batch.warm.size:  # another relaxation's nodes
-            warm = cold_start(self.dual.core, self.dual.roles[batch.case])
-            warm[:, : nodes.phase.shape[1]][nodes.phase != 0] = 0
-            batch = batch._replace(warm=warm)
+            batch = batch._replace(warm=self._cold_start(batch.case, batch.phase))
         children = split_batch(batch, neuron)
         return self.dual.descend(children, np.zeros(len(children.case)), LOOK_AHEAD).reshape(2, -1)
+
+    def _cold_start(self, case: np.ndarray, phase: np.ndarray) -> np.ndarray:
+        warm = cold_start(self.dual.core, self.dual.roles[case])
+        warm[:, : phase.shape[1]][phase != 0] = 0
+        return warm
 
 
 def _as_batch(nodes: Nodes) -> Batch:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distbab.native.kernel import compiled, inlined, kernel
-from distbab.native.lanes import Vector, larger, load, root, smaller, splat, store, where
+from distbab.native.lanes import Vector, as_single, larger, load, root, smaller, splat, store, where
 from distbab.relax.backward import BOUND, LANES, TOTAL, Work, clear, neuron_term, set_objective
 from distbab.relax.cases import GOAL, SIDE
 from distbab.relax.core import Graph
@@ -258,6 +258,8 @@ class Certified(NamedTuple):
     bound: np.ndarray  # (nodes,)
     coefficient: np.ndarray  # (nodes, neurons) float32: c
     point: np.ndarray  # (nodes, inputs or 0) float32: the t that attains the bound
+    lam: np.ndarray  # (nodes, neurons or 0) float32
+    gamma: np.ndarray  # (nodes, constraints)
 
 
 @kernel
@@ -309,7 +311,8 @@ def certify(
         for layer in range(layers - 1, -1, -1):
             for j in range(graph.starts[layer], graph.starts[layer + 1]):
                 c, phase = load(values, j), load(kind, j - inputs)
-                lam = _multiplier(c, phase, load(parameter, j - inputs), upper[j] / (upper[j] - lower[j]))
+                slope = upper[j] / (upper[j] - lower[j])
+                lam = as_single(_multiplier(c, phase, load(parameter, j - inputs), slope))  # as a proof stores it
                 low = where(phase > 0.0, 0.0, splat(values, lower[j]))
                 high = where(phase < 0.0, 0.0, splat(values, upper[j]))
                 total += neuron_term(c, lam, low, high) + lam * graph.bias[j] + abs(lam) * graph.slack[j]
@@ -326,6 +329,12 @@ def certify(
         for k in range(neurons):
             for lane in range(count):
                 out.coefficient[first + lane, k] = work.coefficients[inputs + k, lane]
+        for k in range(out.lam.shape[1]):
+            for lane in range(count):
+                out.lam[first + lane, k] = values[inputs + k, lane]
+        for k in range(width - neurons):
+            for lane in range(count):
+                out.gamma[first + lane, k] = values[size + k, lane]
         for i in range(out.point.shape[1]):
             for lane in range(count):
                 out.point[first + lane, i] = 1.0 if values[i, lane] > 0 else -1.0

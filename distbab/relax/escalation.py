@@ -8,6 +8,7 @@ import time
 import numpy as np
 
 from distbab.problem.deadline import Deadline
+from distbab.problem.evidence import Evidence
 from distbab.relax.cases import Cases
 from distbab.relax.core import Core
 from distbab.relax.dual import DualRelaxation
@@ -36,9 +37,9 @@ class Escalating(DualRelaxation):
         self._lp_seconds, self._drop, self._gain = math.inf, math.inf, 0.0
         self._since_trial, self._patience = 0.0, FIRST_TRIAL
 
-    def bound(self, nodes: Nodes, cutoff: float, deadline: Deadline) -> Bounded:
-        start = time.perf_counter()
-        bounded = super().bound(nodes, cutoff, deadline)
+    def bound(self, nodes: Nodes, cutoff: float, deadline: Deadline, evidence: Evidence = None) -> Bounded:
+        start, self._evidence = time.perf_counter(), evidence
+        bounded = super().bound(nodes, cutoff, deadline, evidence)
         if self._sdp_seconds > MAX_SDP_SECONDS or not np.isfinite(cutoff):
             return bounded
         self._measure_lp(nodes, bounded, time.perf_counter() - start)
@@ -62,7 +63,7 @@ class Escalating(DualRelaxation):
         return (gap > self._drop * levels) & (gap < OPTIMISM * self._gain)
 
     def _measure_lp(self, nodes: Nodes, bounded: Bounded, seconds: float) -> None:
-        self._since_trial += seconds
+        self._since_trial += 2 * seconds  # the rule takes about as long again
         self._lp_seconds = min(self._lp_seconds, seconds / nodes.size)
         # Siblings lie half a batch apart. It is the worse one that makes the tree deep.
         if nodes.size % 2 == 0 and nodes.depth.all():
@@ -79,7 +80,7 @@ class Escalating(DualRelaxation):
 
             self._sdp = SdpRelaxation(self.dual.core, self._cases, InteriorPoint(rough=True), self._cuts)
         start, by_sdp[node] = time.perf_counter(), True
-        result = self._sdp.bound(nodes.take(np.array([node])), cutoff, deadline)
+        result = self._sdp.bound(nodes.take(np.array([node])), cutoff, deadline, self._evidence)
         self._sdp_seconds = _smoothed(self._sdp_seconds, time.perf_counter() - start)
         gain = max(float(bounded.bound[node] - max(result.bound[0], cutoff)), 0.0)
         if result.bound[0] < cutoff:  # it stopped early, so the true gain is larger

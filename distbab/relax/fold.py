@@ -11,6 +11,7 @@ import numpy as np
 from distbab.native.kernel import kernel
 from distbab.native.lanes import lane_count
 from distbab.problem.errors import InputError
+from distbab.problem.evidence import Evidence, record
 from distbab.problem.network import Network
 from distbab.problem.property import Region
 from distbab.problem.sparse import Sparse
@@ -28,16 +29,22 @@ _tighten_neurons = kernel(backward.tighten_neurons)
 Refinement = Callable[["Folding", int, np.ndarray], None]
 
 
+def unit_box(region: Region) -> tuple[np.ndarray, np.ndarray]:
+    """`x = middle + radius * t` covers the box for `t` in [-1, 1]. Stored trees rely on these numbers."""
+    # A few steps more than half the width, for the rounding of the box's own numbers.
+    steps = 4 * np.spacing(np.maximum(np.abs(region.lower), np.abs(region.upper)))
+    is_free = region.lower < region.upper
+    middle = np.where(is_free, region.lower / 2 + region.upper / 2, region.lower)
+    return middle, np.where(is_free, region.upper / 2 - region.lower / 2 + steps, 0)
+
+
 class Folding:
     """The whole network in a core's form: fixed inputs are dropped, and the rest scaled to [-1, 1]."""
 
-    def __init__(self, network: Network, region: Region, crew: Crew) -> None:
-        self.region, self.crew = region, crew
-        self.middle = region.lower / 2 + region.upper / 2
-        self.free = np.flatnonzero(region.lower < region.upper)
-        # A few steps more than half the width, for the rounding of the box's own numbers.
-        reach = np.maximum(np.abs(region.lower), np.abs(region.upper))
-        self.radius = (region.upper / 2 - region.lower / 2 + 4 * np.spacing(reach))[self.free]
+    def __init__(self, network: Network, region: Region, crew: Crew, evidence: Evidence = None) -> None:
+        self.region, self.crew, self.evidence = region, crew, evidence
+        self.middle, self.radius = unit_box(region)
+        self.free = np.flatnonzero(self.radius)
         dropped = network.input_size - len(self.free)
         self.starts = network.layer_starts - dropped
         self.size = int(self.starts[-1])
@@ -79,20 +86,43 @@ class Folding:
         layers = np.searchsorted(self.starts, np.flatnonzero(self.unstable), side="right")
         return len(np.unique(layers)) <= 1 and bool(self.region.on_outputs.all())
 
-    def sweep(self, refine: Refinement | None = None) -> None:
+    def sweep(
+        self,
+        refine: Refinement | None = None,
+        after_layer: Callable[[], None] | None = None,
+        refine_stable: bool = False,
+    ) -> None:
         """Bound the layers in order: by intervals, by one backward pass, and then by `refine`."""
         self._panels = PanelBuilder(self.matrix, len(self.starts) - 1, np.float64)
-        for layer, (first, end) in enumerate(zip(self.starts.tolist(), self.starts[1:].tolist(), strict=False)):
-            self._bound_by_intervals(first, end)
+        for layer, (first, end) in enumerate(itertools.pairwise(self.starts.tolist())):
+            self._bound_by_intervals(first, end, self.lower, self.upper)
             if layer:
                 neurons = by_locality(self.matrix, first + np.flatnonzero(self.unstable[first:end]))
                 self.crew.map(partial(self._tighten, layer), self._jobs(neurons, first))
-            if refine and (left := np.flatnonzero(self.unstable[first:end])).size:
+            if self.evidence is not None:
+                self.evidence.append(
+                    record("bounds", layer=layer, lower=self.lower[first:end], upper=self.upper[first:end])
+                )
+            if refine and (left := np.flatnonzero(self.unstable[first:end] | refine_stable)).size:
                 refine(self, layer, by_locality(self.matrix, first + left))
-            live = self.upper > self.floor
-            self._panels.add_layer(first + np.flatnonzero(live[first:end]), live)
-        self._bound_by_intervals(self.size, self.matrix.height)
+            self._pack_layer(first, end)
+            if after_layer:
+                after_layer()
+        self._bound_by_intervals(self.size, self.matrix.height, self.lower, self.upper)
         backward.bound_rows(self._graph, self.size, self.lower, self.upper, self._work_of(0), self.row_bounds)
+
+    def adopt(self, lower: np.ndarray, upper: np.ndarray) -> None:
+        """Take over the bounds of an earlier sweep, exactly as they are."""
+        self.lower[:], self.upper[:] = lower, upper
+        self._panels = PanelBuilder(self.matrix, len(self.starts) - 1, np.float64)
+        for first, end in itertools.pairwise([*self.starts.tolist(), self.matrix.height]):
+            self._bound_by_intervals(first, end, lower.copy(), upper.copy())  # for the slack
+            if first < self.size:
+                self._pack_layer(first, end)
+
+    def _pack_layer(self, first: int, end: int) -> None:
+        live = self.upper > self.floor
+        self._panels.add_layer(first + np.flatnonzero(live[first:end]), live)
 
     def core(
         self,
@@ -126,7 +156,7 @@ class Folding:
         starts = np.unique(np.searchsorted(np.sort(kept), self.starts[: depth + 1]))
         return Core(
             starts, matrix, bias, slack, self.lower[kept], self.upper[kept], self.origin[kept],
-            len(constraints), self.middle[self.free], self.radius,
+            len(constraints), self.middle[self.free], self.radius[self.free],
         )  # fmt: skip
 
     def unfolded_graph(self, rows: np.ndarray) -> Graph:
@@ -143,8 +173,8 @@ class Folding:
 
     def input_at(self, t: np.ndarray) -> np.ndarray:
         """The point of the box for `t`. The ends of [-1, 1] give its faces exactly."""
-        x = self.region.lower.copy()
-        x[self.free] = self.middle[self.free] + self.radius * t
+        x = self.middle.copy()
+        x[self.free] += self.radius[self.free] * t
         return np.asarray(x.clip(self.region.lower, self.region.upper))
 
     @property
@@ -166,7 +196,7 @@ class Folding:
         touched = matrix.row_sums(on_input) > 0
         error = (self._factor * (matrix.row_sums(np.abs(shifts)) + np.abs(bias)) + TINY) * touched
         stretch, place = np.ones(inputs + 1), np.full(inputs + 1, -1, np.int32)
-        stretch[self.free], place[self.free] = self.radius, np.arange(free)
+        stretch[self.free], place[self.free] = self.radius[self.free], np.arange(free)
         columns = np.where(on_input, place[spot], matrix.columns - (inputs - free))
         scaled = Sparse(matrix.starts, columns, matrix.values * stretch[spot])
         return (
@@ -175,9 +205,9 @@ class Folding:
             error,
         )
 
-    def _bound_by_intervals(self, first: int, end: int) -> None:
+    def _bound_by_intervals(self, first: int, end: int, lower: np.ndarray, upper: np.ndarray) -> None:
         self.crew.deadline.check()
-        backward.interval_bounds(self._graph, first, end, self.error, self._factor, self.lower, self.upper)
+        backward.interval_bounds(self._graph, first, end, self.error, self._factor, lower, upper)
         if not (self.slack[first:end] < HUGE * self._factor).all():
             raise InputError(f"the network's values over the input region may exceed {HUGE:.0e}")
 

@@ -8,10 +8,11 @@ import highspy
 import numpy as np
 
 from distbab.problem.deadline import Deadline
+from distbab.problem.evidence import Evidence
 from distbab.problem.sparse import Sparse
 from distbab.relax.cases import GOAL, SIDE, UNUSED, Cases, cases_in
 from distbab.relax.core import Core
-from distbab.relax.lagrangian import case_bound
+from distbab.relax.lagrangian import CaseBound, case_bound
 from distbab.relax.nodes import Bounded, Nodes
 
 _SECONDS_PER_RUN = 0.25  # between looks at the deadline
@@ -43,7 +44,7 @@ class HighsRelaxation:
             self._highs.setOptionValue(option, value)
         self._build()
 
-    def bound(self, nodes: Nodes, cutoff: float, deadline: Deadline) -> Bounded:
+    def bound(self, nodes: Nodes, cutoff: float, deadline: Deadline, evidence: Evidence = None) -> Bounded:
         core = self._core
         bounds, coefficient = np.full(nodes.size, -np.inf), np.zeros((nodes.size, core.neurons))
         points, point_case = [], []
@@ -51,16 +52,18 @@ class HighsRelaxation:
             self._set_node(lower, upper)
             for case in cases_in(int(nodes.cases[node])):
                 roles = self._cases.roles[case]
-                bound, c, point = self._solve(roles, lower, upper, deadline)
-                if bound > bounds[node]:
-                    bounds[node], coefficient[node] = bound, c[core.inputs :]
-                if bound < cutoff:
+                result, point = self._solve(roles, lower, upper, deadline)
+                if result.bound > bounds[node]:
+                    bounds[node], coefficient[node] = result.bound, result.c[core.inputs :]
+                if result.bound < cutoff:
                     nodes.cases[node] &= ~(1 << case)
+                    if evidence is not None:
+                        evidence.append(result.as_leaf(nodes.id[node], case))
                 elif point is not None:
                     found = [point]
                     if nodes.phase[node].all() and (roles == SIDE).any():
                         # The optimum tends to lie on a face of the polytope, which rounding can cross.
-                        inner = self._solve(np.where(roles == UNUSED, UNUSED, GOAL), lower, upper, deadline)[2]
+                        inner = self._solve(np.where(roles == UNUSED, UNUSED, GOAL), lower, upper, deadline)[1]
                         found = found if inner is None else [(point + inner) / 2, point]
                     points += found
                     point_case += [case] * len(found)
@@ -118,8 +121,8 @@ class HighsRelaxation:
 
     def _solve(
         self, roles: np.ndarray, lower: np.ndarray, upper: np.ndarray, deadline: Deadline
-    ) -> tuple[float, np.ndarray, np.ndarray | None]:
-        """The certified bound, `c`, and the optimal `t` if there is one."""
+    ) -> tuple[CaseBound, np.ndarray | None]:
+        """The certified bound, and the optimal `t` if there is one."""
         core, highs = self._core, self._highs
         self._set_case(roles)
         status = self._run(deadline)
@@ -135,8 +138,7 @@ class HighsRelaxation:
         multipliers = np.zeros(len(self._scale) - core.inputs)
         if len(duals):
             multipliers = duals[: len(multipliers)] / self._scale[core.inputs :]
-        bound, c = case_bound(core, allowed, lower, upper, multipliers[: core.neurons], multipliers[core.neurons :])
-        return np.inf if np.isnan(bound) else bound, c, point
+        return case_bound(core, allowed, lower, upper, *np.split(multipliers, [core.neurons])), point
 
     def _run(self, deadline: Deadline) -> _Status:
         seconds = _SECONDS_PER_RUN

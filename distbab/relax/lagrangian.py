@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
+from distbab.problem.evidence import Record, record
 from distbab.relax.cases import GOAL, UNUSED
 from distbab.relax.core import TINY, Core
 
@@ -29,20 +32,26 @@ def lagrangian_bound(
     return float(weights @ core.bias + np.abs(weights) @ core.slack + inputs.sum() + neurons.sum() + TINY), c
 
 
+class CaseBound(NamedTuple):
+    bound: float
+    c: np.ndarray
+    lam: np.ndarray
+    gamma: np.ndarray
+
+    def as_leaf(self, node: int, case: int) -> Record:
+        return record("leaves", node=[node], case=[case], lam=self.lam[None], gamma=self.gamma[None])
+
+
 def case_bound(
-    core: Core,
-    roles: np.ndarray,
-    lower: np.ndarray,
-    upper: np.ndarray,
-    lam: np.ndarray,
-    gamma: np.ndarray,
-) -> tuple[float, np.ndarray]:
+    core: Core, roles: np.ndarray, lower: np.ndarray, upper: np.ndarray, lam: np.ndarray, gamma: np.ndarray
+) -> CaseBound:
     """`lagrangian_bound` as a bound on a case's value, for multipliers of any scale and sign."""
     gamma = np.where(roles == UNUSED, 0, gamma.clip(0))
     goal_weight = gamma[roles == GOAL].sum()
     with np.errstate(all="ignore"):
-        if 0 < goal_weight < np.inf:
-            return lagrangian_bound(core, lower, upper, lam / goal_weight, gamma / goal_weight)
-        # With no weight on a goal, a negative bound shows that the node is empty.
-        bound, c = lagrangian_bound(core, lower, upper, lam, np.where(roles == GOAL, 0, gamma))
-    return -np.inf if bound < 0 else np.inf, c
+        has_goal = 0 < goal_weight < np.inf
+        lam, gamma = (lam / goal_weight, gamma / goal_weight) if has_goal else (lam, np.where(roles == GOAL, 0, gamma))
+        bound, c = lagrangian_bound(core, lower, upper, lam, gamma)
+    if not has_goal or np.isnan(bound):  # with no weight on a goal, a negative bound shows that the node is empty
+        bound = -np.inf if bound < 0 else np.inf
+    return CaseBound(bound, c, lam, gamma)

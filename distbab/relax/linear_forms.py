@@ -26,6 +26,7 @@ class Forms(NamedTuple):
     terms: np.ndarray  # (variants, rows, inputs): the looseness that each input is blamed for
     mixed: np.ndarray  # (inputs,) the slopes of the combination that gave the bound
     mixed_terms: np.ndarray
+    recipe: np.ndarray  # (MIXING_STEPS + 1, 3): the variant, row and weight of each part of `mixed`
 
     @staticmethod
     def empty(variants: int, rows: int, inputs: int) -> Forms:
@@ -36,6 +37,7 @@ class Forms(NamedTuple):
             np.zeros(shape),
             np.zeros(inputs),
             np.zeros(inputs),
+            np.zeros((MIXING_STEPS + 1, 3)),
         )
 
 
@@ -89,7 +91,7 @@ def _best_weight(mixed: np.ndarray, slopes: np.ndarray, offset: float, box: Box)
 
 
 @compiled
-def _mix(forms: Forms, roles: np.ndarray, cutoff: float, box: Box, offset: float) -> float:
+def _mix(forms: Forms, roles: np.ndarray, cutoff: float, box: Box, offset: float, step: int) -> float:
     """Add to `forms.mixed` the form that its maximiser violates most. Returns the new offset."""
     mixed, worst, chosen, chosen_row, chosen_offset = forms.mixed, 0.0, -1, 0, 0.0
     for variant in range(len(forms.offsets)):
@@ -109,6 +111,7 @@ def _mix(forms: Forms, roles: np.ndarray, cutoff: float, box: Box, offset: float
     weight = _best_weight(mixed, slopes, chosen_offset, box)
     if weight == 0:
         return np.nan
+    forms.recipe[step, 0], forms.recipe[step, 1], forms.recipe[step, 2] = chosen, chosen_row, weight
     offset += weight * (chosen_offset + _margin(slopes, chosen_offset)) + _margin(mixed, offset)
     for i in range(len(mixed)):
         mixed[i] += weight * slopes[i]
@@ -127,8 +130,11 @@ def bound_case(forms: Forms, roles: np.ndarray, cutoff: float, box: Box) -> floa
                 highest = _maximum(forms.slopes[variant, row], forms.offsets[variant, row], box)
                 if highest < bound:
                     bound, best, best_row = highest, variant, row
+    for step in range(MIXING_STEPS + 1):
+        forms.recipe[step, 0] = forms.recipe[step, 1] = forms.recipe[step, 2] = 0
     if bound < cutoff:
         return bound
+    forms.recipe[0, 0], forms.recipe[0, 1], forms.recipe[0, 2] = max(best, 0), best_row, best >= 0
     for variant in range(variants):
         for row in range(rows):
             shifted = forms.offsets[variant, row] - (cutoff if roles[row] == GOAL else 0.0)
@@ -140,7 +146,7 @@ def bound_case(forms: Forms, roles: np.ndarray, cutoff: float, box: Box) -> floa
     offset = forms.offsets[best, best_row] if best >= 0 else np.nan
     for step in range(MIXING_STEPS + 1):
         if step:
-            offset = _mix(forms, roles, cutoff, box, offset)
+            offset = _mix(forms, roles, cutoff, box, offset, step)
         if np.isnan(offset):
             break
         highest = _maximum(forms.mixed, offset, box)

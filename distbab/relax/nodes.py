@@ -8,6 +8,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from distbab.problem.deadline import Deadline
+from distbab.problem.evidence import Evidence
 from distbab.relax.core import Core
 
 NO_SPLIT = -1
@@ -25,7 +26,7 @@ class Nodes(NamedTuple):
     phase: np.ndarray  # (nodes, neurons) int8: 1 where z >= 0, -1 where z <= 0, or else 0
     lower: np.ndarray  # (nodes, boxed): own bounds on the first variables, if those can be split
     upper: np.ndarray
-    warm: np.ndarray  # (nodes, neurons + constraints, or 0) float32; a neuron's is reset by its split
+    warm: np.ndarray  # (nodes, neurons + constraints, or 0) float32: NaN until set, 0 after a neuron's split
     cut_variable: np.ndarray  # (nodes, cuts): the splits to make next, then NO_SPLIT
     cut_point: np.ndarray
 
@@ -42,7 +43,7 @@ class Nodes(NamedTuple):
             phase=np.zeros((count, core.neurons), np.int8),
             lower=np.tile(core.lower[:boxed], (count, 1)),
             upper=np.tile(core.upper[:boxed], (count, 1)),
-            warm=np.zeros((count, warm), np.float32),
+            warm=np.full((count, warm), np.nan, np.float32),
             cut_variable=np.full((count, cuts), NO_SPLIT, np.int32),
             cut_point=np.zeros((count, cuts)),
         )
@@ -71,6 +72,19 @@ class Nodes(NamedTuple):
             limits[(self.phase == sign) & (sign * limits < 0)] = 0
         return lower, upper
 
+    def cut(self, rows: np.ndarray, variable: np.ndarray, point: np.ndarray, side: np.ndarray, inputs: int) -> None:
+        """Restrict each of these nodes to `side * (variable - point) >= 0`."""
+        boxed = variable < self.lower.shape[1]
+        at = rows[boxed], variable[boxed]
+        inside = point[boxed].clip(self.lower[at], self.upper[at])
+        self.lower[at] = np.where(side[boxed] > 0, inside, self.lower[at])
+        self.upper[at] = np.where(side[boxed] < 0, inside, self.upper[at])
+        fixing = (variable >= inputs) & (side * point >= 0)
+        at = rows[fixing], variable[fixing] - inputs
+        self.phase[at] = side[fixing]
+        if self.warm.shape[1]:
+            self.warm[at] = 0
+
     def children(self, inputs: int) -> Nodes:
         """Make each node's first cut: all the sides below it, then all those above.
 
@@ -79,13 +93,7 @@ class Nodes(NamedTuple):
         kids = self.take(np.tile(np.arange(self.size), 2))
         variable, point = kids.cut_variable[:, 0].copy(), kids.cut_point[:, 0].copy()
         side = np.repeat([-1, 1], self.size)
-        for limits, sign in (kids.upper, -1), (kids.lower, 1):
-            at = np.flatnonzero((side == sign) & (variable < limits.shape[1]))
-            limits[at, variable[at]] = point[at]
-        at = np.flatnonzero((variable >= inputs) & (side * point >= 0))
-        kids.phase[at, variable[at] - inputs] = side[at]
-        if kids.warm.shape[1]:
-            kids.warm[at, variable[at] - inputs] = 0
+        kids.cut(np.arange(kids.size), variable, point, side, inputs)
         missed = (kids.cut_variable == variable[:, None]) & (side[:, None] * (kids.cut_point - point[:, None]) <= 0)
         kids.cut_variable[missed] = NO_SPLIT
         if kids.cut_variable.shape[1] > 1:
@@ -93,6 +101,24 @@ class Nodes(NamedTuple):
             for cuts in kids.cut_variable, kids.cut_point:
                 cuts[:] = np.take_along_axis(cuts, order, 1)
         return kids._replace(share=kids.share / 2, depth=kids.depth + 1)
+
+
+def neuron_claims(
+    core: Core, nodes: Nodes, lower: np.ndarray, upper: np.ndarray, signs_suffice: bool
+) -> dict[str, np.ndarray]:
+    """For a proof: what the nodes were, and each neuron bound that has been tightened since."""
+    lower_before, upper_before = nodes.ranges(core)
+    tighter = np.stack([upper < upper_before, lower > lower_before])
+    bounds = np.stack([upper, -lower])
+    if signs_suffice:
+        tighter &= np.stack([(lower < 0) | (upper <= 0), upper > 0])
+        bounds = bounds.clip(0)
+    side, owner, variable = np.nonzero(tighter)
+    return {
+        "node": nodes.id, "lower": nodes.lower, "upper": nodes.upper, "phase": nodes.phase,
+        "owner": owner.astype(np.int32), "variable": variable.astype(np.int32),
+        "sign": (1 - 2 * side).astype(np.int8), "bound": bounds[tighter],
+    }  # fmt: skip
 
 
 class Bounded(NamedTuple):
@@ -117,9 +143,10 @@ class Relaxation(Protocol):
     exact: bool  # whether it gives the true maximum of a node with no free neuron
     least_batch: int  # fewer nodes at a time would waste it
 
-    def bound(self, nodes: Nodes, cutoff: float, deadline: Deadline) -> Bounded:
+    def bound(self, nodes: Nodes, cutoff: float, deadline: Deadline, evidence: Evidence = None) -> Bounded:
         """Bound each node's value. It may stop at any bound below `cutoff`.
 
         It may change `nodes` in place: improve `warm`, fix phases that are implied, and drop the
-        cases and the parts of the box whose value is below `cutoff`.
+        cases and the parts of the box whose value is below `cutoff`. With a cutoff of 0, `evidence`
+        gets the reasons for all that it closes or drops.
         """

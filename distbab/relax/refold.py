@@ -9,11 +9,12 @@ import numpy as np
 from distbab.native.kernel import compiled, kernel
 from distbab.native.lanes import load, store, work_array
 from distbab.problem.deadline import Deadline
+from distbab.problem.evidence import Evidence, record
 from distbab.relax.backward import LANES, SLOPE_VARIANTS, TOTAL, Work, relax_rows, tighten_neurons
 from distbab.relax.cases import Cases
 from distbab.relax.core import Core, Graph
 from distbab.relax.linear_forms import Box, Forms, bound_case
-from distbab.relax.nodes import Bounded, Nodes
+from distbab.relax.nodes import Bounded, Nodes, neuron_claims
 
 
 class Scratch(NamedTuple):
@@ -31,6 +32,9 @@ class Outputs(NamedTuple):
     point: np.ndarray
     case: np.ndarray
     input_terms: np.ndarray
+    # Only for a proof; otherwise they have no rows.
+    ranges: Box  # (nodes, size)
+    recipes: np.ndarray  # (nodes, cases, steps, 3)
 
 
 class RefoldRelaxation:
@@ -52,13 +56,21 @@ class RefoldRelaxation:
             *(Box(np.empty(n), np.empty(n)) for _ in range(2)),
         )
 
-    def bound(self, nodes: Nodes, cutoff: float, deadline: Deadline) -> Bounded:
+    def bound(self, nodes: Nodes, cutoff: float, deadline: Deadline, evidence: Evidence = None) -> Bounded:
         core, shape = self._core, (nodes.size, self._core.inputs)
-        out = Outputs(np.empty(nodes.size), np.zeros(shape), np.zeros(nodes.size, np.int64), np.zeros(shape))
+        before = nodes.take(np.arange(0 if evidence is None else nodes.size))
+        out = Outputs(
+            np.empty(nodes.size), np.zeros(shape), np.zeros(nodes.size, np.int64), np.zeros(shape),
+            Box(*np.empty((2, before.size, core.size))), np.zeros((before.size, len(self._roles), *self._forms.recipe.shape)),
+        )  # fmt: skip
         _bound_boxes(
             core.graph64, Box(core.lower, core.upper), self._roles, nodes.cases, nodes.phase,
             Box(nodes.lower, nodes.upper), float(cutoff), self._work, self._scratch, self._forms, out,
         )  # fmt: skip
+        if evidence is not None:
+            after = {"still_open": nodes.cases, "new_lower": nodes.lower, "new_upper": nodes.upper}
+            claims = neuron_claims(core, before, *out.ranges, signs_suffice=True)
+            evidence.append(record("boxes", **claims, variants=len(self._forms.offsets), recipes=out.recipes, **after))
         still_open = nodes.cases != 0
         return Bounded(out.bound, out.point[still_open], out.case[still_open], input_terms=out.input_terms)
 
@@ -132,6 +144,8 @@ def _bound_boxes(
             hull.lower[i], hull.upper[i] = np.inf, -np.inf
         _bound_neurons(graph, root, phase[node], work, scratch)
         _linear_forms(graph, phase[node], work, scratch, forms)
+        for j in range(out.ranges.lower.shape[1] if len(out.recipes) else 0):
+            out.ranges.lower[node, j], out.ranges.upper[node, j] = scratch.lower[j], scratch.upper[j]
         out.bound[node] = -np.inf
         for case in range(len(roles)):
             if not cases[node] >> case & 1:
@@ -139,6 +153,9 @@ def _bound_boxes(
             for i in range(inputs):
                 box.lower[i], box.upper[i] = scratch.lower[i], scratch.upper[i]
             bound = bound_case(forms, roles[case], cutoff, box)
+            for step in range(len(forms.recipe) if len(out.recipes) else 0):
+                for part in range(3):
+                    out.recipes[node, case, step, part] = forms.recipe[step, part]
             is_worst = bound > out.bound[node]
             if is_worst:
                 out.bound[node], out.case[node] = bound, case

@@ -2,75 +2,65 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from distbab.native.lanes import lane_count
-from distbab.relax.cases import SIDE
+from distbab.problem.deadline import Deadline
 from distbab.relax.dual import COLD, WARM, Dual, cold_start, split_batch, worst_case_terms
 from distbab.relax.dual_kernels import Batch
-from distbab.relax.fold import Folding
 
 
-@dataclass(frozen=True)
-class Tightening:
-    """A `Refinement` that spends up to `splits` splits on each bound."""
+class Trees(NamedTuple):
+    """One tree for each bound. Split `k` makes the leaf `split_leaf[k]` inactive, and leaf `k + 1` active."""
 
-    splits: int
-    polytope: np.ndarray  # rows of the region, over inputs alone, that hold in every open case
+    bound: np.ndarray  # (trees,)
+    split_leaf: np.ndarray  # (trees, splits), then -1
+    split_neuron: np.ndarray
+    lam: np.ndarray  # (trees, splits + 1, neurons), kept only for a proof
+    gamma: np.ndarray  # (trees, splits + 1, constraints)
 
-    def __call__(self, folding: Folding, layer: int, neurons: np.ndarray) -> None:
-        if not len(self.polytope) and not folding.unstable[: folding.starts[layer]].any():
-            return
-        core = folding.core(self.polytope, neurons, layer)
-        core.graph32, core.graph64  # noqa: B018  (packed once, before the threads start)
-        duals: dict[int, Dual] = {}
 
-        def tighten(member: int, job: tuple[np.ndarray, np.ndarray]) -> None:
-            if member not in duals:
-                duals[member] = Dual(core, np.full((1, core.constraints), SIDE, np.int8))
-            index, sign = job
-            bounds = self._search(folding, duals[member], core.size + core.constraints + index, sign)
-            above, below = neurons[index[sign > 0]], neurons[index[sign < 0]]
-            folding.upper[above] = np.fmin(folding.upper[above], bounds[sign > 0]).clip(folding.lower[above])
-            folding.lower[below] = np.fmax(folding.lower[below], -bounds[sign < 0]).clip(max=folding.upper[below])
+def search_bounds(
+    dual: Dual, rows: np.ndarray, sign: np.ndarray, splits: int, prove: bool, deadline: Deadline, cutoff: float = 0.0
+) -> Trees:
+    """An upper bound on each `sign * row`, from splitting its tree's worst leaf `splits` times.
 
-        # The side nearer to zero goes first: if it crosses, the other is not needed.
-        nearer = np.where(folding.upper[neurons] < -folding.lower[neurons], 1.0, -1.0)
-        for sign in nearer, -nearer:
-            index = np.flatnonzero(folding.unstable[neurons])
-            size = lane_count(np.float32) // (2 if self.splits else 1)
-            jobs = [index[first : first + size] for first in range(0, len(index), size)]
-            folding.crew.map(tighten, [(job, sign[job]) for job in jobs])
+    A tree stops below `cutoff`: at 0 its neuron is stable.
+    """
+    core, count, trees = dual.core, len(rows), np.arange(len(rows))
+    shape = count, splits + 1
+    bounds, choice = np.full(shape, -np.inf), np.full(shape, -1)
+    phases = np.zeros((*shape, core.neurons), np.int8)
+    warm = np.zeros((*shape, core.neurons + core.constraints), np.float32)
+    split_leaf, split_neuron = np.full((2, count, splits), -1, np.int32)
+    lam, gamma = np.zeros((*shape, core.neurons * prove), np.float32), np.zeros((*shape, core.constraints))
 
-    def _search(self, folding: Folding, dual: Dual, rows: np.ndarray, sign: np.ndarray) -> np.ndarray:
-        """An upper bound on each `sign * row`, from a tree for each that splits its worst leaf."""
-        core, count, trees = dual.core, len(rows), np.arange(len(rows))
-        shape = count, self.splits + 1
-        bounds, choice = np.full(shape, -np.inf), np.full(shape, -1)
-        phases = np.zeros((*shape, core.neurons), np.int8)
-        warm = np.zeros((*shape, core.neurons + core.constraints), np.float32)
+    def bound_leaves(batch: Batch, tree: np.ndarray, leaf: np.ndarray, cold: bool = False) -> None:
+        """A leaf starts with its parent's bound and multipliers, and keeps them if they are better."""
+        dual.descend(batch, np.full(len(tree), cutoff), COLD if cold else WARM)
+        result = dual.certify(batch, with_multipliers=prove)
+        phases[tree, leaf], warm[tree, leaf] = batch.phase, batch.warm
+        better = result.bound < bounds[tree, leaf]
+        at = tree[better], leaf[better]
+        bounds[at], lam[at], gamma[at] = result.bound[better], result.lam[better], result.gamma[better]
+        if core.neurons:
+            terms = worst_case_terms(core, result.coefficient, batch.phase)
+            choice[tree, leaf] = np.where(terms.max(1) > 0, terms.argmax(1), -1)
 
-        def add_leaves(batch: Batch, at: tuple[np.ndarray, np.ndarray], above: np.ndarray, cold: bool) -> None:
-            dual.descend(batch, np.zeros(len(above)), COLD if cold else WARM)
-            result = dual.certify(batch)
-            bounds[at], phases[at], warm[at] = np.fmin(result.bound, above), batch.phase, batch.warm
-            if core.neurons:
-                terms = worst_case_terms(core, result.coefficient, batch.phase)
-                choice[at] = np.where(terms.max(1) > 0, terms.argmax(1), -1)
-
-        start = cold_start(core, dual.roles.repeat(count, 0))
-        roots = Batch(rows, sign, np.zeros(count, np.int64), phases[:, 0].copy(), start)
-        add_leaves(roots, (trees, np.zeros(count, int)), np.full(count, np.inf), cold=True)
-        for fresh in range(1, self.splits + 1):
-            folding.crew.deadline.check()
-            worst = bounds.argmax(1)
-            live = np.flatnonzero((bounds[trees, worst] > 0) & (choice[trees, worst] >= 0))
-            if not len(live):
-                break
-            at = live, worst[live]
-            parents = Batch(rows[live], sign[live], roots.case[live], phases[at], warm[at])
-            places = np.tile(live, 2), np.concatenate([at[1], np.full(len(live), fresh)])
-            add_leaves(split_batch(parents, choice[at]), places, np.tile(bounds[at], 2), cold=False)
-        return np.asarray(bounds.max(1))
+    bounds[:, 0] = np.inf
+    start = cold_start(core, dual.roles.repeat(count, 0))
+    roots = Batch(rows, sign, np.zeros(count, np.int64), phases[:, 0].copy(), start)
+    bound_leaves(roots, trees, np.zeros(count, int), cold=True)
+    for step in range(splits):
+        worst = bounds.argmax(1)
+        live = np.flatnonzero((bounds[trees, worst] > cutoff) & (choice[trees, worst] >= 0))
+        if not len(live) or not deadline.remaining:
+            break
+        at = live, worst[live]
+        split_leaf[live, step], split_neuron[live, step] = at[1], choice[at]
+        for inherited in bounds, lam, gamma:
+            inherited[live, step + 1] = inherited[at]
+        parents = Batch(rows[live], sign[live], roots.case[live], phases[at], warm[at])
+        bound_leaves(split_batch(parents, choice[at]), np.tile(live, 2), np.append(at[1], np.full(len(live), step + 1)))
+    return Trees(bounds.max(1), split_leaf, split_neuron, lam, gamma)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 import time
 from collections.abc import Callable
@@ -10,151 +9,165 @@ from collections.abc import Callable
 import numpy as np
 
 from distbab.problem.deadline import Deadline
+from distbab.problem.evidence import Record, record
 from distbab.relax.nodes import Nodes
-from distbab.search.frontier import Frontier
+from distbab.search.dispatch import Dispatcher
+from distbab.search.frontier import BoundedFrontier
 from distbab.search.goals import Goal
 from distbab.search.ledger import Ledger
 from distbab.search.relaxations import root_nodes
-from distbab.search.tasks import Job, Lost, Pool, Report, Task
+from distbab.search.revival import revive, root_of
+from distbab.search.tasks import Job, Reply, Report, Task
 from distbab.search.tree import State
 
-MIN_SLICE, MAX_SLICE = 0.004, 0.3  # seconds; between them, a tenth of the time so far
+# Between these, a slice is a tenth of the time so far. A large pool gets longer ones, to spare the driver.
+MIN_SLICE, MAX_SLICE, SLICE_PER_WORKER = 0.004, 0.3, 0.02
 MIN_TASK = 256  # nodes
-FRONTIER_BYTES = 2**30
-MAX_LOSSES = 3
-
-_task_ids = itertools.count()  # a pool may still report on the tasks of an earlier search
-
-
-class WorkersLost(Exception):
-    pass
 
 
 class Search:
-    """A task's nodes stay open until its first report is merged. Later ones are dropped."""
+    """A task's nodes stay open in the tree until its report is merged, so the tree is the whole state."""
 
     def __init__(
-        self, job: Job, case_ids: np.ndarray, bounds: np.ndarray, ledger: Ledger, goal: Goal,
-        offer: Callable[[np.ndarray], None], deadline: Deadline,
+        self, job: Job, case_ids: np.ndarray, ledger: Ledger, goal: Goal,
+        offer: Callable[[np.ndarray], None], deadline: Deadline, frontier_bytes: int = 2**28,
     ) -> None:  # fmt: skip
-        """`case_ids` are the job's cases in the whole property, and `bounds` what is known of them."""
-        self._job, self._case_ids, self._ledger = job, case_ids, ledger
+        """`case_ids` are the job's cases in the whole property, in order. Call `start` or `resume` next."""
+        self.job, self.case_ids, self._ledger = job, case_ids, ledger
         self._goal, self._offer, self._deadline = goal, offer, deadline
-        roots = root_nodes(job)
-        shared = roots.size < len(case_ids)
-        roots.bound[:] = bounds.max() if shared else bounds
-        roots.id[:] = ledger.tree.add(roots.size, case=-1 if shared else case_ids, bound=roots.bound)
-        self._frontier = Frontier(roots)
+        self._roots = root_nodes(job)
+        self._frontier = BoundedFrontier(
+            self._roots, frontier_bytes, lambda ids: revive(ledger.tree.records, ids, job, case_ids)
+        )
         self._running: dict[int, Nodes] = {}
-        self._task_size, self._losses = MIN_TASK, 0
-        self.undecided_cases = 0
+        self._task_size = MIN_TASK
+        self.first_node = ledger.tree.size
+        self.undecided_cases = self.bounded = 0
         self.leaf_bound = -math.inf  # over the leaves that are not open
         self.seconds = 0.0
-        self.bounded = 0
 
     @property
-    def _open(self) -> list[Nodes]:
-        return [self._frontier.nodes, *self._running.values()]
+    def form(self) -> list[int]:
+        """Searches of one form can continue each other's trees."""
+        return [self._roots.size, self._roots.lower.shape[1]]
+
+    def start(self, bounds: np.ndarray) -> None:
+        """`bounds` is what is known of each case."""
+        roots, job, shared = self._roots, self.job, self._roots.size < len(self.case_ids)
+        bounds = bounds.max(keepdims=True) if shared else bounds
+        ids = self._ledger.tree.add(roots.size, case=self.case_ids[: roots.size], shared=shared, bound=bounds)
+        self._frontier.push(roots._replace(id=ids, bound=bounds))
+        if self._ledger.proof:
+            shape = {"variables": job.core.origin, "boxed": self.form[1], "rows": job.cases.rows}
+            self._ledger.proof.write([record("search", cases=self.case_ids, node=ids, open=roots.cases, **shape)])
+
+    def resume(self, first_node: int) -> None:
+        """Continue the search whose nodes are those from `first_node` on."""
+        self.first_node, records, roots = first_node, self._ledger.tree.records, self._roots
+        states, bounds = records["state"][first_node:], records["bound"][first_node:]
+        self.leaf_bound = float(bounds[states >= State.CLOSED].max(initial=-np.inf))
+        undecided = root_of(records, first_node + np.flatnonzero(states == State.UNDECIDED), self.case_ids)
+        self.undecided_cases = int(np.bitwise_or.reduce(roots.cases[undecided]))
+        ids = first_node + np.flatnonzero(states == State.OPEN)
+        ids = ids[np.argsort(records["bound"][ids], kind="stable")]
+        root = root_of(records, ids, self.case_ids)
+        shares = roots.share[root] * 0.5 ** records["depth"][ids]
+        self._frontier.add_dormant(ids, records["bound"][ids], shares, roots.cases[root])
+
+    @property
+    def _awake(self) -> list[Nodes]:
+        return [self._frontier.awake.nodes, *self._running.values()]
 
     @property
     def open_count(self) -> int:
-        return sum(nodes.size for nodes in self._open)
+        return self._frontier.size + sum(nodes.size for nodes in self._running.values())
 
     @property
     def open_share(self) -> float:
-        return float(sum(nodes.share.sum() for nodes in self._open))
+        return float(sum(nodes.share.sum() for nodes in self._awake) + sum(d.share for d in self._frontier.dormant))
 
     @property
     def open_cases(self) -> int:
-        return int(np.bitwise_or.reduce(np.concatenate([nodes.cases for nodes in self._open])))
+        dormant = np.array([batch.cases for batch in self._frontier.dormant], np.int64)
+        return int(np.bitwise_or.reduce(np.concatenate([dormant, *(nodes.cases for nodes in self._awake)])))
 
     @property
     def bound(self) -> float:
         """On the value of every case of the job."""
         # Clipping a box discards points that are only known to be below the cutoff.
-        clipped = np.nextafter(self._goal.cutoff, -np.inf) if self._job.relaxation == "refold" else -np.inf
-        return float(
-            max(
-                self.leaf_bound,
-                clipped,
-                *(nodes.bound.max(initial=-np.inf) for nodes in self._open),
-            )
-        )
+        clipped = np.nextafter(self._goal.cutoff, -np.inf) if self.job.relaxation == "refold" else -np.inf
+        awake = (nodes.bound.max(initial=-np.inf) for nodes in self._awake)
+        return float(max(self.leaf_bound, clipped, *awake, *(batch.bound for batch in self._frontier.dormant)))
 
-    def run(self, pool: Pool, seconds: float, on_progress: Callable[[], None]) -> None:
+    def run(self, workers: Dispatcher, seconds: float, on_progress: Callable[[], None]) -> None:
         """Search until nothing is open, the goal is reached, or the budget or `seconds` are spent."""
         start, before = time.perf_counter(), self.seconds
         while not self._goal.reached:
-            self._deadline.check()
             self.seconds = before + time.perf_counter() - start
             in_time = self.seconds - before < seconds
-            while in_time and pool.vacancies and self._has_work():
-                self._start_task(pool)
-            if not pool.size:
-                raise WorkersLost("no worker is left")
+            while in_time and workers.vacancies and self._has_work():
+                workers.submit(self.job, self._next_task(workers))
             if not self._running and not (in_time and self._has_work()):
                 return
-            for outcome in pool.collect(min(0.1, self._deadline.remaining)):
-                if outcome.task in self._running:
-                    self._merge(outcome) if isinstance(outcome, Report) else self._take_back(outcome)
+            for reply in workers.collect():
+                if reply.task in self._running:
+                    self._merge(reply)
+                    self._offer(reply.value.points)
             on_progress()
 
-    def supersede(self) -> None:
-        self._ledger.tree.set(self._frontier.nodes.id, state=State.SUPERSEDED)
-
     def _has_work(self) -> bool:
-        budget = self._ledger.branches_left
-        if budget is None or not self._frontier.size:
-            return bool(self._frontier.size)
-        nodes = self._frontier.nodes
-        return not self._running and (budget > 0 or not nodes.has_split.all() or nodes.bound.max() < self._goal.cutoff)
+        budget, frontier = self._ledger.branches_left, self._frontier
+        if budget is None or not frontier.size:
+            return bool(frontier.size)
+        nodes = frontier.awake.nodes
+        needs_no_branch = not nodes.has_split.all() or nodes.bound.max(initial=-np.inf) < self._goal.cutoff
+        return not self._running and (budget > 0 or needs_no_branch)
 
-    def _start_task(self, pool: Pool) -> None:
+    def _next_task(self, workers: Dispatcher) -> Task:
         frontier, budget = self._frontier, self._ledger.branches_left
-        deepest = frontier.size * frontier.node_bytes > FRONTIER_BYTES
-        count = min(-(-frontier.size // pool.vacancies), self._task_size) if budget is None else frontier.size
-        task = Task(
-            id=next(_task_ids),
-            nodes=frontier.pop(count, deepest),
-            seconds=min(max(self.seconds / 10, MIN_SLICE), MAX_SLICE),
-            deadline=self._deadline,
-            cutoff=self._goal.cutoff,
-            target=self._goal.target,
-            deepest_first=deepest,
-            max_branches=budget,
-        )
-        self._running[task.id] = task.nodes
-        pool.submit(self._job, task)
+        # With many workers, few nodes each keep the traffic low: a slice soon makes its own.
+        most = self._task_size if workers.pool.size <= 8 else MIN_TASK
+        count = min(-(-frontier.size // workers.vacancies), most) if budget is None else frontier.size
+        longest = max(MAX_SLICE, SLICE_PER_WORKER * workers.pool.size) if count >= MIN_TASK else MAX_SLICE
+        with self._ledger.lock:
+            task = Task(
+                deepest_first=frontier.is_crowded,
+                nodes=frontier.pop(count),
+                seconds=min(max(self.seconds / 10, MIN_SLICE), longest),
+                deadline=self._deadline,
+                cutoff=self._goal.cutoff,
+                target=self._goal.target,
+                max_branches=budget,
+            )
+            self._running[task.id] = task.nodes
+        return task
 
-    def _take_back(self, lost: Lost) -> None:
-        self._frontier.push(self._running.pop(lost.task))
-        self._losses += 1
-        if self._losses > MAX_LOSSES:
-            raise WorkersLost(lost.cause)
+    def _merge(self, reply: Reply) -> None:
+        ledger, tree, given = self._ledger, self._ledger.tree, self._running[reply.task]
+        report: Report = reply.value
+        old, is_leaf = report.records[: given.size], report.records["state"] >= State.CLOSED
+        with ledger.lock:
+            ids = np.concatenate([given.id, tree.extend(report.records[given.size :])])
+            # The tree speaks of the whole property's cases and the whole network's variables.
+            new = tree.records[tree.size - len(ids) + given.size :]
+            new["parent"], new["variable"] = ids[new["parent"]], self.job.core.origin[new["variable"]]
+            new["shared"] = self._roots.size < len(self.case_ids)
+            new["case"] = self.case_ids[new["case"]]
+            tree.set(given.id, state=old["state"], bound=old["bound"])
+            bounded = old["relaxation"] != 0
+            tree.set(given.id[bounded], **{name: old[name][bounded] for name in ("relaxation", "worker", "seconds")})
+            if ledger.proof:
+                ledger.proof.write(_renumbered(item, ids) for item in report.evidence or ())
 
-    def _merge(self, report: Report) -> None:
-        given, tree, core = self._running.pop(report.task), self._ledger.tree, self._job.core
-        old, new = report.records[: given.size], report.records[given.size :].copy()
-        ids = np.concatenate([given.id, tree.size + np.arange(len(new))])
-        # The tree speaks of the network's variables and the user's coordinates.
-        on_input = new["variable"] < core.inputs
-        inputs = new["variable"][on_input]
-        new["point"][on_input] = core.middle[inputs] + core.radius[inputs] * new["point"][on_input]
-        new["variable"], new["parent"] = core.origin[new["variable"]], ids[new["parent"]]
-        new["case"] = np.where(new["case"] < 0, -1, self._case_ids[new["case"]])
-        tree.extend(new)
-        tree.set(given.id, state=old["state"], bound=old["bound"])
-        bounded = old["relaxation"] != 0
-        tree.set(
-            given.id[bounded],
-            **{name: old[name][bounded] for name in ("relaxation", "worker", "seconds")},
-        )
-
-        is_leaf = report.records["state"] >= State.CLOSED
-        self.leaf_bound = max(self.leaf_bound, float(report.records["bound"][is_leaf].max(initial=-np.inf)))
-        self.undecided_cases |= report.undecided_cases
-        self._frontier.push(report.open._replace(id=ids[report.open.id]))
+            self.leaf_bound = max(self.leaf_bound, float(report.records["bound"][is_leaf].max(initial=-np.inf)))
+            self.undecided_cases |= report.undecided_cases
+            self._frontier.push(report.open._replace(id=ids[report.open.id]))
+            del self._running[reply.task]
+            ledger.worker_nodes[reply.worker] += report.bounded
+            ledger.branches += report.branches
         self._task_size = max(MIN_TASK, report.bounded // 2)
         self.bounded += report.bounded
-        self._ledger.credit(report)
-        self._offer(report.points)
+
+
+def _renumbered(item: Record, ids: np.ndarray) -> Record:
+    return Record(item.kind, {k: ids[v] if k in ("node", "children") else v for k, v in item.arrays.items()})

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from distbab.relax.nodes import Nodes
@@ -20,30 +22,99 @@ class Frontier:
         """A view, valid until the next change."""
         return Nodes(*(array[: self.size] for array in self._store))
 
-    def push(self, nodes: Nodes) -> None:
-        end = self.size + nodes.size
-        if end > self._store.size:
-            grown = Nodes(*(np.empty((end + end // 2, *a.shape[1:]), a.dtype) for a in self._store))
+    def reserve(self, capacity: int) -> None:
+        """Pages that are never written take no memory."""
+        if capacity > self._store.size:
+            grown = Nodes(*(np.empty((capacity, *a.shape[1:]), a.dtype) for a in self._store))
             for new, old in zip(grown, self.nodes, strict=True):
                 new[: self.size] = old
             self._store = grown
+
+    def push(self, nodes: Nodes) -> None:
+        end = self.size + nodes.size
+        if end > self._store.size:
+            self.reserve(2 * end)
         for stored, array in zip(self._store, nodes, strict=True):
             stored[self.size : end] = array
         self.size = end
 
     def pop(self, count: int, deepest: bool = False) -> Nodes:
-        count = min(count, self.size)
-        priority, left = (
-            (self._store.depth if deepest else self._store.bound)[: self.size],
-            self.size - count,
-        )
-        chosen = np.argpartition(priority, left)[left:] if left and count else np.arange(left, self.size)
+        chosen = self.highest((self._store.depth if deepest else self._store.bound)[: self.size], count)
         taken = self._store.take(chosen)
-        # The nodes at the end that stay move into the holes.
-        stays = np.ones(count, bool)
+        self.remove(chosen)
+        return taken
+
+    @staticmethod
+    def highest(priority: np.ndarray, count: int) -> np.ndarray:
+        left = max(len(priority) - count, 0)
+        return np.argpartition(priority, left)[left:] if left and count else np.arange(left, len(priority))
+
+    def remove(self, chosen: np.ndarray) -> None:
+        """The nodes at the end that stay move into the holes."""
+        left, stays = self.size - len(chosen), np.ones(len(chosen), bool)
         stays[chosen[chosen >= left] - left] = False
         holes, movers = chosen[chosen < left], left + np.flatnonzero(stays)
         for array in self._store if len(holes) else ():
             array[holes] = array[movers]
         self.size = left
-        return taken
+
+
+class Dormant:
+    """A batch of open nodes of which only the ids are kept: the tree has the rest."""
+
+    def __init__(self, ids: np.ndarray, bound: float, share: float, cases: int) -> None:
+        self.ids, self.bound, self.share, self.cases = ids, bound, share, cases
+
+
+class BoundedFrontier:
+    """Worst first while it is small, deepest first from half its budget on.
+
+    Past the budget, the shallowest nodes lose their warm starts and wait in the tree.
+    """
+
+    BATCH = 4096
+
+    def __init__(self, template: Nodes, budget_bytes: int, revive: Callable[[np.ndarray], Nodes]) -> None:
+        self.awake = Frontier(template.take(np.zeros(0, int)))
+        self.dormant: list[Dormant] = []
+        self._capacity = max(budget_bytes // self.awake.node_bytes, 2)
+        self._revive, self._dormant_count = revive, 0
+
+    @property
+    def size(self) -> int:
+        return self.awake.size + self._dormant_count
+
+    @property
+    def is_crowded(self) -> bool:
+        return 2 * self.size > self._capacity
+
+    def push(self, nodes: Nodes) -> None:
+        awake = self.awake
+        if 8 * (awake.size + nodes.size) > self._capacity:
+            awake.reserve(self._capacity)  # once, and not by doubling past the budget
+        if awake.size + nodes.size > self._capacity:
+            shallow = awake.highest(-awake.nodes.depth, nodes.size + self._capacity // 4)
+            self._set_aside(awake.nodes, shallow)
+            awake.remove(shallow)
+        if nodes.size > self._capacity:
+            self._set_aside(nodes, np.arange(self._capacity, nodes.size))
+            nodes = nodes.take(np.arange(self._capacity))
+        awake.push(nodes)
+
+    def add_dormant(self, ids: np.ndarray, bounds: np.ndarray, shares: np.ndarray, cases: np.ndarray) -> None:
+        step = min(self.BATCH, self._capacity // 2)
+        for part in (slice(first, first + step) for first in range(0, len(ids), step)):
+            bits = int(np.bitwise_or.reduce(cases[part]))
+            self.dormant.append(Dormant(ids[part], float(bounds[part].max()), float(shares[part].sum()), bits))
+        self._dormant_count += len(ids)
+
+    def pop(self, count: int) -> Nodes:
+        while self.dormant and self.awake.size < min(count, self._capacity // 2):
+            ids = self.dormant.pop().ids
+            self._dormant_count -= len(ids)
+            self.awake.push(self._revive(ids))
+        return self.awake.pop(count, self.is_crowded)
+
+    def _set_aside(self, nodes: Nodes, chosen: np.ndarray) -> None:
+        chosen = chosen[np.argsort(nodes.depth[chosen], kind="stable")]
+        self.add_dormant(nodes.id[chosen], nodes.bound[chosen], nodes.share[chosen], nodes.cases[chosen])

@@ -10,9 +10,8 @@ import numpy as np
 
 from distbab.problem.model import Model
 from distbab.problem.property import Region
+from distbab.problem.settings import Settings
 
-# No float lies on a plane such as x + 3 y = 0.1, so rows over inputs may miss by this much.
-POLYTOPE_TOLERANCE = 1e-12
 SOLVER_TOLERANCE = 1e-6
 
 
@@ -20,6 +19,8 @@ class Goal(Protocol):
     cutoff: float  # a node with a bound below this is closed
     target: float  # a point that scores this much is worth an offer
     reached: bool  # nothing is left to search for
+    best: tuple[float, np.ndarray | None]  # the best value so far, and the input that gives it
+    best_region: Region | None
 
     def goal_rows(self, region: Region) -> np.ndarray: ...
 
@@ -31,6 +32,8 @@ class FindWitness:
         self._model = model
         self.cutoff = self.target = 0.0
         self.witness: tuple[np.ndarray, np.ndarray] | None = None
+        self.best: tuple[float, np.ndarray | None] = -math.inf, None
+        self.best_region: Region | None = None
         self.reached = False
 
     def goal_rows(self, region: Region) -> np.ndarray:
@@ -40,8 +43,8 @@ class FindWitness:
         """Accept `x` only if the runtime's own output meets a case, with no tolerance."""
         for point in _spellings(region, x, self._model.input_type):
             y = self._model.run(point)
-            met = _rows_met(region, point, y)
-            if np.isfinite(y).all() and not self.reached and any(met[list(case)].all() for case in region.cases):
+            if not self.reached and region.is_met(point, y):
+                self.best_region, self.best = region, (0.0, point)
                 self.witness, self.reached = (point, y), True
 
 
@@ -52,6 +55,7 @@ class Maximise:
         self._model, self._gap = model, gap
         self.cutoff = self.target = -math.inf
         self.best: tuple[float, np.ndarray | None] = -math.inf, None
+        self.best_region: Region | None = None
         self.reached = False
 
     def goal_rows(self, region: Region) -> np.ndarray:
@@ -60,17 +64,14 @@ class Maximise:
     def offer(self, region: Region, x: np.ndarray) -> None:
         x = _onto_polytope(region, x)
         y = self._model.network.evaluate(x)
-        value, met = float(region.values(x, y)[-1]), _rows_met(region, x, y)
+        value, met = float(region.values(x, y)[-1]), region.rows_met(x, y)
         if value > self.best[0] and any(met[list(case[:-1])].all() for case in region.cases):
-            self.best, self.cutoff = (value, x), value + 0.99 * self._gap
+            self.best_region, self.best, self.cutoff = region, (value, x), value + 0.99 * self._gap
             self.target = value + 1e-6 * abs(value)  # a float32 score just above it is noise
 
 
-def _rows_met(region: Region, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    rows, values = region.rows, region.values(x, y)
-    size = rows.row_sums(np.abs(rows.values * np.concatenate([x, y])[rows.columns]))
-    tolerance = np.where(region.on_outputs, 0, POLYTOPE_TOLERANCE * size)
-    return np.where(region.strict, values > 0, values >= -tolerance)
+def make_goal(model: Model, settings: Settings, maximise: bool) -> FindWitness | Maximise:
+    return Maximise(model, settings.gap) if maximise else FindWitness(model)
 
 
 def _spellings(region: Region, x: np.ndarray, dtype: np.dtype) -> Iterator[np.ndarray]:

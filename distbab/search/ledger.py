@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 import math
+import threading
 import time
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import NamedTuple, Protocol
 
-from distbab.search.tasks import Report, WorkerId
+from distbab.problem.evidence import Record
+from distbab.search.tasks import Reply, Report, WorkerId
 from distbab.search.tree import Tree
 
 SECONDS_BETWEEN_SAMPLES = 0.05
@@ -23,14 +27,31 @@ class Progress:
     settled: float  # the share of the region that is decided
 
 
+class Stint(NamedTuple):
+    """A stretch of one worker's time."""
+
+    start: float
+    end: float
+    activity: str
+
+
+class ProofSink(Protocol):
+    def write(self, records: Iterable[Record]) -> None: ...
+
+
 class Ledger:
-    """Written by the driver's thread. Others may read `latest` and `history` at any time."""
+    """Written by the driver's thread. Others may read `latest` and `history` at any time.
+
+    While `lock` is held, the tree, the cases' states and the proof agree with each other.
+    """
 
     def __init__(self, max_branches: int | None, started: float) -> None:
-        self.tree = Tree()
-        self.branches_left = max_branches
+        self.tree, self.lock = Tree(), threading.RLock()
+        self.proof: ProofSink | None = None
+        self.max_branches, self.branches = max_branches, 0
         self.worker_nodes: Counter[WorkerId] = Counter()
-        self.search_seconds = 0.0
+        self.stints: dict[WorkerId, list[Stint]] = {}
+        self.search_seconds, self.resumed_nodes = 0.0, 0
         self.started = started
         self.latest = Progress(0.0, "reading", math.inf, 0, 0, 0.0)
         self.history: list[Progress] = []
@@ -38,6 +59,10 @@ class Ledger:
     @property
     def seconds(self) -> float:
         return time.monotonic() - self.started
+
+    @property
+    def branches_left(self) -> int | None:
+        return None if self.max_branches is None else max(self.max_branches - self.branches, 0)
 
     @property
     def sample_due(self) -> bool:
@@ -48,7 +73,11 @@ class Ledger:
         self.latest = Progress(self.seconds, phase, bound, open_nodes, self.tree.size, settled)
         self.history.append(self.latest)
 
-    def credit(self, report: Report) -> None:
-        self.worker_nodes[report.worker] += report.bounded
-        if self.branches_left is not None:
-            self.branches_left -= report.branches
+    def note_reply(self, reply: Reply) -> None:
+        """Stints that nearly touch are joined, for the same reason."""
+        stints, now = self.stints.setdefault(reply.worker, []), self.seconds
+        stint = Stint(now - reply.seconds, now, "searching" if isinstance(reply.value, Report) else "bounding neurons")
+        if stints and stints[-1].activity == stint.activity and stint.start - stints[-1].end < now / 500:
+            stint = stint._replace(start=stints.pop().start)
+        stints.append(stint)
+        self.worker_nodes[reply.worker] += 0

@@ -5,222 +5,277 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property, partial
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from distbab.problem.deadline import Deadline
+from distbab.problem.evidence import record
 from distbab.problem.network import Network
-from distbab.problem.property import Property, Region
+from distbab.problem.property import Property
 from distbab.problem.settings import Settings
-from distbab.relax.cases import MAX_CASES_AT_ONCE, Cases, cases_in
+from distbab.relax.cases import MAX_CASES_AT_ONCE, Cases
 from distbab.relax.crew import Crew
 from distbab.relax.fold import Folding
-from distbab.relax.tighten import Tightening
 from distbab.search import strategy
 from distbab.search.attack import Attack, Gait
+from distbab.search.dispatch import Dispatcher
 from distbab.search.driver import Search
 from distbab.search.goals import Goal
 from distbab.search.ledger import Ledger
+from distbab.search.snapshot import Snapshot, Stage
+from distbab.search.standing import Standing
 from distbab.search.tasks import Pool
+from distbab.search.tightening import Tightening
 from distbab.search.tree import RELAXATIONS, State
 
 LARGE_NETWORK = 10**6  # weights; from here a short attack is much cheaper than the first bounds
 REPLAYS = 4  # of an attack's best points
 
 
-@dataclass
-class Part:
-    """A region's place in the run."""
-
-    region: Region
-    first_case: int
-    folding: Folding | None = None
-    fold_seconds: float = 0.0
-
-
 class Run:
+    """Works on one region at a time: the one that `stage` names."""
+
     def __init__(
         self, network: Network, prop: Property, goal: Goal, settings: Settings,
         open_pool: Callable[[Deadline], Pool], ledger: Ledger, deadline: Deadline,
     ) -> None:  # fmt: skip
-        self._network, self._goal, self._settings = network, goal, settings
+        self._network, self._regions, self._goal, self._settings = network, prop.regions, goal, settings
         self._open_pool, self._ledger, self._deadline = open_pool, ledger, deadline
-        self._crew = Crew(settings.local_workers, deadline)
-        firsts = np.cumsum([0, *(len(region.cases) for region in prop.regions)])
-        self._parts = [Part(region, int(first)) for region, first in zip(prop.regions, firsts, strict=False)]
-        # For each case of the property:
-        self.bounds = np.full(firsts[-1], np.inf)
-        self.states = np.full(firsts[-1], State.OPEN)
-        self._search: tuple[Search, np.ndarray] | None = None
+        self.standing, self._stage, self._regions_seen = Standing(prop, ledger), Stage(), 0
+        self._folding: Folding
 
     def run(self) -> None:
         """Returns when the goal is reached or nothing more can be done. Raises `Expired`."""
+        standing = self.standing
         try:
-            for part in self._parts:
-                self._first_look(part)
-                if self._goal.reached:
-                    return
-                if len(self._parts) > 1:
-                    part.folding = None  # many regions must not all be held at once
-            for part in sorted(self._parts, key=lambda p: -self.bounds[self._open_cases(p)].max(initial=-np.inf)):
-                if len(self._open_cases(part)) and not self._goal.reached:
-                    self._climb(part)
-                    part.folding = None
+            while self._regions_seen < len(self._regions) and not self._goal.reached:
+                self._first_look(self._regions_seen)
+                self._regions_seen += 1
+            worst = [standing.bounds[standing.open_cases(i)].max(initial=-np.inf) for i in range(len(self._regions))]
+            for region in sorted(range(len(worst)), key=lambda i: (i != self._stage.region, -worst[i])):
+                if len(standing.open_cases(region)) and not self._goal.reached:
+                    self._enter(region)
+                    self._climb()
         finally:
-            self._note("done")
+            standing.note("done")
 
     @property
-    def all_closed(self) -> bool:
-        return bool((self.states == State.CLOSED).all())
+    def unstable_by_layer(self) -> list[int]:
+        """Of the region that was worked on last."""
+        starts, lower, upper = self._network.layer_starts, self._stage.lower, self._stage.upper
+        if not len(lower):
+            return []
+        starts = starts - starts[-1] + len(lower) - self._regions[self._stage.region].rows.height
+        straddles = (lower < 0) & (upper > 0)
+        return [
+            int(layer.relu and straddles[a:b].sum())
+            for layer, a, b in zip(self._network.layers, starts, starts[1:], strict=False)
+        ]
 
-    @property
-    def bound(self) -> float:
-        bounds = self.bounds.copy()
-        if current := self._search:
-            bounds[current[1]] = np.minimum(bounds[current[1]], current[0].bound)
-        return float(bounds.max(initial=-np.inf))
-
-    def _first_look(self, part: Part) -> None:
-        self._note("first bounds")
-        folding = part.folding = Folding(self._network, part.region, self._crew)
-        if self._settings.attack or not len(folding.free):
-            self._offer(part, folding, np.zeros((1, len(folding.free))))
-        if len(folding.matrix.values) > LARGE_NETWORK and not self._goal.reached:
-            self._attack(part, folding, Gait(4))
-        if not self._goal.reached:
-            self._sweep(part, folding, None)
-            self._attack(part, folding, Gait(20))
-
-    def _climb(self, part: Part) -> None:
-        """Search, and start the open cases again from tighter neuron bounds when that seems wiser."""
-        folding = part.folding or Folding(self._network, part.region, self._crew)
-        if part.folding is None:
-            self._sweep(part, folding, None)
-        ladder = list(strategy.LADDER)
-        if strategy.relaxation_of(self._settings, len(folding.free)) == "refold" or folding.bounds_are_exact:
-            ladder = []
-        elif self._settings.max_branches is not None:
-            self._sweep(part, folding, 0)
-            ladder = []
-        gap_before = math.inf
-        while len(open_cases := self._open_cases(part)) and not self._goal.reached:
-            gap = float(self.bounds[open_cases].max()) - self._goal.cutoff
-            seconds = strategy.search_seconds(part.fold_seconds * ladder[0][1], gap_before, gap) if ladder else math.inf
-            if not self._search_cases(part, folding, open_cases[:MAX_CASES_AT_ONCE], seconds):
-                gap_before, (splits, growth) = gap, ladder.pop(0)
-                self._attack(part, folding, Gait(20), strategy.ATTACK_SHARE * part.fold_seconds * growth)
-                if not self._goal.reached:
-                    self._sweep(part, folding, splits)
-
-    def _sweep(self, part: Part, folding: Folding, splits: int | None) -> None:
-        """Bound the neurons, with `splits` splits for each bound, and close the cases that this settles."""
-        region, start = part.region, time.perf_counter()
-        members = [region.cases[case - part.first_case] for case in self._open_cases(part)]
-        is_goal = self._goal.goal_rows(region)
-        if splits is None:
-            folding.sweep()
-        elif members:
-            self._note("tightening")
-            polytope = [row for row in sorted(set(members[0]).intersection(*members)) if not is_goal[row]]
-            folding.sweep(Tightening(splits, np.array(polytope, np.int64)))
-        part.fold_seconds = time.perf_counter() - start
-
-        # The paper's plain SDP can be looser than the first bounds, and must not borrow from them.
-        if strategy.uses_sdp(self._settings) and self._settings.sdp_form == "plain":
-            return
-        bounds = folding.row_bounds
-        impossible = (bounds < 0) | ((bounds == 0) & region.strict)
-        as_goal = np.where(is_goal, bounds, np.where(impossible, -np.inf, np.inf))
-        cases = self._open_cases(part)
-        self.bounds[cases] = np.minimum(
-            self.bounds[cases], [as_goal[list(rows)].min(initial=np.inf) for rows in members]
-        )
-        by_signs = np.array([(impossible & region.strict)[list(rows)].any() for rows in members], bool)
-        closed = cases[(self.bounds[cases] < self._goal.cutoff) | (self.bounds[cases] == -np.inf) | by_signs]
-        self.states[closed] = State.CLOSED
-        self._ledger.tree.add(
-            len(closed), case=closed, bound=self.bounds[closed], state=State.CLOSED,
-            relaxation=RELAXATIONS.index("first"), seconds=part.fold_seconds / max(len(cases), 1),
+    def snapshot(self) -> Snapshot:
+        """Hold the ledger's lock for as long as it is in use."""
+        standing, ledger, (_, point) = self.standing, self._ledger, self._goal.best
+        region = next((i for i, region in enumerate(self._regions) if region is self._goal.best_region), -1)
+        return Snapshot(
+            ledger.tree.records, standing.bounds, standing.states, self._regions_seen, self._stage,
+            ledger.branches, region, np.zeros(0) if point is None else point,
         )  # fmt: skip
 
-    def _attack(self, part: Part, folding: Folding, gait: Gait, seconds: float = 0.0) -> None:
-        """One round in the given gait, and further ones for as long as `seconds`."""
-        open_cases = self._open_cases(part)
-        if not self._settings.attack or not len(open_cases) or not len(folding.free):
-            return
-        self._note("attack")
-        likeliest = open_cases[np.argsort(-self.bounds[open_cases], kind="stable")[:MAX_CASES_AT_ONCE]]
-        cases = self._cases(part, likeliest)
-        attack = Attack(folding.unfolded_graph(cases.rows), cases.roles)
-        rounds = Deadline(seconds)
-        while True:
-            self._deadline.check()
-            found = attack.from_random_starts(self._random, gait)
-            self._offer(part, folding, found.best(REPLAYS, self._goal.target).points)
-            if self._goal.reached or not rounds.remaining:
-                return
-            gait = Gait.at_random(self._random)
+    def restore(self, snapshot: Snapshot) -> None:
+        """A witness is not taken on trust, but replayed."""
+        with self._ledger.lock:
+            self._ledger.tree.replace(snapshot.nodes)
+            self._ledger.branches, self._regions_seen = snapshot.branches, snapshot.regions_seen
+            self.standing.bounds[:], self.standing.states[:] = snapshot.case_bounds, snapshot.case_states
+            stage = self._stage = replace(snapshot.stage)
+            self._supersede(slice(stage.first_node if len(stage.search_cases) else None))
+            if snapshot.best_region >= 0:
+                self._goal.offer(self._regions[snapshot.best_region], snapshot.best_point)
+
+    @cached_property
+    def workers(self) -> Dispatcher:
+        self.standing.note("starting workers")
+        return Dispatcher(self._open_pool(self._deadline), self._ledger, self._deadline)
 
     @cached_property
     def _random(self) -> np.random.Generator:
         return np.random.default_rng(self._settings.seed)
 
-    def _search_cases(self, part: Part, folding: Folding, case_ids: np.ndarray, seconds: float) -> bool:
-        """False if the search was given up for a tighter core."""
-        self._note("folding")
-        job = strategy.make_job(self._settings, self._network, folding, self._cases(part, case_ids))
-        self._note("starting workers")
-        pool = self._open_pool(self._deadline)
-        offer = partial(self._offer, part, folding)
-        search = Search(job, case_ids, self.bounds[case_ids], self._ledger, self._goal, offer, self._deadline)
-        self._search = search, case_ids
+    @property
+    def _open_cases(self) -> np.ndarray:
+        return self.standing.open_cases(self._stage.region)
+
+    def _first_look(self, region: int) -> None:
+        self._begin(region)
+        if self._settings.attack or not len(self._folding.free):
+            self._offer(np.zeros((1, len(self._folding.free))))
+        if len(self._folding.matrix.values) > LARGE_NETWORK:
+            self._attack(Gait(4))
+        self._sweep(None)
+        self._attack(Gait(20))
+
+    def _new_folding(self, region: int) -> Folding:
+        self.standing.note("first bounds")
+        crew = Crew(self._settings.local_workers, self._deadline)
+        return Folding(self._network, self._regions[region], crew, [] if self._ledger.proof else None)
+
+    def _begin(self, region: int) -> None:
+        folding = self._folding = self._new_folding(region)
+        with self._ledger.lock:
+            self._stage = Stage(region)
+            if self._ledger.proof:
+                self._ledger.proof.write(
+                    [record("region", region=region, middle=folding.middle, radius=folding.radius)]
+                )
+
+    def _enter(self, region: int) -> None:
+        """Get the region's neuron bounds back: they are held for one region at a time."""
+        if region != self._stage.region or len(self._stage.lower) == 0:
+            self._begin(region)
+            self._sweep(None)
+        elif not hasattr(self, "_folding"):
+            self._folding = self._new_folding(region)
+            self._folding.adopt(self._stage.lower, self._stage.upper)
+
+    def _climb(self) -> None:
+        """Search, and start the open cases again from tighter neuron bounds when that seems wiser."""
+        stage, ladder = self._stage, strategy.ladder(self._settings, self._folding)
+        if self._settings.max_branches is not None:
+            ladder, stage.is_tightening = ladder[:1], stage.rung == 0
+        tried = np.zeros(0, np.int64)
+        while len(cases := np.setdiff1d(self._open_cases, tried)[:MAX_CASES_AT_ONCE]) and not self._goal.reached:
+            if stage.rung >= len(ladder):
+                self._search(cases, math.inf)
+                tried = np.append(tried, cases)
+                continue
+            rung, gap = ladder[stage.rung], float(self.standing.bounds[cases].max()) - self._goal.cutoff
+            cost = stage.fold_seconds * rung.growth
+            if stage.is_tightening:
+                self._abandon_search()
+                self._attack(Gait(20), strategy.ATTACK_SHARE * cost)
+                self._sweep(rung.splits)
+                stage.rung, stage.gap_before, stage.is_tightening = stage.rung + 1, min(gap, 1e300), False
+            else:
+                stage.is_tightening = not self._search(cases, strategy.search_seconds(cost, stage.gap_before, gap))
+
+    def _sweep(self, splits: int | None) -> None:
+        """Bound the neurons, with `splits` splits for each bound, and close the cases that this settles."""
+        members, refine = self._members(self._open_cases), None
+        if self._goal.reached or not members:
+            return
+        if splits is not None:
+            is_goal = self._goal.goal_rows(self._folding.region)
+            polytope = [row for row in sorted(set(members[0]).intersection(*members)) if not is_goal[row]]
+            refine = Tightening(self.workers, splits, np.array(polytope, np.int64))
+            self.standing.note("tightening")
+        start = time.perf_counter()
+        self._folding.sweep(refine, after_layer=self._keep_bounds if refine else None)
+        self._keep_bounds()
+        self._stage.fold_seconds = time.perf_counter() - start
+        # The paper's plain SDP can be looser than these bounds, and must not borrow from them.
+        if not (strategy.uses_sdp(self._settings) and self._settings.sdp_form == "plain"):
+            self._close_by_row_bounds(members)
+
+    def _keep_bounds(self) -> None:
+        folding = self._folding
+        with self._ledger.lock:
+            self._stage.lower, self._stage.upper = folding.lower.copy(), folding.upper.copy()
+            if self._ledger.proof and folding.evidence:
+                self._ledger.proof.write(folding.evidence)
+                folding.evidence.clear()
+
+    def _close_by_row_bounds(self, members: list[tuple[int, ...]]) -> None:
+        region, bounds, standing = self._folding.region, self._folding.row_bounds, self.standing
+        impossible = (bounds < 0) | ((bounds == 0) & region.strict)
+        as_goal = np.where(self._goal.goal_rows(region), bounds, np.where(impossible, -np.inf, np.inf))
+        values = np.array([as_goal[list(rows)].min(initial=np.inf) for rows in members])
+        by_signs = np.array([(impossible & region.strict)[list(rows)].any() for rows in members])
+        with self._ledger.lock:
+            cases = self._open_cases
+            standing.bounds[cases] = np.minimum(standing.bounds[cases], values)
+            closed = cases[(values < self._goal.cutoff) | (values == -np.inf) | by_signs]
+            standing.states[closed] = State.CLOSED
+            self._ledger.tree.add(
+                len(closed), case=closed, bound=standing.bounds[closed], state=State.CLOSED,
+                relaxation=RELAXATIONS.index("first"), seconds=self._stage.fold_seconds / len(cases),
+            )  # fmt: skip
+            if self._ledger.proof:
+                self._ledger.proof.write([record("close", cases=closed)])
+
+    def _attack(self, gait: Gait, seconds: float = 0.0) -> None:
+        """One round in the given gait, and further ones for as long as `seconds`."""
+        open_cases = self._open_cases
+        if self._goal.reached or not (self._settings.attack and len(open_cases) and len(self._folding.free)):
+            return
+        self.standing.note("attack")
+        cases = self._cases(open_cases[np.argsort(-self.standing.bounds[open_cases])[:MAX_CASES_AT_ONCE]])
+        attack, rounds = Attack(self._folding.unfolded_graph(cases.rows), cases.roles), Deadline(seconds)
+        while True:
+            self._deadline.check()
+            self._offer(attack.from_random_starts(self._random, gait).best(REPLAYS, self._goal.target).points)
+            if self._goal.reached or not rounds.remaining:
+                return
+            gait = Gait.at_random(self._random)
+
+    def _search(self, cases: np.ndarray, seconds: float) -> bool:
+        """False if it has used its `seconds`, with no end in sight."""
+        workers, standing = self.workers, self.standing
+        search = self._open_search(cases)
+        standing.note("searching")
         try:
-            search.run(pool, seconds / 2, self._sample)
+            search.run(workers, seconds / 2, standing.sample)
             for _ in range(strategy.MAX_EXTENSIONS):
                 before = search.bound - self._goal.cutoff, search.open_count
-                search.run(pool, max(seconds, search.seconds) / 2, self._sample)
+                search.run(workers, max(seconds, search.seconds) / 2, standing.sample)
                 if not strategy.is_near_its_end(*before, search.bound - self._goal.cutoff, search.open_count):
                     break
         finally:
-            self._note("searching")
             self._ledger.search_seconds += search.seconds
-            self.bounds[case_ids], self._search = (
-                np.minimum(self.bounds[case_ids], search.bound),
-                None,
-            )
-        self.states[case_ids] = State.CLOSED
-        self.states[case_ids[cases_in(search.undecided_cases)]] = State.UNDECIDED
-        give_up = bool(search.open_count) and not self._goal.reached and seconds < math.inf
-        self.states[case_ids[cases_in(search.open_cases)]] = State.OPEN if give_up else State.UNDECIDED
-        if give_up:
-            search.supersede()
-        return not give_up
+        with self._ledger.lock:
+            standing.settle(search)
+            if not search.open_count:
+                standing.search, self._stage.search_cases = None, cases[:0]
+        return not search.open_count or self._goal.reached
 
-    def _cases(self, part: Part, case_ids: np.ndarray) -> Cases:
-        members = [part.region.cases[case - part.first_case] for case in case_ids]
-        return Cases.of(members, self._goal.goal_rows(part.region))
+    def _open_search(self, cases: np.ndarray) -> Search:
+        """Continues the search that a snapshot was taken of, if it can."""
+        stage, ledger, resumed = self._stage, self._ledger, self.standing.search is None
+        cases = stage.search_cases if resumed and len(stage.search_cases) else cases
+        self.standing.note("folding")
+        job = strategy.make_job(self._settings, self._network, self._folding, self._cases(cases))
+        search = Search(job, cases, ledger, self._goal, self._offer, self._deadline, self._settings.frontier_mib << 20)
+        same_order = not ledger.proof or np.array_equal(stage.search_variables, job.core.origin)
+        with ledger.lock:
+            if resumed and len(stage.search_cases) and stage.search_form == search.form and same_order:
+                search.resume(stage.first_node)
+            else:
+                if resumed:
+                    self._abandon_search()
+                search.start(self.standing.bounds[cases])
+            stage.search_cases, stage.search_variables = cases, job.core.origin
+            stage.search_form, stage.first_node, self.standing.search = search.form, search.first_node, search
+        return search
 
-    def _open_cases(self, part: Part) -> np.ndarray:
-        states = self.states[part.first_case : part.first_case + len(part.region.cases)]
-        return part.first_case + np.flatnonzero(states == State.OPEN)
+    def _abandon_search(self) -> None:
+        with self._ledger.lock:
+            if len(self._stage.search_cases):
+                self._supersede(slice(self._stage.first_node, None))
+            self.standing.search, self._stage.search_cases = None, self._stage.search_cases[:0]
 
-    def _offer(self, part: Part, folding: Folding, points: np.ndarray) -> None:
+    def _supersede(self, nodes: slice) -> None:
+        states = self._ledger.tree.records["state"][nodes]
+        states[states == State.OPEN] = State.SUPERSEDED
+
+    def _members(self, cases: np.ndarray) -> list[tuple[int, ...]]:
+        region = self._stage.region
+        return [self._regions[region].cases[case] for case in cases - self.standing.first_case[region]]
+
+    def _cases(self, cases: np.ndarray) -> Cases:
+        return Cases.of(self._members(cases), self._goal.goal_rows(self._folding.region))
+
+    def _offer(self, points: np.ndarray) -> None:
         for t in points[np.isfinite(points).all(1)]:
             if not self._goal.reached:
-                self._goal.offer(part.region, folding.input_at(t))
-
-    def _sample(self) -> None:
-        if self._ledger.sample_due:
-            self._note("searching")
-
-    def _note(self, phase: str) -> None:
-        open_nodes = unsettled = float((self.states != State.CLOSED).sum())
-        if self._search:
-            search, case_ids = self._search
-            open_nodes += search.open_count - len(case_ids)
-            unsettled -= (1 - search.open_share) * len(case_ids)
-        elif phase == "done" and unsettled and self._ledger.latest.phase == "searching":
-            return  # the last search's own count is the finer one
-        self._ledger.note(phase, self.bound, int(open_nodes), 1 - unsettled / max(len(self.states), 1))
+                self._goal.offer(self._folding.region, self._folding.input_at(t))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 from distbab.branching.registry import rule_named
 from distbab.problem.errors import InputError
 from distbab.problem.network import Network
@@ -13,8 +15,13 @@ from distbab.search.tasks import Job
 
 FEW_INPUTS = 20
 
-# The ladder of neuron bounds: (splits for each bound, its cost as a multiple of the rung before).
-LADDER = ((0, 8.0), (8, 4.0), (24, 3.0), (72, 3.0), (216, 3.0))
+
+class Rung(NamedTuple):
+    splits: int  # for each neuron bound
+    growth: float  # its cost, as a multiple of the rung before
+
+
+LADDER = Rung(0, 8.0), Rung(8, 4.0), Rung(24, 3.0), Rung(72, 3.0), Rung(216, 3.0)
 # Before a rung is climbed, the search gets this multiple of its expected cost...
 PATIENCE_WHILE_GAINING, PATIENCE = 0.25, 3.0
 GAINING = 0.3  # ...by whether the rung before closed this share of the root's gap.
@@ -63,6 +70,11 @@ def relaxation_of(settings: Settings, inputs: int) -> str:
     return "escalating" if settings.relaxation == "auto" and settings.max_branches is None else "dual"
 
 
+def ladder(settings: Settings, folding: Folding) -> tuple[Rung, ...]:
+    """Input splits bound the neurons again at every node, so they need none."""
+    return () if relaxation_of(settings, len(folding.free)) == "refold" or folding.bounds_are_exact else LADDER
+
+
 def make_job(settings: Settings, network: Network, folding: Folding, cases: Cases) -> Job:
     core = folding.core(cases.rows)
     return Job(
@@ -76,6 +88,7 @@ def make_job(settings: Settings, network: Network, folding: Folding, cases: Case
         budgeted=settings.max_branches is not None,
         attack=settings.attack,
         seed=int(settings.seed),
+        prove=folding.evidence is not None,
     )
 
 

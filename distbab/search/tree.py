@@ -21,10 +21,12 @@ DRIVER = -1  # in place of a worker
 NODE = np.dtype(
     [
         ("parent", np.int64),
-        ("case", np.int32),  # -1 where several cases share the node
+        ("case", np.int32),
+        ("shared", np.bool_),  # whether it serves other cases of that region too
+        ("depth", np.int32),
         ("variable", np.int32),  # the cut that made it: `side * (variable - point) >= 0`
         ("side", np.int8),
-        ("point", np.float64),
+        ("point", np.float64),  # for an input, in the coordinates of the unit box
         ("bound", np.float64),
         ("state", np.int8),
         ("relaxation", np.int8),
@@ -45,11 +47,15 @@ class Tree:
     def records(self) -> np.ndarray:
         return self._records[: self.size]
 
+    def replace(self, records: np.ndarray) -> None:
+        self.size = 0
+        self.extend(records)
+
     def extend(self, records: np.ndarray) -> np.ndarray:
         """Returns the new ids."""
         end = self.size + len(records)
         if end > len(self._records):
-            grown = np.zeros(end + end // 2, NODE)
+            grown = np.zeros(4 * end, NODE)  # pages that are never written take no memory
             grown[: self.size] = self.records
             self._records = grown
         self._records[self.size : end] = records

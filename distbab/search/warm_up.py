@@ -13,14 +13,14 @@ from distbab.relax.cases import Cases
 from distbab.relax.crew import Crew
 from distbab.relax.fold import Folding
 from distbab.search.relaxations import root_nodes
-from distbab.search.tasks import Job, Task
-from distbab.search.worker import Worker
+from distbab.search.tasks import Job, Task, WorkerId
+from distbab.search.worker import Explorer
 
 
 def compile_kernels() -> None:
     mixing = np.array([[1.0, 1.0], [1.0, -1.0]])
     layers = tuple(Layer(Sparse.from_dense(mixing, first), np.zeros(2), relu=True) for first in (0, 2))
-    (region,) = Property.from_arrays([-1, -1], [1, 1], safe=([[1, 1]], [0])).regions
+    (region,) = Property.box([-1, -1], [1, 1]).outputs_satisfy([[1, 1]], [0]).regions
     folding = Folding(Network(2, layers, np.array([4, 5])), region, Crew(1, Deadline()))
     folding.sweep()
     cases = Cases.of(list(region.cases), region.on_outputs)
@@ -31,4 +31,6 @@ def compile_kernels() -> None:
             relaxation,
             WorstCase(),
         )
-        Worker(0).run(job, Task(0, root_nodes(job), seconds=0.0, deadline=Deadline(), cutoff=0.0, target=0.0))
+        Explorer(job, WorkerId(0, "", 0)).run(
+            Task(root_nodes(job), seconds=0.0, deadline=Deadline(), cutoff=0.0, target=0.0)
+        )

@@ -4,13 +4,17 @@ from __future__ import annotations
 
 import os
 import time
+import traceback
+from collections.abc import Callable
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
 from distbab.branching.rule import Cuts, View
 from distbab.branching.worst_case import widest_triangle
 from distbab.problem.deadline import Deadline, Expired
+from distbab.problem.evidence import Evidence, record
 from distbab.relax.cases import first_case
 from distbab.relax.dual import DualRelaxation
 from distbab.relax.nodes import NO_SPLIT, Bounded, Nodes, Relaxation
@@ -18,26 +22,37 @@ from distbab.search.exact_budget import STALLS, ExactBudget
 from distbab.search.frontier import Frontier
 from distbab.search.relaxations import make_relaxation
 from distbab.search.scout import Scout
-from distbab.search.tasks import Job, Report, Task, WorkerId
+from distbab.search.tasks import Errand, Job, Reply, Report, Service, Task, WorkerId
 from distbab.search.tree import RELAXATIONS, State, Tree
 
 BATCH_SECONDS = 0.05
 MAX_BATCH = 512
+JOBS_KEPT = 3
 STALL = 0.01  # a split stalls if it closes less than this share of the gap to the cutoff
 
 
 class Worker:
-    """Keeps the warm solver state of its latest job, and nothing else, between tasks."""
+    """Keeps the warm solver state of its latest jobs, and nothing else, between tasks."""
 
     def __init__(self, index: int) -> None:
         self.id = WorkerId(index, os.uname().nodename, os.getpid())
-        self._explorer: Explorer | None = None
+        self._tools: dict[Job | Service, Callable[[Any], Any]] = {}
 
-    def run(self, job: Job, task: Task) -> Report:
-        if self._explorer is None or self._explorer.job is not job:
-            self._explorer = None  # frees the old work arrays first
-            self._explorer = Explorer(job, self.id)
-        return self._explorer.run(task)
+    def run(self, job: Job | Service, task: Task | Errand) -> Reply:
+        """An exception becomes the reply's value, for the task's owner to raise."""
+        start = time.perf_counter()
+        try:
+            tool = self._tools.pop(job, None)
+            while len(self._tools) >= JOBS_KEPT:
+                del self._tools[next(iter(self._tools))]
+            tool = self._tools[job] = tool or (
+                Explorer(job, self.id).run if isinstance(job, Job) else job.start(self.id)
+            )
+            value = tool(task if isinstance(task, Task) else task.payload)
+        except Exception as error:
+            error.add_note("".join(traceback.format_tb(error.__traceback__)))
+            value = error
+        return Reply(task.id, self.id, time.perf_counter() - start, value)
 
 
 class Explorer:
@@ -55,6 +70,7 @@ class Explorer:
         start = time.perf_counter()
         self._task, self._tree, self._undecided, self._bounded = task, Tree(), 0, 0
         frontier = Frontier(task.nodes._replace(id=self._add_given(task.nodes)))
+        self._evidence: Evidence = [] if self.job.prove else None
         branches = 0
         if task.max_branches is not None:  # the worst leaf is known only once all are bounded
             nodes = frontier.pop(frontier.size)
@@ -69,7 +85,8 @@ class Explorer:
         while frontier.size and not self._scout.has_news:
             before = time.perf_counter()
             # Under a budget, each branching step goes to the worst open leaf.
-            count = self._batch if task.max_branches is None else 1
+            count = self._relaxation.least_batch if task.deepest_first else self._batch
+            count = count if task.max_branches is None else 1
             nodes = self._close_refuted(frontier.pop(count, task.deepest_first))
             steps = int(nodes.has_split.sum())
             if task.max_branches is not None and branches + steps > task.max_branches:
@@ -83,14 +100,11 @@ class Explorer:
             if now - start > task.seconds or not task.deadline.remaining:
                 break
         points = self._scout.finish(task.target, time.perf_counter() - start if frontier.size else 0)
-        return Report(
-            task.id, self._worker, self._tree.records, frontier.pop(frontier.size), self._undecided,
-            points, branches, self._bounded, time.perf_counter() - start,
-        )  # fmt: skip
+        still_open = frontier.pop(frontier.size)
+        return Report(self._tree.records, still_open, self._undecided, points, branches, self._bounded, self._evidence)
 
     def _add_given(self, nodes: Nodes) -> np.ndarray:
-        shared = (nodes.cases & (nodes.cases - 1)) != 0
-        return self._tree.add(nodes.size, bound=nodes.bound, case=np.where(shared, -1, first_case(nodes.cases)))
+        return self._tree.add(nodes.size, bound=nodes.bound, case=first_case(nodes.cases))
 
     def _split(self, nodes: Nodes) -> Nodes:
         """Make all the planned cuts. A node with none, such as a root, stands for itself."""
@@ -109,8 +123,12 @@ class Explorer:
                 point=np.tile(nodes.cut_point[:, 0], 2),
                 side=np.repeat([-1, 1], nodes.size),
                 bound=children.bound,
+                depth=children.depth,
                 worker=self._worker.index,
             )
+            if self._evidence is not None:
+                cut = {"variable": nodes.cut_variable[:, 0], "point": nodes.cut_point[:, 0]}
+                self._evidence.append(record("split", node=nodes.id, children=children.id.reshape(2, -1), **cut))
             nodes = children
         return Nodes.join([*done, nodes]) if done else nodes
 
@@ -133,7 +151,7 @@ class Explorer:
                 self._budget.earn(time.perf_counter() - start)
                 nodes = self._exact_step(nodes, ~nodes.has_split, deadline)
                 with suppress(Expired):
-                    allowed = Deadline(min(2 * self._budget.seconds, deadline.remaining))
+                    allowed = deadline.within(2 * self._budget.seconds)
                     nodes = self._exact_step(nodes, self._budget.affordable(nodes), allowed)
             if (stuck := ~nodes.has_split).any():
                 self._tree.set(nodes.id[stuck], state=State.UNDECIDED)
@@ -160,9 +178,15 @@ class Explorer:
         task, start = self._task, time.perf_counter()
         # A relaxation that runs out of time must leave the nodes as they were.
         nodes = nodes._replace(cases=nodes.cases.copy())
-        bounded = relaxation.bound(nodes, task.cutoff, deadline)
+        evidence: Evidence = None if self._evidence is None else []
+        bounded = relaxation.bound(nodes, task.cutoff, deadline, evidence)
         np.fmin(nodes.bound, bounded.bound, out=nodes.bound)
-        nodes.cases[:] &= ~self.job.cases.refuted_by_signs(nodes.phase)
+        by_signs = nodes.cases & self.job.cases.refuted_by_signs(nodes.phase) * ~self._refuted(nodes)
+        nodes.cases[:] &= ~by_signs
+        if self._evidence is not None:
+            self._evidence += evidence or ()
+            if by_signs.any():
+                self._evidence.append(record("signs", node=nodes.id[by_signs != 0], cases=by_signs[by_signs != 0]))
         kept = np.flatnonzero(~self._refuted(nodes))
         everyone, nodes = nodes, self._close_refuted(nodes)
         self._scout.consider(bounded, task.target, is_exact=relaxation.exact and bool(nodes.phase.all(1).any()))

@@ -6,19 +6,26 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from distbab.problem.model import Model
+from distbab.problem.property import Property
 from distbab.problem.result import Outcome
 from distbab.problem.settings import Settings
-from distbab.search.ledger import Progress
+from distbab.search.ledger import Progress, Stint
+from distbab.search.tasks import WorkerId
 
 
 @dataclass(frozen=True)
 class RunRecord:
-    command: str
-    network: str  # as the user named it
-    prop: str
+    network_name: str  # as the user gave it
+    property_name: str
+    objective: str | None
     settings: Settings
     outcome: Outcome
     started_at: float  # Unix time
     history: list[Progress]
+    stints: dict[WorkerId, list[Stint]]
     nodes: np.ndarray  # of `tree.NODE`
-    files: dict[str, str]  # further artifacts: name and text
+    model: Model | None  # None if the time ran out before it was read
+    prop: Property | None
+    unstable: list[int]  # neurons in each layer
+    closed_cases: np.ndarray

@@ -134,6 +134,16 @@ def linear_regressor(node: Node) -> Value:
     return add(_matrix_product(node[0], weights.T), np.array(node.get("intercepts", 0.0)))
 
 
+@rule("LinearClassifier")
+def linear_classifier(node: Node) -> list[Value]:
+    """The scores alone. A Softmax is left to the reader, which allows it only at the very end."""
+    intercepts = np.array(node.get("intercepts"))
+    if node.get("post_transform", "NONE") not in ("NONE", "SOFTMAX") or len(intercepts) < 2:
+        raise InputError(f"the post_transform {node.get('post_transform')} is not piecewise linear")
+    weights = np.reshape(node.get("coefficients"), (len(intercepts), -1))
+    return [np.array(np.nan), add(_matrix_product(node[0], weights.T), intercepts)]
+
+
 @rule("CumSum")
 def cum_sum(node: Node) -> Value:
     axis, length = node.constant(1).item(), node[0].shape[node.constant(1).item()]

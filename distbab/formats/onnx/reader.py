@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from distbab.formats.files import MAX_MODEL_BYTES, read_bytes
-from distbab.formats.onnx import arithmetic_rules, proto, shape_rules, window_rules  # noqa: F401
+from distbab.formats.onnx import arithmetic_rules, proto, resize_rules, shape_rules, window_rules  # noqa: F401
 from distbab.formats.onnx.rules import RULES, Node
 from distbab.formats.onnx.runtime import Runtime, check_import
 from distbab.formats.onnx.tensor import Builder, Value
@@ -16,6 +16,7 @@ from distbab.problem.errors import InputError
 from distbab.problem.model import Model
 
 _DOMAINS = ("", "ai.onnx", "ai.onnx.ml")
+_LABEL_TYPES = (6, 7, 8)  # int32, int64 and string
 _ORDER_KEEPING = ("Softmax", "LogSoftmax")
 _RESHAPING = ("Identity", "Flatten", "Reshape", "Squeeze", "Unsqueeze", "ZipMap")
 
@@ -47,21 +48,30 @@ def parse_model(content: bytes, output: str | None = None, folder: Path | None =
             _apply(node, opset, values, initializers)
     if target not in values:
         raise InputError(f"no node of the ONNX graph computes {target!r}")
-    if squash is not None:
+    if squash is not None and squash.op_type in _ORDER_KEEPING:
         _check_whole_output(squash, values[target].shape, opset)
 
     network = builder.finish(values[target])
     runtime = Runtime(content, port, shape, dtype, output)
-    model = Model(network, dtype, runtime, squash.op_type if squash else None)
+    model = Model(
+        network, dtype, shape, runtime, squash and ("LogSoftmax" if squash.op_type == "LogSoftmax" else "Softmax")
+    )
     with np.errstate(all="ignore"):
         check_import(model, _coarsest_precision(graph, dtype))
     return model
 
 
+def supported_operators() -> list[str]:
+    """Without those that work only on constants."""
+    return sorted({*RULES, *_ORDER_KEEPING} - {*shape_rules.ON_CONSTANTS, "Mod", "ReduceProd"})
+
+
 def _choose_output(graph: Any, wanted: str | None) -> str:
     names = [port.name for port in graph.output]
-    if wanted is None and len(names) == 1:
-        return str(names[0])
+    # A classifier from scikit-learn also gives the winning label, which says nothing of a margin.
+    numeric = [port.name for port in graph.output if port.type.tensor_type.elem_type not in _LABEL_TYPES]
+    if wanted is None and (len(names) == 1 or len(numeric) == 1):
+        return str((numeric or names)[0])
     if wanted is not None and wanted in names:
         return wanted
     problem = "has several outputs" if wanted is None else f"has no output {wanted!r}"
@@ -90,7 +100,10 @@ def _strip_squash(graph: Any, output: str) -> tuple[str, Any]:
         if name in node.output and node.input and node.domain in _DOMAINS:
             if node.op_type in _ORDER_KEEPING:
                 return node.input[0], node
-            if node.op_type not in _RESHAPING:
+            if node.op_type == "LinearClassifier" and proto.attributes(node).get("post_transform") == "SOFTMAX":
+                return name, node
+            # Scaling to a sum of 1 changes nothing after a Softmax.
+            if node.op_type not in (*_RESHAPING, "Normalizer"):
                 break
             name = node.input[0]
     return output, None

@@ -23,10 +23,14 @@ class Runtime:
         options.log_severity_level = 4
         options.intra_op_num_threads = 1
         self._port, self._shape, self._dtype, self._output = port, shape, dtype, output
+        self._content = content
         try:
             self._session = onnxruntime.InferenceSession(content, options, ["CPUExecutionProvider"])
         except Exception as error:  # its exceptions share no base class
             raise InputError(f"onnxruntime cannot load this ONNX model: {error}") from None
+
+    def __reduce__(self) -> tuple[type[Runtime], tuple[object, ...]]:
+        return Runtime, (self._content, self._port, self._shape, self._dtype, self._output)
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         feed = {self._port: x.astype(self._dtype).reshape(self._shape)}

@@ -14,7 +14,7 @@ from distbab.formats.onnx.tensor import Tensor, Value, check_size, rearrange
 from distbab.problem.errors import InputError
 
 
-@rule("Identity")
+@rule("Identity", "ZipMap")
 def identity(node: Node) -> Value:
     return node[0]
 
@@ -236,7 +236,7 @@ def _fold(function: Callable[..., Any], node: Node) -> Value:
     return np.asarray(function(*node.given))
 
 
-_ON_CONSTANTS: dict[str, Callable[..., Any]] = {
+ON_CONSTANTS: dict[str, Callable[..., Any]] = {
     "Sqrt": np.sqrt, "Reciprocal": np.reciprocal, "Exp": np.exp, "Log": np.log, "Tanh": np.tanh,
     "Floor": np.floor, "Ceil": np.ceil, "Round": np.round, "Sign": np.sign, "Sin": np.sin,
     "Cos": np.cos, "Equal": np.equal, "Less": np.less, "Greater": np.greater,
@@ -245,4 +245,4 @@ _ON_CONSTANTS: dict[str, Callable[..., Any]] = {
     "Pow": lambda base, power: np.power(base, power).astype(base.dtype),
     "Sigmoid": lambda x: 1 / (1 + np.exp(-x)),
 }  # fmt: skip
-RULES.update({name: partial(_fold, function) for name, function in _ON_CONSTANTS.items()})
+RULES.update({name: partial(_fold, function) for name, function in ON_CONSTANTS.items()})

@@ -9,11 +9,12 @@ from pathlib import Path
 import numpy as np
 
 from distbab.formats.files import read_text
+from distbab.formats.polytope import bounded
 from distbab.formats.vnnlib.cases import MAX_NUMBERS, regions_of
 from distbab.formats.vnnlib.formulas import Formula, FormulaParser, Variable
 from distbab.formats.vnnlib.syntax import NUMBER, Form, SyntaxFault, forms
 from distbab.problem.errors import InputError
-from distbab.problem.property import Property
+from distbab.problem.property import Port, Property
 
 _IGNORED = (
     "set-logic",
@@ -50,7 +51,8 @@ def parse_property(text: str, source: str = "the property") -> Property:
 class _Script:
     def __init__(self) -> None:
         self._scalars: dict[str, Variable] = {}  # version 1.0
-        self._tensors: dict[str, tuple[bool, tuple[int, ...]]] = {}  # version 2.0
+        self._tensors: dict[str, tuple[bool, Port]] = {}  # version 2.0
+        self._network_name = ""
         self._limits: dict[str, tuple[list[int], list[float]]] = {">=": ([], []), "<=": ([], [])}
         self._assertions: list[Formula] = []
         self._parser = FormulaParser(self._look_up)
@@ -79,12 +81,9 @@ class _Script:
         np.maximum.at(lower, np.array(self._limits[">="][0], int), self._limits[">="][1])
         np.minimum.at(upper, np.array(self._limits["<="][0], int), self._limits["<="][1])
         regions = regions_of(self._assertions, lower, upper, self._input_name)
-        for region in regions:
-            for side, limits in ("lower", region.lower), ("upper", region.upper):
-                if np.isinf(limits).any():
-                    name = self._input_name(int(np.argmax(np.isinf(limits))))
-                    raise InputError(f"the input {name} has no {side} bound")
-        return Property(inputs, outputs, regions)
+        ports = [port for _, port in sorted(self._tensors.values())]
+        declared = (self._network_name, ports[0], ports[1]) if len(ports) == 2 else None
+        return bounded(Property(inputs, outputs, regions, declared), self._input_name)
 
     def _take_as_limit(self, condition: Form | str) -> bool:
         """The quick way for `(<= input number)`, which is nearly all of a large file."""
@@ -125,7 +124,8 @@ class _Script:
                 raise SyntaxFault(form.offset, f"{words[3][:40]!r} is not a usable shape")
             if words[1] in self._tensors or any(kind == is_output for kind, _ in self._tensors.values()):
                 raise SyntaxFault(form.offset, "only one input and one output are supported")
-            self._tensors[words[1]] = is_output, shape
+            self._tensors[words[1]] = is_output, Port(words[1], words[2], shape)
+        self._network_name = str(form[1:2] and form[1])
 
     def _look_up(self, word: str) -> Variable | None:
         if not self._tensors:
@@ -133,7 +133,7 @@ class _Script:
         name, index = _split_index(word)
         if name not in self._tensors or index is None:
             return None
-        (is_output, shape), flat = self._tensors[name], 0
+        (is_output, (_, _, shape)), flat = self._tensors[name], 0
         if len(index) != len(shape):
             return None
         for position, size in zip(index, shape, strict=True):
@@ -144,16 +144,16 @@ class _Script:
 
     def _size(self, is_output: bool) -> int:
         if self._tensors:
-            return sum(math.prod(shape) for kind, shape in self._tensors.values() if kind == is_output)
+            return sum(math.prod(port.shape) for kind, port in self._tensors.values() if kind == is_output)
         indices = {index for kind, index in self._scalars.values() if kind == is_output}
         if missing := set(range(len(indices))) - indices:
             raise InputError(f"{'XY'[is_output]}_{min(missing)} is not declared, but later ones are")
         return len(indices)
 
     def _input_name(self, flat: int) -> str:
-        for name, (is_output, shape) in self._tensors.items():
+        for name, (is_output, port) in self._tensors.items():
             if not is_output:
-                return f"{name}[{','.join(map(str, np.unravel_index(flat, shape)))}]"
+                return f"{name}[{','.join(map(str, np.unravel_index(flat, port.shape)))}]"
         return f"X_{flat}"
 
 

@@ -30,17 +30,24 @@ class SdpSolver(Protocol):
         """None if it fails. It may stop at any multipliers whose bound is below `cutoff`."""
 
 
-def certified_bound(problem: Lifted, multipliers: Multipliers) -> float:
-    """dual value + max(0, -least eigenvalue) * trace bound, plus all rounding; -inf if the node is empty.
+def emptiness_level(problem: Lifted) -> float:
+    """A bound below this is below the objective's whole range, so the node is empty. It is at most 0."""
+    reach = np.abs(problem.objective).sum() + problem.objective_error
+    return min(float(problem.objective[0] + abs(problem.objective[0]) - 1.001 * reach), 0.0)
+
+
+def certify(problem: Lifted, multipliers: Multipliers) -> tuple[float, Multipliers, float]:
+    """dual value + max(0, -least eigenvalue) * trace bound, plus all rounding.
 
     At a true point, objective <= unit + sum(box) - w' S w. Minimising over the inputs leaves the
     Schur complement `K` of `S`, so the eigenvalue is `K`'s and the trace is at most its size.
+    It also returns the multipliers as it has mended them, and the eigenvalue's deficit.
     """
     problem, kept, _ = problem.compressed()
     rows = np.where(problem.is_equality, multipliers.rows[kept], multipliers.rows[kept].clip(0))
     rounding = rounding_factor(len(rows) + len(problem.objective))
     reach = float(np.abs(problem.objective).sum())
-    bounds = [np.inf]
+    bound, mended, shift = np.inf, multipliers.box, 0.0
     with np.errstate(all="ignore"):
         size = np.abs(rows) @ np.abs(problem.forms).sum(1) + reach + abs(multipliers.unit)
         errors = np.abs(rows) @ problem.error + problem.objective_error + rounding * size + TINY
@@ -52,9 +59,12 @@ def certified_bound(problem: Lifted, multipliers: Multipliers) -> float:
                 break
             least = np.linalg.eigvalsh(complement)[0] - rounding * np.linalg.norm(complement)
             complement_error = rounding * (size + box.sum() + (np.abs(matrix.side).sum(1) ** 2 / box).sum())
-            bounds.append(multipliers.unit + box.sum() + max(-least, 0) * problem.head + errors + complement_error)
-            if bounds[-1] > bounds[-2] or least > -1e-9 * reach:
+            padded = multipliers.unit + box.sum() + max(-least, 0) * problem.head + errors + complement_error
+            if not padded < bound:
                 break
-    bound = float(np.nanmin(bounds))
-    lowest = problem.objective[0] - np.abs(problem.objective[1:]).sum() - problem.objective_error
-    return -np.inf if bound < lowest - rounding * reach - TINY else bound
+            bound, mended, shift = float(padded), box, max(-least, 0.0)
+            if least > -1e-9 * reach:
+                break
+    used = np.zeros(len(multipliers.rows))
+    used[kept] = rows
+    return bound, Multipliers(used, mended, multipliers.unit), shift

@@ -16,7 +16,7 @@ from scipy.linalg import cho_solve
 
 from distbab.problem.deadline import Deadline
 from distbab.relax.sdp.arrow import Arrow, Factored
-from distbab.relax.sdp.certificate import Multipliers, Solution, certified_bound
+from distbab.relax.sdp.certificate import Multipliers, Solution, certify, emptiness_level
 from distbab.relax.sdp.lifting import ONE, Lifted
 
 MAX_ITERATIONS = 80
@@ -53,17 +53,15 @@ class InteriorPoint:
             moments[variables] = point.x.columns[:, ONE]
             return Solution(Multipliers(on_rows, box, unit + offset), moments)
 
-        # A dual value below the objective's whole range shows that the node is empty.
-        target = max((cutoff - offset) / scale, -1.01 * np.abs(objective).sum() - 0.01)
+        good_enough = max(cutoff, emptiness_level(problem))
+        target = (good_enough - offset) / scale
         point = best = system.start()
         least_error, idle = np.inf, 0
         with np.errstate(all="ignore"):
             for _ in range(MAX_ITERATIONS):
                 deadline.check()
-                if system.b @ point.mu < target:
-                    bound = certified_bound(problem, solution(point).multipliers)
-                    if bound < cutoff or bound == -np.inf:
-                        return solution(point)
+                if system.b @ point.mu < target and certify(problem, solution(point).multipliers)[0] < good_enough:
+                    return solution(point)
                 error = system.error(point)
                 idle = idle + 1 if 0.8 * least_error < error < 1e-4 else 0
                 if error < least_error:

@@ -32,6 +32,7 @@ class Lifted:
     objective: np.ndarray  # (variables,)
     objective_error: float
     pattern: np.ndarray  # like `forms`: the entries that any node of this core can use
+    scale: np.ndarray  # what each row has been multiplied by
 
     @property
     def inputs(self) -> int:
@@ -59,6 +60,7 @@ class Lifted:
         smaller = Lifted(
             int(used[: self.head].sum()), place[self.factor[rows]], self.forms[rows][:, used],
             self.is_equality[rows], self.error[rows], self.objective[used], self.objective_error, self.pattern[rows][:, used],
+            self.scale[rows],
         )  # fmt: skip
         return smaller, rows, np.flatnonzero(used)
 
@@ -111,7 +113,7 @@ def lift(
         scale = present / np.maximum(np.linalg.norm(forms, axis=1), 1e-100)
         error = (2 * error + rounding * size + TINY) * scale
         factors, kinds = np.broadcast_to(factor, present.shape), np.full(len(present), equality)
-        rows.append((factors, forms * scale[:, None], kinds, error, pattern))
+        rows.append((factors, forms * scale[:, None], kinds, error, pattern, scale))
 
     def may_fail(sign: int, limit: np.ndarray) -> np.ndarray:
         """Whether `sign * (z - limit) >= 0` is not implied by the variables' own ranges."""
@@ -134,9 +136,9 @@ def lift(
     objective, several = _least_goal(g.take(is_goal), eye), is_goal.sum() > 1
     add((roles == SIDE) | (is_goal & several), ONE, 0.0, (1.0, g), (-1.0 * is_goal, objective))
     add(np.array([several]), LEAST_GOAL, 1.0, (-1.0, Forms.exact(eye[[LEAST_GOAL]])))
-    factor, forms, is_equality, error, pattern = (np.concatenate(part) for part in zip(*rows, strict=True))
+    factor, forms, is_equality, error, pattern, scale = (np.concatenate(part) for part in zip(*rows, strict=True))
     weights, objective_error = objective.weights[0], float(objective.error[0])
-    return Lifted(len(eye), factor, forms, is_equality, error, weights, objective_error, pattern), z
+    return Lifted(len(eye), factor, forms, is_equality, error, weights, objective_error, pattern, scale), z
 
 
 def _express(core: Core, lower: np.ndarray, upper: np.ndarray, kept: np.ndarray) -> tuple[Forms, Forms, Forms]:
@@ -178,4 +180,5 @@ def _least_goal(goals: Forms, eye: np.ndarray) -> Forms:
         return Forms.exact(eye[[ONE]])
     reach = 1.001 * (np.abs(goals.weights[:, 1:]).sum(1) + goals.error) + 1e-12 * np.abs(goals.weights[:, ONE])
     low, high = (goals.weights[:, ONE] - reach).min(), (goals.weights[:, ONE] + reach).min()
+    low, high = min(low, 0), max(high, 0)  # so that a proof can put s at the value 0
     return Forms.exact((low * eye[ONE] + (high - low) * eye[LEAST_GOAL])[None])

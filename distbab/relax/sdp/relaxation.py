@@ -8,12 +8,13 @@ import numpy as np
 
 from distbab.native.kernel import kernel
 from distbab.problem.deadline import Deadline
+from distbab.problem.evidence import Evidence, record
 from distbab.relax import backward
 from distbab.relax.cases import GOAL, Cases, first_case
 from distbab.relax.core import TINY, Core
-from distbab.relax.nodes import Bounded, Nodes
-from distbab.relax.sdp.certificate import SdpSolver, certified_bound
-from distbab.relax.sdp.lifting import FIRST_NEURON, lift
+from distbab.relax.nodes import Bounded, Nodes, neuron_claims
+from distbab.relax.sdp.certificate import Multipliers, SdpSolver, certify, emptiness_level
+from distbab.relax.sdp.lifting import FIRST_NEURON, Lifted, lift
 
 _tighten_neurons = kernel(backward.tighten_neurons)
 
@@ -27,11 +28,12 @@ class SdpRelaxation:
         self._core, self._roles, self._solver, self._cuts = core, cases.roles, solver, cuts
         self._work = backward.Work.for_height(core.matrix.height)
 
-    def bound(self, nodes: Nodes, cutoff: float, deadline: Deadline) -> Bounded:
+    def bound(self, nodes: Nodes, cutoff: float, deadline: Deadline, evidence: Evidence = None) -> Bounded:
         core, n, boxed = self._core, self._core.inputs, nodes.lower.shape[1]
         bounds, points = np.full(nodes.size, np.inf), np.zeros((nodes.size, n))
         coefficient, case = np.zeros((nodes.size, core.neurons)), first_case(nodes.cases)
         for node, (lower, upper) in enumerate(zip(*nodes.ranges(core), strict=True)):
+            before = nodes.take(np.array([node]))
             if boxed and nodes.depth[node]:
                 self._bound_neurons(lower, upper)
                 nodes.phase[node] = np.where(upper[n:] <= 0, -1, lower[n:] >= 0)
@@ -39,9 +41,17 @@ class SdpRelaxation:
             roles = self._roles[case[node]]
             problem, z = lift(core, roles, lower, upper, cuts=self._cuts, keep_active=boxed > n)
             solution = self._solver.solve(problem, cutoff, deadline)
+            if evidence is not None and boxed:
+                evidence.append(record("ranges", **neuron_claims(core, before, lower[None], upper[None], False)))
             if solution is None or not np.isfinite(solution.moments).all():
                 continue
-            bounds[node] = certified_bound(problem, solution.multipliers) if (roles == GOAL).any() else np.inf
+            bound, used, shift = certify(problem, solution.multipliers)
+            is_empty = bound < emptiness_level(problem)
+            bounds[node] = -np.inf if is_empty else bound if (roles == GOAL).any() else np.inf
+            if evidence is not None and bounds[node] < cutoff:
+                parts = _as_sum_of_terms(problem, used, shift, bound, roles)
+                where = {"node": nodes.id[[node]], "case": case[node], "lower": lower, "upper": upper}
+                evidence.append(record("sdp", **where, keep_active=boxed > n, **parts))
             w = solution.moments
             points[node] = lower[:n] + (upper[:n] - lower[:n]) * (w[problem.head :].clip(-1, 1) + 1) / 2
             # The LP's weight on each neuron, times how much of its triangle the SDP's optimum uses.
@@ -62,3 +72,16 @@ class SdpRelaxation:
             c = core.matrix.transposed_times(weights, core.size)[core.inputs :]
             weights[core.inputs : core.size] = c * core.chord[0]
         return c
+
+
+def _as_sum_of_terms(
+    problem: Lifted, used: Multipliers, shift: float, bound: float, roles: np.ndarray
+) -> dict[str, np.ndarray]:
+    """A negative bound in the form that a proof has. Half its margin goes to make the matrix definite."""
+    neurons, rows = problem.head - FIRST_NEURON, used.rows * problem.scale
+    is_used = np.isin(FIRST_NEURON + np.arange(neurons), problem.compressed()[2])
+    return {
+        "products": rows[: 8 * neurons].reshape(8, neurons),
+        "gamma": rows[8 * neurons : -1] + (roles == GOAL) * ((roles == GOAL).sum() == 1),
+        "squares": np.append(used.box, shift * is_used) - bound / (2 * len(problem.objective)),
+    }

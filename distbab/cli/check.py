@@ -1,0 +1,19 @@
+"""`distbab check`."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from dataclasses import asdict
+
+from distbab.cli.output import print_json, tell
+from distbab.session.checking import check_file
+
+
+def check(arguments: Namespace) -> int:
+    result = check_file(arguments.network, arguments.property, arguments.proof, arguments.output)
+    if arguments.json:
+        print_json(asdict(result))
+    else:
+        print("valid" if result.valid else "invalid", flush=True)
+    tell(f"{arguments.proof}: {result.reason}.")
+    return 0 if result.valid else 3

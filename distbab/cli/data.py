@@ -1,0 +1,81 @@
+"""`distbab robustness` and `distbab radius`."""
+
+from __future__ import annotations
+
+import itertools
+from argparse import Namespace
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, cast
+
+import numpy as np
+
+from distbab.cli.arguments import settings_from
+from distbab.cli.output import print_json, tell, tell_logged, writing
+from distbab.session import robustness as inquiries
+from distbab.session.data_outputs import accuracy_curve, logged, output_files, start_logging
+from distbab.session.robustness import Radii, Robustness
+from distbab.session.samples import DataOptions, Samples
+from distbab.session.session import Session
+from distbab.tracking.progress import ProgressBar
+
+
+def robustness(arguments: Namespace) -> int:
+    return _run(
+        arguments, lambda session, samples, advance: inquiries.robustness(session, samples, arguments.epsilon, advance)
+    )
+
+
+def radius(arguments: Namespace) -> int:
+    limits = arguments.max_radius, arguments.tolerance
+    return _run(arguments, lambda session, samples, advance: inquiries.radius(session, samples, *limits, advance))
+
+
+def _run(arguments: Namespace, inquire: Callable[[Session, Samples, Callable[[], None]], Any]) -> int:
+    settings, options = (
+        settings_from(arguments).for_samples(),
+        {name: getattr(arguments, name) for name in DataOptions.__annotations__},
+    )
+    samples = Samples(arguments.network, arguments.data, settings.output, cast(DataOptions, options))
+    if samples.divide_by != 1:
+        tell(f"Values are divided by {samples.divide_by:g}, and clipped to [{samples.clip[0]}, {samples.clip[1]}].")
+    folder = arguments.out or next(
+        p for n in itertools.count(1) if not (p := Path(f"{arguments.command}-{n}")).exists()
+    )
+    with writing(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+    with Session(settings) as session:
+        group = start_logging(session, arguments.command, samples, options)
+        with ProgressBar(len(samples.x)) as bar:
+            result = inquire(session, samples, bar.advance)
+        figures = _figures(result)
+        if not arguments.json:
+            print(_as_text(figures), flush=True)
+        for name, content in output_files(samples, result).items():
+            with writing(folder / name):
+                (folder / name).write_bytes(content)
+        tell(f"The table of samples, the adversarial inputs and a report are in {folder}.")
+        run_id = logged(session, group, samples, result).run_id
+    tell_logged(run_id)
+    if arguments.json:
+        print_json(figures | {"out": str(folder), "run_id": run_id})
+    return 0
+
+
+def _figures(result: Robustness | Radii) -> dict[str, Any]:
+    figures: dict[str, Any] = {"samples": len(result.labels), "clean_accuracy": result.clean_accuracy}
+    if isinstance(result, Radii):
+        radii = {"certified": result.certified, "attacked": result.attacked}
+        return figures | {f"median_{name}_radius": float(np.median(values)) for name, values in radii.items()}
+    rows = [(radius, low, high, high - low) for radius, low, high in accuracy_curve(result)]
+    names = "epsilon", "certified_accuracy", "attacked_accuracy", "open"
+    return figures | {"radii": [dict(zip(names, row, strict=True)) for row in rows]}
+
+
+def _as_text(figures: dict[str, Any]) -> str:
+    lines = [f"{figures['samples']:,} samples, clean accuracy {figures['clean_accuracy']:.1%}"]
+    lines += [f"{name.replace('_', ' ')} {value:.4g}" for name, value in figures.items() if name.startswith("median")]
+    if "radii" in figures:
+        lines.append(f"{'epsilon':>10} {'certified':>10} {'under attack':>13} {'open':>7}")
+        lines += ["{:10.4g} {:10.1%} {:13.1%} {:7.1%}".format(*row.values()) for row in figures["radii"]]
+    return "\n".join(lines)

@@ -1,0 +1,69 @@
+"""`distbab report`, `distbab ui` and `distbab upload`."""
+
+from __future__ import annotations
+
+import os
+import shutil
+import socket
+import sys
+from argparse import Namespace
+from pathlib import Path
+
+from distbab.cli.output import tell, writing
+from distbab.problem.errors import InputError
+from distbab.problem.offline import stay_offline
+from distbab.tracking.spool import waiting_entries
+from distbab.tracking.store import home_folder, tracking_uri
+from distbab.tracking.upload import open_store
+
+
+def report(arguments: Namespace) -> int:
+    waiting = [entry for entry in waiting_entries() if entry.ended_at and not entry.parent_key]
+    try:
+        with open_store() as store:
+            run = store.find_run(arguments.run)
+            name, page, started = run.info.run_id[:8], store.artifact(run, "report.html"), run.info.start_time / 1000
+    except InputError:
+        if arguments.run or not waiting:
+            raise
+        started = 0
+    if not arguments.run and waiting and waiting[-1].started_at > started:
+        name, page = waiting[-1].key[-8:], (waiting[-1].folder / "artifacts/report.html").read_bytes()
+    path = arguments.out or Path(f"report-{name}.html")
+    with writing(path):
+        path.write_bytes(page)
+    print(path)
+    return 0
+
+
+def ui(arguments: Namespace) -> int:
+    uri = tracking_uri()
+    if uri.startswith(("http://", "https://")):
+        tell(f"Runs are logged to a server, which has its own UI: {uri}")
+        return 0
+    if not os.environ.get("MLFLOW_TRACKING_URI") and not (home_folder() / "mlflow.db").exists():
+        raise InputError(f"no run has been logged to {home_folder()} yet")
+    try:
+        socket.create_server(("127.0.0.1", arguments.port)).close()
+    except (OSError, OverflowError) as error:
+        raise InputError(f"port {arguments.port} cannot be used ({error}): choose another with --port") from None
+    stay_offline({"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"})  # jobs would take 2 GB
+    tell(f"Open http://127.0.0.1:{arguments.port} once the server is up. Ctrl-C stops it.")
+    options = ["--backend-store-uri", uri, "--host", "127.0.0.1", "--port", str(arguments.port), "--workers", "1"]
+    os.execv(sys.executable, [sys.executable, "-m", "mlflow", "ui", *options])
+
+
+def upload(arguments: Namespace) -> int:
+    if arguments.folder:
+        if not arguments.folder.is_dir():
+            raise InputError(f"{arguments.folder}: no such folder")
+        with writing(home_folder()):
+            for found in arguments.folder.glob("**/run.json"):
+                shutil.copytree(found.parent, home_folder() / "pending" / found.parent.name, dirs_exist_ok=True)
+    entries = waiting_entries()
+    if entries:
+        with open_store() as store:
+            for entry in entries:
+                print(store.upload(entry, is_retry=True), entry.name, flush=True)
+    tell(f"{len(entries)} waiting run{'s' * (len(entries) != 1)} uploaded.")
+    return 0

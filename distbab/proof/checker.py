@@ -1,0 +1,105 @@
+"""Follows a proof from its first record to its last, and confirms that it refutes every case."""
+
+from __future__ import annotations
+
+from fractions import Fraction
+from types import SimpleNamespace
+from typing import BinaryIO
+
+import numpy as np
+
+from distbab.problem.network import Network
+from distbab.problem.property import Property
+from distbab.proof.neuron_bounds import check_layer, check_trees, unproved
+from distbab.proof.passes import UNDERFLOW, Passes
+from distbab.proof.reader import Rejected, records, require
+from distbab.proof.tree import Tree
+
+TREE_STEPS = ("split", "leaves", "signs", "ranges", "boxes", "sdp")
+
+
+def check_proof(network: Network, prop: Property, file: BinaryIO) -> None:
+    """Raises `Rejected`, with the place and the reason, unless no input meets any case."""
+    checker, position = _Checker(network, prop), 0
+    try:
+        with np.errstate(all="ignore"):  # a NaN fails every test that it reaches
+            for position, (kind, record) in enumerate(records(file, checker.sizes), 1):  # noqa: B007
+                checker.follow(kind, record)
+                if kind == "end":
+                    return
+    except (LookupError, ValueError, TypeError, AttributeError, ArithmeticError, MemoryError, RecursionError) as error:
+        raise Rejected(f"the proof is malformed near record {position} ({type(error).__name__}: {error})") from None
+    raise Rejected("the proof stops before its end")
+
+
+class _Checker:
+    def __init__(self, network: Network, prop: Property) -> None:
+        self._network, self._regions = network, prop.regions
+        self._cases = [(index, rows) for index, region in enumerate(prop.regions) for rows in region.cases]
+        self._why_open = dict.fromkeys(range(len(self._cases)), "the proof does not refute it")
+        self._search: tuple[Tree, list[int]] | None = None
+        self.sizes = {"I": network.input_size}
+
+    def follow(self, kind: str, record: SimpleNamespace) -> None:
+        if kind in TREE_STEPS:
+            if self._search is None:
+                raise Rejected(f"a {kind} record is outside any search")
+            getattr(self._search[0], kind)(record)
+            return
+        self._end_search()
+        if kind == "region":
+            self._enter_region(record)
+        elif kind == "bounds":
+            check_layer(self._passes, record)
+        elif kind == "trees":
+            self._assumed_rows.update(record.rows.tolist())
+            check_trees(self._passes, record)
+        elif kind == "close":
+            self._close(record.cases.tolist())
+        elif kind == "search":
+            cases = record.cases.tolist()
+            tree = Tree(self._passes, self._regions[self._region], self._rows_of(cases), record)
+            self._search = tree, cases
+            self.sizes.update(tree.sizes)
+        else:
+            for case, reason in self._why_open.items():
+                raise Rejected(f"case {case} is left open: {reason}")
+
+    def _enter_region(self, record: SimpleNamespace) -> None:
+        self._region, region = int(record.region), self._regions[record.region]
+        for i, numbers in enumerate(zip(record.middle, record.radius, region.lower, region.upper, strict=True)):
+            middle, radius, lower, upper = map(Fraction, numbers)
+            require(
+                middle - radius <= lower and upper <= middle + radius, f"the proof's box misses values of input {i}"
+            )
+        self._passes = Passes(self._network, region, record.middle, record.radius)
+        self._assumed_rows: set[int] = set()  # the neuron bounds hold where these rows are met
+
+    def _rows_of(self, cases: list[int]) -> list[tuple[int, ...]]:
+        for case in cases:
+            region, rows = self._cases[case]
+            require(region == self._region and self._assumed_rows <= set(rows), f"the bounds are not for case {case}")
+        return [self._cases[case][1] for case in cases]
+
+    def _close(self, cases: list[int]) -> None:
+        """Each case must have a row that the region's bounds rule out."""
+        passes, members = self._passes, self._rows_of(cases)
+        rows = np.array(sorted(set().union(*members)), int)
+        bounds = passes.intervals(len(passes.starts) - 2)[0, rows]
+        unsettled = rows[~((bounds < 0) | ((bounds == 0) & self._regions[self._region].strict[rows]))]
+        ones = np.ones(len(unsettled))
+        possible = set(unsettled[unproved(passes, passes.size + unsettled, ones, -UNDERFLOW * ones)].tolist())
+        for case, its_rows in zip(cases, members, strict=True):
+            require(set(its_rows) - possible != set(), f"case {case}: none of its rows is bounded below 0")
+            self._why_open.pop(case, None)
+
+    def _end_search(self) -> None:
+        if self._search:
+            (tree, cases), self._search = self._search, None
+            example = {state[0]: node for node, state in tree.open.items()}
+            for bit, case in enumerate(cases):
+                node = next((node for bits, node in example.items() if bits >> bit & 1), None)
+                if node is None:
+                    self._why_open.pop(case, None)
+                elif case in self._why_open:
+                    self._why_open[case] = f"node {node} is never closed"

@@ -1,0 +1,66 @@
+"""Reads a proof one record at a time, and refuses any that is not well formed."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Iterator
+from types import SimpleNamespace
+from typing import Any, BinaryIO
+
+import numpy as np
+
+HEADER = b"distbab proof 1\n"
+MAX_RECORD_BYTES = 2**32
+
+# For each kind, its arrays: a type (f finite, n natural, i integer) and a letter for each axis.
+# Axes with one letter have one length. Those in capitals are set by the network or the search.
+_CLAIMS = "node n:b lower f:bX upper f:bX phase i:bM owner n:c variable n:c sign i:c bound f:c"
+SCHEMA = {
+    "region": "region n: middle f:I radius f:I",
+    "bounds": "layer n: lower f:w upper f:w",
+    "trees": "neuron n:b sign f:b bound f:b neurons n:m rows n:r split_leaf i:bs split_neuron i:bs lam f:blm gamma f:blr",
+    "close": "cases n:b",
+    "search": "cases n:c node n:b open n:b variables n:v boxed n: rows n:r",
+    "split": "node n:b children n:2b variable n:b point f:b",
+    "leaves": "node n:b case n:b lam f:bM gamma f:bR",
+    "signs": "node n:b cases n:b",
+    "ranges": _CLAIMS,
+    "boxes": f"{_CLAIMS} variants n: recipes f:bCs3 still_open n:b new_lower f:bX new_upper f:bX",
+    "sdp": "node n:1 case n: lower f:V upper f:V keep_active n: products f:8M gamma f:R squares f:V",
+    "end": "",
+}
+
+
+class Rejected(Exception):
+    pass
+
+
+def require(condition: Any, reason: str) -> None:
+    """Write the condition so that NaN fails it."""
+    if not np.all(condition):
+        raise Rejected(reason)
+
+
+def records(file: BinaryIO, sizes: dict[str, int]) -> Iterator[tuple[str, SimpleNamespace]]:
+    """`sizes` has the lengths of the capital axes. The caller may change it between records."""
+    header = file.readline(100)
+    require(header.startswith(HEADER[:-2]), "it is not a distbab proof")
+    require(header == HEADER, "it is in a format that this version of distbab does not know")
+    while line := file.readline(10_000):
+        kind, layout = json.loads(line)
+        words = SCHEMA[kind].split()
+        expected, lengths, arrays = dict(zip(words[::2], words[1::2], strict=True)), dict(sizes), {}
+        require(layout.keys() == expected.keys(), f"a {kind} record has the wrong arrays")
+        for name, (code, shape) in layout.items():
+            number, axes = expected[name].split(":")
+            require(code in (("f4", "f8") if number == "f" else ("b1", "i1", "i4", "i8")), f"{name} has the wrong type")
+            wanted = [int(a) if a.isdigit() else lengths.setdefault(a, n) for a, n in zip(axes, shape, strict=True)]
+            size = math.prod(shape) * int(code[1])
+            require(shape == wanted and 0 <= size <= MAX_RECORD_BYTES, f"{name} has the wrong shape")
+            content = b"".join(file.read(min(2**24, size - done)) for done in range(0, size, 2**24))
+            require(len(content) == size, "the file ends in the middle of a record")
+            array = np.frombuffer(content, f"<{code}").reshape(shape).astype(float if number == "f" else np.int64)
+            require(np.isfinite(array) if number == "f" else number == "i" or array >= 0, f"{name} is out of range")
+            arrays[name] = array
+        yield kind, SimpleNamespace(**arrays)

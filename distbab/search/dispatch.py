@@ -1,0 +1,100 @@
+"""Exactly one reply for each task, from a pool that may lose, delay or repeat them."""
+
+from __future__ import annotations
+
+import time
+from collections import deque
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from distbab.problem.deadline import Deadline
+from distbab.search.ledger import Ledger
+from distbab.search.tasks import Errand, Job, Lost, Pool, Reply, Service, Task, WorkersLost
+
+OVERDUE_SECONDS = 5.0  # at least, and four times as long as any task has taken
+MAX_DEATHS = 3  # of workers, during one task
+POLL_SECONDS = 0.1
+
+
+@dataclass
+class Pending:
+    job: Job | Service
+    task: Task | Errand
+    sent: float | None = None  # None while it waits for a worker
+    copies: int = 0
+    deaths: int = 0
+
+
+class Dispatcher:
+    def __init__(self, pool: Pool, ledger: Ledger, deadline: Deadline) -> None:
+        self.pool, self._ledger, self._deadline = pool, ledger, deadline
+        self._pending: dict[int, Pending] = {}
+        self._waiting: deque[int] = deque()
+        self._longest = self._next_check = 0.0
+
+    @property
+    def vacancies(self) -> int:
+        return max(self.pool.vacancies - len(self._waiting), 0)
+
+    def submit(self, job: Job | Service, task: Task | Errand) -> None:
+        self._pending[task.id] = Pending(job, task)
+        self._waiting.append(task.id)
+        self._send_waiting()
+
+    def collect(self) -> list[Reply]:
+        """The first reply to each task. It waits a moment for one. Raises `Expired` and `WorkersLost`."""
+        self._deadline.check()
+        replies = []
+        for outcome in self.pool.collect(min(POLL_SECONDS, self._deadline.remaining)):
+            if isinstance(outcome, Reply):
+                self._ledger.note_reply(outcome)
+            if (pending := self._pending.get(outcome.task)) is None:
+                continue
+            if isinstance(outcome, Lost):
+                pending.deaths += 1
+                if pending.deaths == MAX_DEATHS:
+                    raise WorkersLost(f"one task's worker died {MAX_DEATHS} times ({outcome.cause})")
+                self._send_again(pending)
+            elif isinstance(outcome.value, Exception):
+                raise outcome.value
+            else:
+                self._longest = max(self._longest, outcome.seconds)
+                del self._pending[outcome.task]
+                replies.append(outcome)
+        self._check_overdue()
+        self._send_waiting()
+        return replies
+
+    def run_errands(self, service: Service, payloads: Sequence[Any], seconds: float = 0.0) -> Iterator[tuple[int, Any]]:
+        """Each payload's position and its value, as they come in."""
+        position: dict[int, int] = {}
+        sent = 0
+        while sent < len(payloads) or position:
+            while sent < len(payloads) and self.vacancies:
+                errand = Errand(payloads[sent], seconds)
+                position[errand.id], sent = sent, sent + 1
+                self.submit(service, errand)
+            yield from ((position.pop(reply.task), reply.value) for reply in self.collect() if reply.task in position)
+
+    def _check_overdue(self) -> None:
+        """Ray takes a minute to notice an unplugged host. A needless copy only wastes a slice."""
+        now = time.monotonic()
+        if now < self._next_check:
+            return
+        self._next_check = now + OVERDUE_SECONDS / 20
+        for pending in self._pending.values():
+            allowed = max(OVERDUE_SECONDS + pending.task.seconds, 4 * self._longest) * 2 ** (pending.copies // 2)
+            if pending.sent is not None and now - pending.sent > allowed:
+                self._send_again(pending)
+
+    def _send_again(self, pending: Pending) -> None:
+        if pending.sent is not None:
+            pending.sent = None
+            self._waiting.appendleft(pending.task.id)
+
+    def _send_waiting(self) -> None:
+        while self._waiting and (self._waiting[0] not in self._pending or self.pool.vacancies):
+            if pending := self._pending.get(self._waiting.popleft()):
+                pending.sent, pending.copies = time.monotonic(), pending.copies + 1
+                self.pool.submit(pending.job, pending.task)

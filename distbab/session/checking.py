@@ -1,0 +1,66 @@
+"""Checks a proof of `unsat`, or the witness in a result file, without searching."""
+
+from __future__ import annotations
+
+import codecs
+from dataclasses import dataclass
+from pathlib import Path
+
+from distbab.formats.files import read_text
+from distbab.formats.sources import NetworkSource, PropertySource, load_model
+from distbab.formats.witness import witness_input
+from distbab.problem.errors import InputError
+from distbab.problem.model import Model
+from distbab.problem.property import Property
+from distbab.problem.settings import Settings
+from distbab.proof.checker import check_proof
+from distbab.proof.reader import Rejected
+from distbab.session.question import Question
+
+
+@dataclass(frozen=True)
+class Check:
+    valid: bool
+    claim: str  # `unsat` or `sat`
+    reason: str
+
+
+def check_file(network: NetworkSource, prop: PropertySource, path: Path, output: str | None) -> Check:
+    model = load_model(network, output)
+    posed = Question(network, prop, Settings()).pose(model)
+    try:
+        with open(path, "rb") as file:
+            start = file.peek(64)[:64].replace(b"\0", b"").lstrip(codecs.BOM_UTF8 + codecs.BOM_UTF16 + b" \t\r\n")
+            if start.startswith(b"sat"):
+                return _check_witness(model, posed, read_text(path))
+            if start.startswith((b"unsat", b"time", b"unknown")):
+                return Check(False, "unsat", "this result file holds no witness. A proof of unsat comes from --proof")
+            check_proof(model.network, posed, file)
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from None
+    except Rejected as reason:
+        return Check(False, "unsat", str(reason))
+    return Check(True, "unsat", "the proof refutes every case, so the property holds")
+
+
+def _check_witness(model: Model, prop: Property, text: str) -> Check:
+    try:
+        x = witness_input(text, prop.input_size)
+    except InputError as error:
+        return Check(False, "sat", str(error))
+    # Other tools write the input after rounding it to the model's type.
+    typed = x.astype(model.input_type)
+    boxes = [
+        r
+        for r in prop.regions
+        if (
+            ((r.lower <= x) & (x <= r.upper))
+            | (typed == r.lower.astype(typed.dtype))
+            | (typed == r.upper.astype(typed.dtype))
+        ).all()
+    ]
+    if not boxes:
+        return Check(False, "sat", "the witness lies outside the input region")
+    if not any(region.is_met(x.clip(region.lower, region.upper), model.run(x)) for region in boxes):
+        return Check(False, "sat", "on onnxruntime, the witness meets no case of the property")
+    return Check(True, "sat", "onnxruntime confirms the witness, so the property is violated")

@@ -1,0 +1,195 @@
+"""A labelled data set as questions about balls around its samples."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Generator, Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TypeAlias, TypedDict, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from distbab.formats.datasets import read_dataset
+from distbab.formats.sources import NetworkSource, load_model, name_of
+from distbab.problem.errors import InputError
+from distbab.problem.property import Property
+from distbab.problem.sparse import Sparse
+from distbab.session.question import Question
+from distbab.session.session import Answered, Session
+
+DataSource: TypeAlias = "str | os.PathLike[str] | tuple[ArrayLike, ArrayLike]"
+Finding = TypeVar("Finding")
+
+
+class DataOptions(TypedDict, total=False):
+    """How samples become network inputs; docs/datasets.md gives the meanings and defaults."""
+
+    count: int | None
+    label_column: str | None
+    divide_by: float | None
+    clip: tuple[ArrayLike, ArrayLike] | None
+    mean: ArrayLike | None
+    std: ArrayLike | None
+    feature_radii: ArrayLike | None
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """About one sample at one radius."""
+
+    verdict: str
+    witness: np.ndarray | None  # as the network takes it
+    refuted: list[int]  # the rival classes that cannot win
+    seconds: float
+    nodes: int
+
+
+# Asks about (radius, rival classes), is sent each answer, and returns what it has found.
+Inquiry: TypeAlias = Generator[tuple[float, list[int]], Verdict, Finding]
+
+
+class Samples:
+    """A sample is divided, perturbed, clipped and then normalised. All arrays here are flat."""
+
+    def __init__(self, network: NetworkSource, data: DataSource, output: str | None, options: DataOptions) -> None:
+        self.model, self.names = load_model(network, output), (name_of(network), name_of(data))
+        x, y = read_dataset(Path(data), options.get("label_column")) if isinstance(data, str | os.PathLike) else data
+        try:
+            self._take(np.asarray(x), np.asarray(y), options)
+        except (ValueError, TypeError) as error:
+            raise InputError(f"{self.names[1]}: {error}") from None
+
+    def _take(self, x: np.ndarray, y: np.ndarray, options: DataOptions) -> None:
+        count, outputs = options.get("count"), self.model.network.output_size
+        self.classes = max(outputs, 2)  # a single output is the logit of class 1
+        y = y.argmax(1) if y.ndim == 2 and y.shape[1] == self.classes else y.ravel()
+        if x.ndim < 1 or len(x) != len(y) or not len(x) or (count is not None and count < 1):
+            raise ValueError(f"x has shape {x.shape} and there are {len(y)} labels, of which at least one must be used")
+        is_bytes = x.dtype == np.uint8 and options.get("divide_by") is None
+        self.divide_by = 255.0 if is_bytes else options.get("divide_by") or 1.0
+        self.x, y = _in_layout(x[:count], self.model.input_shape) / np.float64(self.divide_by), y[:count]
+        if not np.isin(y, np.arange(self.classes)).all():
+            wrong = int(np.argmin(np.isin(y, np.arange(self.classes))))
+            raise ValueError(f"sample {wrong} has the label {y[wrong]}, but the classes are 0 to {self.classes - 1}")
+        self.labels = y.astype(int)
+        self.clip = options.get("clip") or ((0, 1) if is_bytes else (-np.inf, np.inf))
+        self._low, self._high = (self._per_feature("clip", limit) for limit in self.clip)
+        self._mean, self._std, self.feature_radii = (
+            self._per_feature(name, default if (given := options.get(name)) is None else given)
+            for name, default in (("mean", 0), ("std", 1), ("feature_radii", 1))
+        )
+        if not (
+            np.isfinite([self._mean, self._std, self.feature_radii]).all()
+            and (self._std > 0).all()
+            and (self.feature_radii >= 0).all()
+        ):
+            raise ValueError("the mean must be finite, the deviation positive, and the features' radii at least 0")
+        for sample, feature in np.argwhere(~((self._low <= self.x) & (self.x <= self._high) & np.isfinite(self.x)))[:1]:
+            limits = f"[{self._low[feature]:g}, {self._high[feature]:g}]"
+            raise ValueError(f"sample {sample} has the value {self.x[sample, feature]:g}, which is outside {limits}")
+        self.scores = np.array([self._scores(self.network_input(sample)) for sample in self.x])
+        rivals = np.where(np.arange(self.classes) == self.labels[:, None], -np.inf, self.scores)
+        self.correct = self.scores[np.arange(len(y)), self.labels] > rivals.max(1)
+
+    def network_input(self, sample: np.ndarray) -> np.ndarray:
+        return (sample - self._mean) / self._std
+
+    def in_data_units(self, x: np.ndarray) -> np.ndarray:
+        return (x * self._std + self._mean).clip(self._low, self._high)
+
+    def distance(self, index: int, x: np.ndarray) -> float:
+        """The radius at which the ball around a sample reaches this network input."""
+        moved, free = np.abs(self.in_data_units(x) - self.x[index]), self.feature_radii > 0
+        return float((moved[free] / self.feature_radii[free]).max(initial=0))
+
+    def rivals(self, index: int) -> list[int]:
+        return [k for k in range(self.classes) if k != self.labels[index]]
+
+    def predicted(self, x: np.ndarray) -> int:
+        return int(self._scores(x).argmax())
+
+    def ball(self, index: int, radius: float, rivals: list[int]) -> Property:
+        (region,) = Property.ball(self.x[index], radius * self.feature_radii, (self._low, self._high)).regions
+        box, label = (
+            Property.box(self.network_input(region.lower), self.network_input(region.upper)),
+            self.labels[index],
+        )
+        if self.model.network.output_size > 1:
+            return box.classified_as(label, self.classes, against=rivals)
+        wrong_sign = Sparse.from_dense(np.array([[1.0 - 2 * label]]), box.input_size)
+        return replace(box, output_size=1, regions=(box.regions[0].with_cases(wrong_sign, np.zeros(1), strict=False),))
+
+    def inquire(self, session: Session, start: Callable[[int], Inquiry[Finding]]) -> Iterator[tuple[int, Finding]]:
+        """Carry out an inquiry for each sample, as many at once as there are workers."""
+        asked: list[tuple[int, Inquiry[Finding], list[int]]] = []
+        ready: list[tuple[int, Inquiry[Finding], Verdict | None]] = []
+        found: list[tuple[int, Finding]] = []
+        unanswered = 0
+
+        def questions() -> Iterator[Question | None]:
+            nonlocal unanswered
+            fresh = ((index, start(index), None) for index in range(len(self.x)))
+            while (step := ready.pop() if ready else next(fresh, None)) or unanswered:
+                if step is None:
+                    yield None
+                    continue
+                index, inquiry, answer = step
+                try:
+                    radius, rivals = inquiry.send(answer) if answer else next(inquiry)
+                except StopIteration as end:
+                    found.append((index, end.value))
+                    continue
+                asked.append((index, inquiry, rivals))
+                unanswered += 1
+                yield Question(self.model, self.ball(index, radius, rivals), session.settings, names=self.names)
+
+        for answered in session.ask_all(questions()):
+            index, inquiry, rivals = asked[answered.position]
+            ready.append((index, inquiry, _verdict(answered, rivals)))
+            unanswered -= 1
+            while found:
+                yield found.pop()
+        yield from found
+
+    def _scores(self, x: np.ndarray) -> np.ndarray:
+        y = self.model.run(x)
+        return y if len(y) > 1 else np.append(0, y)
+
+    def _per_feature(self, name: str, given: object) -> np.ndarray:
+        """From one value, one for each channel, or one for each feature."""
+        values, shape = np.array(given, np.float64).ravel(), _without_batch(self.model.input_shape)
+        if len(values) in (1, self.x.shape[1]):
+            return np.broadcast_to(values, self.x.shape[1])
+        axes = [axis for axis in (0, len(shape) - 1) if len(shape) > 1 and shape[axis] == len(values)]
+        if len(axes) != 1:
+            raise ValueError(
+                f"{name} has {len(values)} values: expected 1, or one for each channel or feature of {shape}"
+            )
+        return np.broadcast_to(values.reshape([-1 if a == axes[0] else 1 for a in range(len(shape))]), shape).ravel()
+
+
+def _verdict(answered: Answered, rivals: list[int]) -> Verdict:
+    if answered.record is None:
+        raise answered.outcome
+    result, refuted = answered.outcome, [rivals[case] for case in answered.record.closed_cases]
+    return Verdict(result.verdict, result.witness and result.witness.x, refuted, result.seconds, result.nodes)
+
+
+def _without_batch(shape: tuple[int, ...]) -> tuple[int, ...]:
+    return shape[1:] if len(shape) > 1 and shape[0] == 1 else shape
+
+
+def _in_layout(x: np.ndarray, input_shape: tuple[int, ...]) -> np.ndarray:
+    """Flat samples in the network's order. Channels move first or last if the shapes say so."""
+    given, wanted = (tuple(size for size in shape if size != 1) for shape in (x.shape[1:], input_shape))
+    if np.prod(given) != np.prod(wanted):
+        raise ValueError(f"a sample has shape {x.shape[1:]}, but the network takes {input_shape}")
+    x = x.reshape(len(x), *given)
+    if len(given) > 1 and len(wanted) > 1 and given != wanted:
+        moved = [m for m in (np.moveaxis(x, 1, -1), np.moveaxis(x, -1, 1)) if m.shape[1:] == wanted]
+        if not moved:
+            raise ValueError(f"a sample has shape {given}, which cannot be arranged as the network's {wanted}")
+        x = moved[0]
+    return x.reshape(len(x), -1)

@@ -1,0 +1,1 @@
+"""`report.html`: self-contained pages, small enough to store with every run."""
