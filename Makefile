@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test test-cluster lint benchmark
 
 demo: .venv/ready
 	$(BIN)/distbab verify examples/wisconsin.onnx examples/wisconsin.vnnlib --address local --workers 2 --experiment demo
@@ -9,6 +9,11 @@ demo: .venv/ready
 
 test: .venv/ready
 	$(BIN)/pytest -q
+
+# Needs root, iproute2, openssh-server and rsync. The test hosts have no network, so they get wheels.
+test-cluster: .venv/ready
+	$(BIN)/pip wheel --quiet --constraint constraints.txt --wheel-dir build/wheels '.[cluster]' setuptools
+	DISTBAB_WHEELS=build/wheels $(BIN)/pytest -q -s -x tests/cluster/test_cluster.py
 
 lint: .venv/ready
 	$(BIN)/ruff check .

@@ -1,12 +1,9 @@
-"""One instance across all nodes of the Ray cluster that this runs on.
+"""One hard instance across all nodes of a Ray cluster.
 
-python jobs/certify.py NET PROP [options of `distbab verify`]
+ray submit cluster.yaml jobs/certify.py -- NET PROP [options of `distbab verify`]
 """
 
-import sys
-
-from distbab.cli.main import run
+from distbab.cli.job import run_on_cluster
 
 if __name__ == "__main__":
-    sys.argv[1:1] = ["verify", "--address", "auto"]
-    run()
+    run_on_cluster("verify")

@@ -9,10 +9,10 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from distbab.branching.registry import RULES
-from distbab.problem.offline import EMBEDDED_RAY, stay_offline
+from distbab.problem.offline import RAY_ADDRESSING, stay_offline
 from distbab.search.warm_up import compile_kernels
 
-stay_offline(EMBEDDED_RAY)
+stay_offline(RAY_ADDRESSING)
 os.environ.pop("MLFLOW_TRACKING_URI", None)
 
 settings.register_profile(

@@ -38,7 +38,7 @@ def planted(seed, width):
 
 
 def near_threshold(seed):
-    rng, layers, lower, upper, row = small(seed)
+    _rng, layers, lower, upper, row = small(seed)
     maximum = exact_maximum(layers, lower, upper, row)
     return Case(layers, at_most(lower, upper, row, maximum + (1e-6 if seed % 2 else -1e-6)), UNSAT if seed % 2 else SAT)
 

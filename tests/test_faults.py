@@ -72,8 +72,8 @@ def hard():
 @pytest.fixture
 def slow(tmp_path):
     """A search of some seconds that ends in `unsat`."""
-    (tmp_path / "net.onnx").write_bytes(dense_onnx(random_layers(np.random.default_rng(0), [30, 50, 1], bias=0.05)))
-    (tmp_path / "prop.vnnlib").write_text(vnnlib_text([-1] * 30, [1] * 30, 1, "(>= Y_0 LIMIT)"))
+    (tmp_path / "net.onnx").write_bytes(dense_onnx(random_layers(np.random.default_rng(0), [30, 100, 1], bias=0.05)))
+    (tmp_path / "prop.vnnlib").write_text(vnnlib_text([-1] * 30, [1] * 30, 1, "(>= Y_0 5.9)"))
     return [tmp_path / "net.onnx", tmp_path / "prop.vnnlib", "--relaxation", "lp", "--no-track", "--json"]
 
 

@@ -67,7 +67,7 @@ def test_the_dual_approaches_the_lp(seed):
 
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_cvxpy_solves_the_same_lp(solver):
-    rng, layers, lower, upper, row = instance(3)
+    _rng, layers, lower, upper, row = instance(3)
     prop = at_most(lower, upper, row, 0, (np.ones((1, len(lower))), [(lower + upper).sum() / 2]))
     job = job_for(layers, prop, "lp", solver=solver)
     ours, highs = (

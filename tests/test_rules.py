@@ -69,7 +69,7 @@ def test_the_search_is_complete_when_a_users_rule_declines(solver):
 
 @pytest.mark.parametrize(("name", "leaves"), [("lp-simplified:3", 8), ("sdp-coordinate:5", 5)])
 def test_one_step_can_make_many_parts(name, leaves):
-    rng, layers, lower, upper = random_instance(0, inputs=(8, 9), width=(25, 26), depth=(1, 2))
+    _rng, layers, lower, upper = random_instance(0, inputs=(8, 9), width=(25, 26), depth=(1, 2))
     bracket = distbab.bound(
         layers, at_most(lower, upper, [1, 0, 0], 0), "Y_0", branching=name, max_branches=1, track=False
     )

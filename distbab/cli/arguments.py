@@ -64,7 +64,7 @@ def build_parser() -> argparse.ArgumentParser:
         help="stop when the two are this close, relatively (default: 0.02)",
     )
 
-    add_list_options(command("bench", "bench", "Verify the rows of a VNN-COMP instance list, on one pool.", True))
+    _add_list_options(command("bench", "bench", "Verify the rows of a VNN-COMP instance list, on one pool.", True))
 
     add = _on_files(
         command("check", "check", "Check a proof, or the witness in a result file, without searching.")
@@ -103,6 +103,11 @@ def _on_data(parser: argparse.ArgumentParser) -> argparse.ArgumentParser:
         metavar="DIR",
         help="for the table, the adversarial inputs and the report (default: a new folder)",
     )
+    add_data_options(parser)
+    return parser
+
+
+def add_data_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("data").add_argument
     add("--count", type=int, metavar="N", help="use only the first N samples")
     add("--label-column", metavar="COLUMN", help="in a CSV: first, last, a name, or a number from 1")
@@ -129,10 +134,9 @@ def _on_data(parser: argparse.ArgumentParser) -> argparse.ArgumentParser:
         metavar="R",
         help="each feature or channel moves by its R times the radius",
     )
-    return parser
 
 
-def add_list_options(parser: argparse.ArgumentParser) -> None:
+def _add_list_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("instances", type=Path, metavar="INSTANCES.csv", help="rows of network, property, timeout")
     parser.add_argument("--out", type=Path, metavar="FILE", help="write a CSV row for each instance")
     parser.add_argument(

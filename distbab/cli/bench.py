@@ -3,26 +3,21 @@
 from __future__ import annotations
 
 from argparse import Namespace
-from dataclasses import replace
+from pathlib import Path
 
 from distbab.cli.arguments import settings_from
 from distbab.cli.output import output_file, print_json, tell, tell_logged, write, writing
-from distbab.formats.instances import read_instances
 from distbab.formats.tables import csv_line
-from distbab.session.batch import COLUMNS, Row, run_batch
-from distbab.session.question import Question
+from distbab.session.batch import COLUMNS, Row, listed_questions, run_batch
 from distbab.session.session import Session
 from distbab.tracking.progress import ProgressBar
 
 
 def bench(arguments: Namespace) -> int:
     """An instance that cannot be read is reported and passed over, and makes the status 2."""
-    path, settings, instances = arguments.instances, settings_from(arguments), read_instances(arguments.instances)
-    questions = [
-        Question(i.network, i.prop, replace(settings, timeout=settings.timeout or i.timeout), names=i.names)
-        for i in instances
-    ]
-    inputs = [path, *(file for i in instances for file in (i.network, i.prop))]
+    path, settings = arguments.instances, settings_from(arguments)
+    questions = listed_questions(path, settings)
+    inputs = [path, *(file for q in questions for file in (q.network, q.prop) if isinstance(file, Path))]
     if arguments.results:
         with writing(arguments.results):
             arguments.results.mkdir(parents=True, exist_ok=True)

@@ -31,21 +31,26 @@ def radius(arguments: Namespace) -> int:
     return _run(arguments, lambda session, samples, advance: inquiries.radius(session, samples, *limits, advance))
 
 
-def _run(arguments: Namespace, inquire: Callable[[Session, Samples, Callable[[], None]], Any]) -> int:
-    settings, options = (
-        settings_from(arguments).for_samples(),
-        {name: getattr(arguments, name) for name in DataOptions.__annotations__},
-    )
-    samples = Samples(arguments.network, arguments.data, settings.output, cast(DataOptions, options))
+def samples_from(arguments: Namespace) -> Samples:
+    samples = Samples(arguments.network, arguments.data, arguments.output, cast(DataOptions, _data_options(arguments)))
     if samples.divide_by != 1:
         tell(f"Values are divided by {samples.divide_by:g}, and clipped to [{samples.clip[0]}, {samples.clip[1]}].")
+    return samples
+
+
+def _data_options(arguments: Namespace) -> dict[str, object]:
+    return {name: getattr(arguments, name) for name in DataOptions.__annotations__}
+
+
+def _run(arguments: Namespace, inquire: Callable[[Session, Samples, Callable[[], None]], Any]) -> int:
+    settings, samples = settings_from(arguments).for_samples(), samples_from(arguments)
     folder = arguments.out or next(
         p for n in itertools.count(1) if not (p := Path(f"{arguments.command}-{n}")).exists()
     )
     with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
     with Session(settings) as session:
-        group = start_logging(session, arguments.command, samples, options)
+        group = start_logging(session, arguments.command, samples, _data_options(arguments))
         with ProgressBar(len(samples.x)) as bar:
             result = inquire(session, samples, bar.advance)
         figures = _figures(result)

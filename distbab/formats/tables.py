@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import csv
 import io
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 from distbab.formats.files import read_text
@@ -36,6 +36,11 @@ def read_rows(path: Path) -> Rows:
     except csv.Error as error:
         raise InputError(f"{path}, line {reader.line_num}: {error}") from None
     return rows
+
+
+def csv_text(rows: Sequence[Mapping[str, object]], columns: Sequence[str] = ()) -> str:
+    columns = columns or list(dict.fromkeys(name for row in rows for name in row))
+    return csv_line(columns) + "".join(csv_line(row.get(name, "") for name in columns) for row in rows)
 
 
 def csv_line(cells: Iterable[object]) -> str:

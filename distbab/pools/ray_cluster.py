@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from distbab.problem.errors import InputError
-from distbab.problem.offline import EMBEDDED_RAY, stay_offline
+from distbab.problem.offline import RAY_ADDRESSING, stay_offline
 
 MAX_TEMP_PATH = 40  # Ray's socket paths must fit in 107 bytes
 
@@ -20,7 +20,7 @@ MAX_TEMP_PATH = 40  # Ray's socket paths must fit in 107 bytes
 @contextmanager
 def connected(address: str, workers: int) -> Iterator[dict[str, str]]:
     """Yields the environment that actors must restore. A Ray that already runs here is used as it is."""
-    stay_offline(EMBEDDED_RAY)
+    stay_offline(RAY_ADDRESSING)
     import ray
 
     if ray.is_initialized():
@@ -39,7 +39,9 @@ def connected(address: str, workers: int) -> Iterator[dict[str, str]]:
 @contextmanager
 def _embedded(workers: int) -> Iterator[dict[str, str]]:
     import ray
+    from ray._private import ray_constants
 
+    ray_constants.ENABLE_RAY_CLUSTER = os.environ[next(iter(RAY_ADDRESSING))] == "1"  # Ray may be imported already
     base = tempfile.gettempdir()
     with tempfile.TemporaryDirectory(
         prefix="distbab",
@@ -62,13 +64,24 @@ def _embedded(workers: int) -> Iterator[dict[str, str]]:
             ray.shutdown()
 
 
+def find_own_address_by(head: str) -> None:
+    """Make this process take the address from which it reaches `head`. Ray has no public switch for it."""
+    from ray._common.network_utils import node_ip_address_from_perspective
+    from ray._private import ray_constants, services
+
+    ray_constants.ENABLE_RAY_CLUSTER = True
+    services.node_ip_address_from_perspective = lambda _=None: node_ip_address_from_perspective(head)
+
+
 def _join(address: str) -> None:
     import ray
+    from ray._private import services
 
     try:
-        if address != "auto":  # Ray would keep trying for minutes
-            host, _, port = address.rpartition(":")
-            socket.create_connection((host.strip("[]"), int(port)), timeout=5).close()
+        head = services.get_ray_address_from_environment(address, None) if address == "auto" else address
+        host, _, port = head.rpartition(":")
+        socket.create_connection((host.strip("[]"), int(port)), timeout=5).close()  # Ray would try for minutes
+        find_own_address_by(head)
         ray.init(address=address, log_to_driver=False, logging_level=logging.ERROR)
     except (OSError, RuntimeError, ValueError, OverflowError) as error:
         raise InputError(f"cannot join a Ray cluster at {address}: {error}") from None

@@ -12,8 +12,9 @@ SWITCHES = {
     "MLFLOW_MODEL_CATALOG_URI": "",
     "ORT_DISABLE_TELEMETRY": "1",
 }
-# Keeps an embedded Ray on loopback. Without it, Ray finds its own address by way of a public one.
-EMBEDDED_RAY = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
+# Without this, Ray finds its own address by way of a public one. With it, Ray stays on loopback
+# unless `find_own_address_by` has been called.
+RAY_ADDRESSING = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
 
 
 def stay_offline(also: dict[str, str] | None = None) -> None:

@@ -5,11 +5,14 @@ from __future__ import annotations
 import time
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
 from typing import Any
 
-from distbab.formats.tables import csv_line
+from distbab.formats.instances import read_instances
+from distbab.formats.tables import csv_text
 from distbab.formats.witness import result_text
+from distbab.problem.settings import Settings
 from distbab.session.question import Question
 from distbab.session.session import Answered, Session
 from distbab.tracking.report.group_pages import list_page
@@ -26,6 +29,14 @@ class BatchResult:
     counts: Counter[str]  # of each verdict
     seconds: float
     run_id: str | None
+
+
+def listed_questions(path: Path, settings: Settings) -> list[Question]:
+    """A timeout in the settings overrides the list's own."""
+    return [
+        Question(row.network, row.prop, replace(settings, timeout=settings.timeout or row.timeout), names=row.names)
+        for row in read_instances(path)
+    ]
 
 
 def run_batch(
@@ -50,9 +61,10 @@ def run_batch(
     counts = Counter(row["verdict"] for row in ordered)
     if group is None:
         return BatchResult(ordered, counts, seconds, None)
-    table = csv_line(COLUMNS) + "".join(csv_line(row[column] for column in COLUMNS) for row in ordered)
-    totals = {**counts, "decided": counts["sat"] + counts["unsat"], "seconds": seconds}
-    session.tracker.end_group(group, totals, {"results.csv": table, "report.html": list_page(name, ordered)})
+    totals = {**counts, "decided": counts["sat"] + counts["unsat"], "seconds": seconds, "workers": session.pool.size}
+    session.tracker.end_group(
+        group, totals, {"results.csv": csv_text(ordered, COLUMNS), "report.html": list_page(name, ordered)}
+    )
     session.tracker.wait()
     for position, entry in entries.items():
         rows[position]["run_id"] = session.tracker.run_ids.get(entry.key)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import threading
 import time
 import warnings
@@ -31,7 +32,9 @@ class Tracker:
         self._patience = LOCAL_PATIENCE if tracking_uri().startswith("sqlite:") else SERVER_PATIENCE
         self._give_up_at = time.monotonic() + self._patience
         self.run_ids: dict[str, str] = {}  # by the entry's key
-        threading.Thread(target=self._upload, name="distbab-upload", daemon=True).start()
+        self._uploads = os.environ.get("DISTBAB_UPLOAD") != "later"
+        if self._uploads:
+            threading.Thread(target=self._upload, name="distbab-upload", daemon=True).start()
 
     def log_run(self, record: RunRecord) -> str | None:
         """The run's id, unless the store fails or is slow."""
@@ -82,6 +85,8 @@ class Tracker:
             warnings.warn(
                 f"the run is not logged: {entry.folder}: {error.strerror or error}", InputWarning, stacklevel=2
             )
+            return
+        if not self._uploads:
             return
         with self._changed:
             self._give_up_at = self._give_up_at if self._waiting else time.monotonic() + self._patience

@@ -44,6 +44,11 @@ def accuracy_page(
     )
 
 
+def table_page(title: str, rows: Sequence[Mapping[str, Any]]) -> str:
+    columns = list(rows[0]) if rows else []
+    return page(title, table([[row[column] for column in columns] for row in rows[:MAX_ROWS]], columns))
+
+
 def list_page(title: str, rows: Sequence[Mapping[str, Any]]) -> str:
     times = sorted(row["seconds"] for row in rows if row["verdict"] in ("sat", "unsat"))
     steps = [(seconds, count + up) for count, seconds in enumerate(times) for up in (0, 1)]
