@@ -9,7 +9,7 @@ from typing import Any
 
 from plotly.offline import get_plotlyjs
 
-from distbab.cli.output import writing
+from distbab.cli.output import say, writing
 from distbab.tracking.report.drawing import page
 
 
@@ -32,5 +32,5 @@ def chart(figure: Any, height: int = 480) -> str:
 def save(path: Path, title: str, *parts: str) -> int:
     with writing(path):
         path.write_text(page(title, f"<script>{get_plotlyjs()}</script>", *parts), encoding="utf-8", errors="replace")
-    print(path)
+    say(path)
     return 0

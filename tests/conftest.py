@@ -43,13 +43,10 @@ def forget_registered_rules():
     RULES.update(before)
 
 
-def run_cli(*words, env=None, **options):
-    command = [sys.executable, "-m", "distbab", *map(str, words)]
-    return subprocess.run(
-        command,
-        capture_output=True,
-        text=True,
-        env=os.environ | (env or {}),
-        timeout=240,
-        **options,
-    )
+def run_script(*words, env=None, cwd=ROOT):
+    command = [sys.executable, *map(str, words)]
+    return subprocess.run(command, capture_output=True, text=True, env=os.environ | (env or {}), timeout=240, cwd=cwd)
+
+
+def run_cli(*words, **options):
+    return run_script("-m", "distbab", *words, **options)

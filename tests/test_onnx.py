@@ -182,6 +182,26 @@ def test_windows(operator, seed):
     assert_matches_runtime(graph, if_it_runs=True)
 
 
+@given(seed=seeds)
+def test_resizing(seed):
+    rng = np.random.default_rng(seed)
+    graph = GraphBuilder([1, 2, 4, 5], opset=19)
+    modes = {
+        "mode": ["nearest", "linear"],
+        "coordinate_transformation_mode": ["half_pixel", "asymmetric", "align_corners", "pytorch_half_pixel"],
+        "nearest_mode": ["floor", "ceil", "round_prefer_floor", "round_prefer_ceil"],
+    }
+    by = [np.array([1, 1, *rng.choice([0.5, 1, 2, 4], 2)])] if seed % 2 else ["", ints(1, 2, *rng.choice([1, 2, 8], 2))]
+    graph("Resize", "x", "", *by, **{name: str(rng.choice(values)) for name, values in modes.items()})
+    assert_matches_runtime(graph, if_it_runs=True)
+
+
+def test_upsample():
+    graph = GraphBuilder([1, 1, 2, 3], opset=9)
+    graph("Upsample", graph("Upsample", "x", np.array([1, 1, 2, 3.0])), np.array([1, 1, 2, 2.0]), mode="linear")
+    assert_matches_runtime(graph)
+
+
 def test_attributes_of_old_opsets():
     graph = GraphBuilder([1, 6], opset=8)
     value = graph("Pad", graph("Clip", "x", min=-1.0), pads=[0, 1, 0, 1], value=2.0)

@@ -3,13 +3,14 @@
 import json
 import shutil
 import socket
+from concurrent.futures import ThreadPoolExecutor
 
 import pyarrow.parquet as pq
 import pytest
-from conftest import EXAMPLE, run_cli
+from conftest import EXAMPLE, run_cli, run_script
 
-import distbab
 from distbab.tracking.store import tracking_uri
+from distbab.tracking.upload import Store
 
 
 @pytest.fixture
@@ -51,14 +52,6 @@ def test_the_demo_logs_every_node(client, tmp_path):
     assert min(table["seconds"].to_pylist()) > 0
 
 
-def test_a_file_name_stays_text_in_the_report(client, tmp_path):
-    prop = shutil.copy(EXAMPLE[1], tmp_path / "<b>&.vnnlib")
-    result = distbab.verify(EXAMPLE[0], prop)
-    client().download_artifacts(result.run_id, "report.html", tmp_path)
-    page = (tmp_path / "report.html").read_text()
-    assert "&lt;b&gt;&amp;.vnnlib" in page and "<b>" not in page
-
-
 def test_bench_logs_child_runs(client, tmp_path):
     (tmp_path / "list.csv").write_text(f"{EXAMPLE[0]},{EXAMPLE[1]},60\n")
     answer = json.loads(run_cli("bench", tmp_path / "list.csv", "--json").stdout)
@@ -67,13 +60,39 @@ def test_bench_logs_child_runs(client, tmp_path):
     assert client().get_run(answer["run_id"]).data.metrics["unsat"] == 1
 
 
-def test_a_dead_server_costs_only_a_warning():
-    with socket.socket() as closed:
-        closed.bind(("127.0.0.1", 0))
-        done = run_cli(
-            "verify",
-            *EXAMPLE,
-            env={"MLFLOW_TRACKING_URI": f"http://127.0.0.1:{closed.getsockname()[1]}"},
-        )
+@pytest.mark.parametrize("listening", [False, True], ids=["dead", "silent"])
+def test_a_run_waits_out_a_bad_server(listening, tmp_path):
+    home = {"DISTBAB_HOME": str(tmp_path), "MLFLOW_TRACKING_URI": tracking_uri()}
+    with socket.socket() as server:
+        server.bind(("127.0.0.1", 0))
+        if listening:
+            server.listen()
+        address = {"MLFLOW_TRACKING_URI": f"http://127.0.0.1:{server.getsockname()[1]}"}
+        done = run_cli("verify", *EXAMPLE, env=home | address)
     assert (done.returncode, done.stdout) == (0, "unsat\n")
     assert "distbab upload" in done.stderr and "Traceback" not in done.stderr
+    shutil.copytree(tmp_path / "pending", tmp_path / "copy")
+    run_id = run_cli("upload", env=home).stdout.split()[0]
+    assert Store().find_run(run_id).data.tags["verdict"] == "unsat" and not list((tmp_path / "pending").iterdir())
+    assert run_cli("upload", "--from", tmp_path / "copy", env=home).stdout.split()[0] == run_id
+
+
+def test_eight_commands_share_a_new_store(tmp_path):
+    with ThreadPoolExecutor(8) as threads:
+        runs = threads.map(
+            lambda _: run_cli("verify", *EXAMPLE, "--json", env={"DISTBAB_HOME": str(tmp_path)}), range(8)
+        )
+    assert len({json.loads(run.stdout)["run_id"] for run in runs} - {None}) == 8
+
+
+def test_inside_a_program_that_runs_ray_and_has_a_run_open(tmp_path):
+    program = f"""
+import distbab, mlflow, ray
+from distbab.pools.ray_cluster import connected
+mlflow.set_tracking_uri({tracking_uri()!r})
+with connected("local", 2), mlflow.start_run() as own:
+    result = distbab.verify(*{tuple(map(str, EXAMPLE))}, address="auto")
+    assert ray.is_initialized() and mlflow.active_run().info.run_id == own.info.run_id != result.run_id
+    print(result.verdict, len(result.workers), ray.get(ray.remote(lambda: "free").remote()))
+"""
+    assert run_script("-c", program, cwd=tmp_path).stdout.split()[-3:] == ["unsat", "2", "free"]

@@ -6,7 +6,7 @@ from argparse import Namespace
 from pathlib import Path
 
 from distbab.cli.arguments import settings_from
-from distbab.cli.output import output_file, print_json, tell, tell_logged, write, writing
+from distbab.cli.output import output_file, print_json, say, tell, tell_logged, write, writing
 from distbab.formats.tables import csv_line
 from distbab.session.batch import COLUMNS, Row, listed_questions, run_batch
 from distbab.session.session import Session
@@ -33,7 +33,7 @@ def bench(arguments: Namespace) -> int:
             if row["verdict"] == "error":
                 tell(f"distbab: error: {row['reason']}")
             if not arguments.json:
-                print(f"{row['verdict']:8}{row['seconds']:7.2f}s  {row['onnx']} {row['vnnlib']}", flush=True)
+                say(f"{row['verdict']:8}{row['seconds']:7.2f}s  {row['onnx']} {row['vnnlib']}")
             bar.advance()
 
         write(table, csv_line(COLUMNS))

@@ -21,10 +21,12 @@ CAPABILITIES = {
 
 
 def supports(arguments: Namespace) -> int:
+    from distbab.cli.output import say
+
     lines = CAPABILITIES[arguments.capability]
     if arguments.capability == "--onnx-operators":
         from distbab.formats.onnx.reader import supported_operators
 
         lines = supported_operators()
-    print(*lines, sep="\n")
+    say(*lines)
     return 0

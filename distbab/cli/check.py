@@ -5,7 +5,7 @@ from __future__ import annotations
 from argparse import Namespace
 from dataclasses import asdict
 
-from distbab.cli.output import print_json, tell
+from distbab.cli.output import print_json, say, tell
 from distbab.session.checking import check_file
 
 
@@ -14,6 +14,6 @@ def check(arguments: Namespace) -> int:
     if arguments.json:
         print_json(asdict(result))
     else:
-        print("valid" if result.valid else "invalid", flush=True)
+        say("valid" if result.valid else "invalid")
     tell(f"{arguments.proof}: {result.reason}.")
     return 0 if result.valid else 3

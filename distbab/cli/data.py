@@ -11,7 +11,7 @@ from typing import Any, cast
 import numpy as np
 
 from distbab.cli.arguments import settings_from
-from distbab.cli.output import print_json, tell, tell_logged, writing
+from distbab.cli.output import print_json, say, tell, tell_logged, writing
 from distbab.session import robustness as inquiries
 from distbab.session.data_outputs import accuracy_curve, logged, output_files, start_logging
 from distbab.session.robustness import Radii, Robustness
@@ -55,7 +55,7 @@ def _run(arguments: Namespace, inquire: Callable[[Session, Samples, Callable[[],
             result = inquire(session, samples, bar.advance)
         figures = _figures(result)
         if not arguments.json:
-            print(_as_text(figures), flush=True)
+            say(_as_text(figures))
         for name, content in output_files(samples, result).items():
             with writing(folder / name):
                 (folder / name).write_bytes(content)

@@ -29,13 +29,13 @@ def job_parser(description: str | None) -> ArgumentParser:
 
 
 def show_table(arguments: Namespace, rows: Sequence[Mapping[str, Any]], run_id: str | None) -> int:
-    from distbab.cli.output import print_json, tell_logged, writing
+    from distbab.cli.output import print_json, say, tell_logged, writing
     from distbab.formats.tables import csv_text
 
     if arguments.json:
         print_json({"rows": rows, "run_id": run_id})
     else:
-        print(csv_text(rows), end="", flush=True)
+        say(csv_text(rows).rstrip())
     tell_logged(run_id)
     if arguments.out:
         with writing(arguments.out):

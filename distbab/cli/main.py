@@ -31,6 +31,7 @@ def run(
     warnings.showwarning = lambda message, *_, **__: print(f"distbab: warning: {message}", file=sys.stderr)
     try:
         arguments = (parser or build_parser()).parse_args(namespace=argparse.Namespace(started=_process_start()))
+        sys.stdout = sys.stderr  # Ray, for one, prints its troubles there
         status = (command or _handler(arguments))(arguments)
     except SystemExit as stop:
         status = int(stop.code or 0)
@@ -48,7 +49,7 @@ def run(
         traceback.print_exc()
         print("distbab: this is a fault in distbab, not in your input", file=sys.stderr)
         status = 1
-    for stream in sys.stdout, sys.stderr:
+    for stream in filter(None, (sys.__stdout__, sys.stderr)):
         with suppress(OSError):
             stream.flush()
     # A thread that a timeout left inside a solver must not delay the exit.

@@ -16,6 +16,11 @@ from distbab.problem.errors import InputError
 from distbab.problem.result import Outcome
 
 
+def say(*lines: object) -> None:
+    """To the real standard output, which `main` keeps from the libraries."""
+    print(*lines, sep="\n", file=sys.__stdout__, flush=True)
+
+
 def tell(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
 
@@ -32,7 +37,7 @@ def summary(outcome: Outcome) -> str:
 def print_json(content: Outcome | dict[str, Any]) -> None:
     import json
 
-    print(json.dumps(_plain(content), allow_nan=False), flush=True)
+    say(json.dumps(_plain(content), allow_nan=False))
 
 
 def _plain(value: Any) -> Any:

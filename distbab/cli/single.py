@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from distbab.cli.arguments import settings_from
-from distbab.cli.output import output_file, print_json, refuse_overwriting, summary, tell, tell_logged, write
+from distbab.cli.output import output_file, print_json, refuse_overwriting, say, summary, tell, tell_logged, write
 from distbab.formats.vnnlib.reader import read_property
 from distbab.formats.witness import result_text, standard_answer
 from distbab.problem.errors import InputError
@@ -81,7 +81,7 @@ def _session(arguments: Namespace) -> Iterator[tuple[Session, ProgressLine]]:
 def _announce(arguments: Namespace, session: Session, outcome: Outcome, record: RunRecord, text: str) -> None:
     """The verdict goes out before any logging."""
     if not arguments.json:
-        print(text, flush=True)
+        say(text)
     tell(summary(outcome))
     outcome = session.log(outcome, record)
     tell_logged(outcome.run_id)

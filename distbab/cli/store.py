@@ -9,7 +9,7 @@ import sys
 from argparse import Namespace
 from pathlib import Path
 
-from distbab.cli.output import tell, writing
+from distbab.cli.output import say, tell, writing
 from distbab.problem.errors import InputError
 from distbab.problem.offline import stay_offline
 from distbab.tracking.spool import waiting_entries
@@ -32,7 +32,7 @@ def report(arguments: Namespace) -> int:
     path = arguments.out or Path(f"report-{name}.html")
     with writing(path):
         path.write_bytes(page)
-    print(path)
+    say(path)
     return 0
 
 
@@ -64,6 +64,6 @@ def upload(arguments: Namespace) -> int:
     if entries:
         with open_store() as store:
             for entry in entries:
-                print(store.upload(entry, is_retry=True), entry.name, flush=True)
+                say(f"{store.upload(entry, is_retry=True)} {entry.name}")
     tell(f"{len(entries)} waiting run{'s' * (len(entries) != 1)} uploaded.")
     return 0

@@ -42,24 +42,24 @@ def read_dataset(path: Path, label_column: str | None = None) -> tuple[np.ndarra
 def _from_table(path: Path, label_column: str | None) -> tuple[np.ndarray, np.ndarray]:
     """Above the samples there may be titles, and a header."""
     rows = read_rows(path)
-    first = next((i for i, (_, cells) in enumerate(rows) if _is_sample(cells)), None)
+    first = next((i for i, (_, cells) in enumerate(rows) if _is_sample(cells, label_column)), None)
     if first is None:
         raise InputError(f"{path}: no row holds a sample: expected numbers, and a label, on each")
-    width = len(rows[first][1])
-    header = [cell.lower() for cell in rows[first - 1][1]] if first and len(rows[first - 1][1]) == width else None
-    # A header such as `0,1,2,label` has a number for each feature.
-    if header is None and {cell.lower() for cell in rows[first][1]} & {*LABEL_NAMES, (label_column or "y").lower()} - {
-        c for c in rows[first][1] if _NUMERIC.fullmatch(c)
-    }:
-        header, first = [cell.lower() for cell in rows[first][1]], first + 1
+    width, above = len(rows[first][1]), [cell.lower() for cell in rows[first - 1][1]] if first else []
+    header = above if len(above) == width else None
     values = _numbers(path, rows[first:], width)
     label = _label_column(path, header, values, label_column)
     is_index = [bool(header) and (name == "" or name.startswith("unnamed:")) for name in header or [""] * width]
     return values[:, [k for k in range(width) if k != label and not is_index[k]]], values[:, label]
 
 
-def _is_sample(cells: list[str]) -> bool:
-    return len(cells) > 1 and 2 * sum(bool(_NUMERIC.fullmatch(cell)) for cell in cells) > len(cells)
+def _is_sample(cells: list[str], label_column: str | None) -> bool:
+    """A sample with gaps is still one, and is not passed over. A header such as `0,1,2,label` is not."""
+    words = [cell.lower() for cell in cells if cell and not _NUMERIC.fullmatch(cell)]
+    names_the_label = {*LABEL_NAMES, (label_column or "").lower()} & set(words)
+    return (
+        len(cells) > 1 and 2 * len(words) <= len(cells) and len(words) < sum(map(bool, cells)) and not names_the_label
+    )
 
 
 def _numbers(path: Path, rows: Rows, width: int) -> np.ndarray:

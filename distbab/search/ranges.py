@@ -64,6 +64,7 @@ def _neuron_bounds(
         for sign in 1.0, -1.0:
             crew.map(bound, [(index, sign) for index in parts])
 
+    folding.sweep()
     folding.sweep(lambda _, layer, __: refine(layer, np.arange(*folding.starts[layer : layer + 2])), refine_stable=True)
     neurons = slice(len(folding.free), folding.size)
     return folding.lower[neurons], folding.upper[neurons]

@@ -108,8 +108,7 @@ class Hosts:
             mount --bind {0} /mnt/home; mount --bind {1} /mnt/wheels; cp {2}/host /mnt/key
             mount --bind {2}/passwd /etc/passwd; mount --bind {2}/hosts /etc/hosts
             [ {name} = launcher ] || mount -t tmpfs none {3}
-            [ {name} = launcher ] && [ "$(echo {3} | cut -d/ -f2)" = tmp ] || mount -t tmpfs none /tmp
-            mount -t tmpfs none /dev/shm; mount -t tmpfs none /run; mkdir /run/sshd; cd /
+            mount -t tmpfs none /tmp; mount -t tmpfs none /dev/shm; mount -t tmpfs none /run; mkdir /run/sshd; cd /
             exec /usr/sbin/sshd -D -f /dev/null -h /mnt/key -o StrictModes=no -o UseDNS=no""".format(*quoted, name=name)
         namespaces = ["unshare", "--pid", "--fork", "--kill-child", "--mount-proc", "--uts", "--ipc"]
         self._started[name] = subprocess.Popen(

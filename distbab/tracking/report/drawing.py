@@ -50,7 +50,7 @@ def table(rows: Sequence[Sequence[object]], header: Sequence[str] = ()) -> str:
 
 
 def bar(value: float, most: float, label: str) -> Html:
-    return Html(f'<span class="bar" style="width:{7 * value / (most or 1):.2f}em"></span>{escape(label)}')
+    return Html(f'<span class="bar" style="width:{4.5 * value / (most or 1):.2f}em"></span>{escape(label)}')
 
 
 def legend(colours: Mapping[str, str]) -> str:

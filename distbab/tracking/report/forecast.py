@@ -6,7 +6,7 @@ import math
 
 from distbab.search.ledger import Progress
 
-HEDGE = "This extends the recent trend, and can be off by a factor of ten or more."
+HEDGE = "This only extends the recent trend, which tends to slow: the truth can be ten times more, or far worse."
 
 
 def forecast(history: list[Progress], goal: float) -> str:
@@ -19,7 +19,7 @@ def forecast(history: list[Progress], goal: float) -> str:
         return "The last search was too short to estimate the work left."
     start, last = history[fresh].seconds, samples[-1]
     spent = last.seconds - start
-    earlier = min(samples, key=lambda sample: abs(sample.seconds - start - spent / 4))
+    earlier = min(samples, key=lambda sample: abs(sample.seconds - start - spent / 2))
     doublings = math.log2(spent / max(earlier.seconds - start, 1e-9))
     peak = max(samples, key=lambda sample: sample.open_nodes)
     if last.open_nodes < 0.9 * peak.open_nodes:

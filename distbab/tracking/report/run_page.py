@@ -92,7 +92,7 @@ def _time_spent(record: RunRecord) -> str:
 
 
 def _layers(record: RunRecord) -> str:
-    if not record.model or not record.unstable:
+    if not record.model or not any(record.unstable):
         return ""
     network, cuts = record.model.network, record.nodes["variable"][record.nodes["side"] > 0]
     splits = Counter(dict(enumerate(np.bincount(np.searchsorted(network.layer_starts, cuts, side="right")).tolist())))
