@@ -31,9 +31,11 @@ setup_commands:
   - ~/distbab-venv/bin/python -m distbab.pools.ray_node environment > ~/.distbab-environment
   - grep -qs distbab-environment ~/.bashrc || printf '\n. ~/.distbab-environment\n' >> ~/.bashrc
 
+# `ray up` exports its own values of these variables, so they are set again here. The newer autoscaler
+# starts only some of a fixed list of hosts.
 head_start_ray_commands:
   - ray stop
-  - ulimit -n 65536; python -m distbab.pools.ray_node start --head --port=6379 --autoscaling-config=~/ray_bootstrap_config.yaml
+  - ulimit -n 65536; RAY_USAGE_STATS_ENABLED=0 RAY_enable_autoscaler_v2=0 python -m distbab.pools.ray_node start --head --port=6379 --autoscaling-config=~/ray_bootstrap_config.yaml
 worker_start_ray_commands:
   - ray stop
-  - ulimit -n 65536; python -m distbab.pools.ray_node start --address=$RAY_HEAD_IP:6379
+  - ulimit -n 65536; RAY_USAGE_STATS_ENABLED=0 python -m distbab.pools.ray_node start --address=$RAY_HEAD_IP:6379

@@ -45,7 +45,7 @@ setup_commands:
 
 head_start_ray_commands:
   - ray stop
-  - ulimit -n 65536; python -m distbab.pools.ray_node start --head --port=6379 --node-ip-address=$(hostname -I | cut -d' ' -f1) --autoscaling-config=~/ray_bootstrap_config.yaml
+  - ulimit -n 65536; RAY_USAGE_STATS_ENABLED=0 python -m distbab.pools.ray_node start --head --port=6379 --node-ip-address=$(hostname -I | cut -d' ' -f1) --autoscaling-config=~/ray_bootstrap_config.yaml
 worker_start_ray_commands:
   - ray stop
-  - ulimit -n 65536; python -m distbab.pools.ray_node start --address=$RAY_HEAD_IP:6379
+  - ulimit -n 65536; RAY_USAGE_STATS_ENABLED=0 python -m distbab.pools.ray_node start --address=$RAY_HEAD_IP:6379

@@ -14,11 +14,7 @@ from pathlib import Path
 from distbab.pools.ray_cluster import find_own_address_by
 from distbab.problem.offline import RAY_ADDRESSING, SWITCHES, stay_offline
 
-ON_A_CLUSTER = {
-    "RAY_AUTH_MODE": "token",
-    "RAY_enable_autoscaler_v2": "0",  # the newer one starts only some of a fixed list of hosts
-    "DISTBAB_UPLOAD": "later",  # runs wait on the head, to be fetched
-}
+ON_A_CLUSTER = {"RAY_AUTH_MODE": "token", "DISTBAB_UPLOAD": "later"}  # runs wait on the head, to be fetched
 
 
 def main() -> None:

@@ -45,7 +45,7 @@ def hosts(tmp_path_factory):
         (home / "work/net.onnx").write_bytes(
             dense_onnx(random_layers(np.random.default_rng(0), [30, 100, 1], bias=0.05))
         )
-        for name, limit in ("hard", 5.45), ("endless", 4.0), ("easy", 7), ("sat", 1):
+        for name, limit in ("hard", 5.6), ("endless", 4.0), ("easy", 7), ("sat", 1):
             (home / f"work/{name}.vnnlib").write_text(vnnlib_text([-1] * 30, [1] * 30, 1, f"(>= Y_0 {limit})"))
         (home / "work/list.csv").write_text(
             "".join(f"net.onnx,{name}.vnnlib,300\n" for name in ("easy", "sat", "hard"))
@@ -70,6 +70,8 @@ def test_hosts_that_join_mid_run_get_work(hosts):
         give_up = time.monotonic() + 900
         while not all(int(hosts.run(name, busy)) for name in ("worker1", "worker2")):
             assert job.poll() is None and time.monotonic() < give_up
+            # The head's actors would take the cores that the workers need for their installation.
+            hosts.run("head", "renice 19 $(ps -eo pid,args | awk '$2 ~ /ray::Actor/ {print $1}'); true")
             time.sleep(2)
         hosts.run("head", "kill $(ps -eo pid,args | awk '$2 == \"python\" && /certify.py/ {print $1}')")
         job.wait(60)
