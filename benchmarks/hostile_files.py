@@ -34,10 +34,12 @@ def main() -> None:
             start = time.perf_counter()
             done = subprocess.run(
                 [sys.executable, "-m", "distbab", "verify", EXAMPLES / "wisconsin.onnx", path, "--no-track"],
-                preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_AS, (2**32, 2**32)), capture_output=True, text=True, check=False,
+                preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_AS, (2**32, 2**32)),
+                capture_output=True, text=True, check=False,
             )  # fmt: skip
             print(
-                f"{name}: status {done.returncode} in {time.perf_counter() - start:.1f} s:{done.stderr.partition(path.name)[2]}",
+                f"{name}: status {done.returncode} in {time.perf_counter() - start:.1f} s:"
+                f"{done.stderr.partition(path.name)[2]}",
                 end="",
             )
     for inputs in 15_000, 150_000, 1_500_000:

@@ -47,10 +47,12 @@ def main() -> int:
             )
     plain, proving, checking, size = map(sum, zip(*rows, strict=True))
     print(
-        f"{len(rows) - rejected} of {len(rows)} proofs check. Search {plain:.1f} s; writing adds {proving / plain - 1:.0%};"
+        f"{len(rows) - rejected} of {len(rows)} proofs check. "
+        f"Search {plain:.1f} s; writing adds {proving / plain - 1:.0%};"
     )
     print(
-        f"checking takes {checking / plain:.2f} times the search; {size:.0f} MB in all, {max(r[3] for r in rows):.0f} MB at most"
+        f"checking takes {checking / plain:.2f} times the search; "
+        f"{size:.0f} MB in all, {max(r[3] for r in rows):.0f} MB at most"
     )
     return int(rejected > 0)
 

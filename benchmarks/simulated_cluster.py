@@ -165,13 +165,15 @@ def simulate(kind: str, workers: int, measured: Measured) -> None:
         busy = np.diff(np.clip(pool.work, since, end)).sum() / (workers * (end - since))
         print(f"{workers} workers, {name}: {busy:.0%} efficiency")
     print(
-        f"  {ledger.tree.size:,} nodes in {end - start:.0f} s, {pool.bytes / (end - start) / 1e6:.0f} MB/s through the driver"
+        f"  {ledger.tree.size:,} nodes in {end - start:.0f} s, "
+        f"{pool.bytes / (end - start) / 1e6:.0f} MB/s through the driver"
     )
     for first, last in (1, 4), (4, 7), (7, 10):
         if first in marks and last in marks:
             seconds, nodes, _ = np.subtract(marks[last], marks[first])
             print(
-                f"  {first} to {last} million nodes: {1e6 * seconds / nodes:.2f} us of the driver a node, peak {marks[last][2]:.0f} MiB"
+                f"  {first} to {last} million nodes: {1e6 * seconds / nodes:.2f} us of the driver a node, "
+                f"peak {marks[last][2]:.0f} MiB"
             )
 
 

@@ -37,7 +37,7 @@ def draw(arguments: Namespace) -> int:
     figure.update_xaxes(title="workers", tickvals=workers, type="log")
     figure.update_yaxes(title=f"speed, relative to {workers[0]} worker{'s' * (workers[0] > 1)}", rangemode="tozero")
     rows = [
-        (n, w, f"{s:,.4g}", f"{g:.2f}", f"{g / i:.0%}")
+        (n, w, f"{s:,.2f}", f"{g:.2f}", f"{g / i:.0%}")
         for n, w, s, g, i in zip(names, workers, speeds, gains, ideal, strict=True)
     ]
     note = paragraph("Speed is nodes a second for single runs, and instances a second for lists.", note=True)

@@ -20,7 +20,8 @@ def draw(arguments: Namespace) -> int:
     for results in load_results(arguments.sources):
         solved = sorted((seconds, name) for name, seconds in results.seconds.items() if seconds is not None)
         figure.add_scatter(
-            x=[seconds for seconds, _ in solved], y=list(range(1, len(solved) + 1)), text=[label(name) for _, name in solved],
+            x=[seconds for seconds, _ in solved], y=list(range(1, len(solved) + 1)),
+            text=[label(name) for _, name in solved],
             name=label(results.name), mode="lines+markers", line_shape="hv", marker_size=4,
         )  # fmt: skip
         rows.append((results.name, f"{len(solved)} of {len(results.seconds)}", f"{sum(s for s, _ in solved):.1f}"))

@@ -42,7 +42,8 @@ def draw(arguments: Namespace) -> int:
     ratios = [max(b, SHORTEST) / max(a, SHORTEST) for a, b in pairs.values() if a is not None and b is not None]
     summary = f"Above the line, {first.name} is faster."
     if ratios:
-        summary += f" On the {len(ratios)} that both solve, it has {geometric_mean(ratios):.2f} times the speed (geometric mean)."
+        summary += f" On the {len(ratios)} that both solve, "
+        summary += f"it has {geometric_mean(ratios):.2f} times the speed (geometric mean)."
     rows = [(name, *("unsolved" if s is None else f"{s:.2f}" for s in pair)) for name, pair in pairs.items()]
     header = "instance", first.name, second.name
     return save(

@@ -75,7 +75,7 @@ def normalise_rows(weights: np.ndarray, c: np.ndarray) -> tuple[np.ndarray, np.n
 
 
 def sdp_scores(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-    """Worst-case optimal SDP branching: halve the input with the largest `max(|l|, |u|)`. These bounds are on the inputs."""
+    """Worst-case optimal SDP branching: halve the input with the largest `max(|l|, |u|)` of its own bounds."""
     return np.maximum(np.abs(lower), np.abs(upper))
 
 

@@ -75,7 +75,8 @@ class Proved:
 def damage(records, rng, how):
     """In place. Says whether the proof had anything of that kind to damage."""
     wanted = {
-        "drop a leaf": ("node",), "change a split": ("variable", "point"), "flip a sign": ("lam", "gamma", "products", "recipes"),
+        "drop a leaf": ("node",), "change a split": ("variable", "point"),
+        "flip a sign": ("lam", "gamma", "products", "recipes"),
         "tighten a bound": ("bound", "upper", "new_upper"), "nan": None, "any number": None,
     }[how]  # fmt: skip
     places = [

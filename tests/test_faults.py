@@ -19,6 +19,7 @@ from oracles import exact_maximum, random_instance, random_layers
 import distbab
 from distbab.formats.sources import dense_onnx
 from distbab.pools.handle import PoolHandle
+from distbab.problem.deadline import Expired
 from distbab.problem.settings import Settings
 from distbab.search import checkpoint, dispatch, driver
 from distbab.search.frontier import BoundedFrontier
@@ -83,7 +84,8 @@ def assert_complete(nodes):
 
 
 def start(*words, seconds_between_saves=0.3):
-    code = f"import distbab.session.attempt as a, distbab.cli.main as m; a.SECONDS_BETWEEN_SAVES = {seconds_between_saves}; m.run()"
+    code = "import distbab.session.attempt as a, distbab.cli.main as m"
+    code += f"; a.SECONDS_BETWEEN_SAVES = {seconds_between_saves}; m.run()"
     return subprocess.Popen(
         [sys.executable, "-c", code, *map(str, words)], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
     )
@@ -262,3 +264,51 @@ def test_a_worker_with_another_version_is_refused(hard, monkeypatch):
     monkeypatch.setattr(ray_pool, "installed_version", lambda: "another")
     with pytest.raises(distbab.InputError, match="another version of distbab"):
         distbab.verify(*hard[:2], address="local", workers=1, **QUIET)
+
+
+def out_of_memory(*_):
+    raise MemoryError
+
+
+def test_no_memory_while_settling_closes_no_case(hard, monkeypatch, tmp_path):
+    options = QUIET | {"checkpoint": tmp_path, "attack": False}
+    with monkeypatch.context() as patch:
+        patch.setattr(driver.Search, "open_cases", property(out_of_memory))
+        assert distbab.verify(hard[0], hard[2], max_branches=0, **options).verdict == "unknown"
+    assert distbab.verify(hard[0], hard[2], **options).verdict == "sat"
+
+
+def test_no_memory_while_resuming_loses_no_node(hard, monkeypatch, tmp_path):
+    maximum, options = distbab.bound(*hard[:2], "Y_0", **QUIET).lower, QUIET | {"checkpoint": tmp_path}
+    distbab.bound(*hard[:2], "Y_0", max_branches=2, split="neuron", **options)
+    monkeypatch.setattr(driver, "revive", out_of_memory)
+    bracket = distbab.bound(*hard[:2], "Y_0", max_branches=4, split="neuron", **options)
+    assert bracket.verdict == "unknown" and bracket.upper >= maximum
+
+
+def test_a_clipped_tree_bounds_nothing_below_its_cutoff(monkeypatch, tmp_path):
+    rng, merge = np.random.default_rng(25), driver.Search._merge
+    layers = [(rng.normal(size=(b, a)) / a**0.5, rng.normal(size=b) * 0.1) for a, b in [(2, 8), (8, 8), (8, 3)]]
+    problem = layers, distbab.Property.box([-1, -1], [1, 1]), [1, 0, 0]
+    options = QUIET | {"checkpoint": tmp_path, "attack": False, "gap": 0.3, "workers": 1}
+
+    def stop_before_settling(search, reply):
+        merge(search, reply)
+        if not search.open_count:
+            raise Expired
+
+    with monkeypatch.context() as patch:
+        patch.setattr(driver.Search, "_merge", stop_before_settling)
+        distbab.bound(*problem, **options)
+    resumed = distbab.bound(*problem, relaxation="sdp", split="input", **options)
+    assert resumed.upper >= exact_maximum(layers, -np.ones(2), np.ones(2), np.eye(3)[0]) - 1e-6
+
+
+def test_a_saved_witness_outside_the_box_is_not_believed(tmp_path):
+    problem = [(np.ones((1, 1)), np.zeros(1))] * 2, at_most([0], [1], [1], 2)
+    distbab.verify(*problem, checkpoint=tmp_path, **QUIET)
+    arrays = dict(np.load(tmp_path / checkpoint.FILE_NAME))
+    facts = json.dumps(json.loads(arrays["facts"].tobytes()) | {"best_region": 0})
+    arrays |= {"facts": np.frombuffer(facts.encode(), np.uint8), "best_point": np.array([5.0])}
+    np.savez(tmp_path / checkpoint.FILE_NAME, **arrays)
+    assert distbab.verify(*problem, checkpoint=tmp_path, **QUIET).verdict == "unsat"

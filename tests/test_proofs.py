@@ -126,3 +126,41 @@ def test_the_command_on_a_proof_from_ray_and_on_a_witness(tmp_path):
     assert [run.returncode for run in runs] == [0, 3, 0, 3, 3, 2]
     assert not any("Traceback" in run.stderr for run in runs)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["proof", "result", "twin"]
+
+
+def one_relu(weight):
+    return [(np.full((1, 1), weight), np.zeros(1)), (np.ones((1, 1)), np.zeros(1))]
+
+
+@pytest.mark.parametrize("gamma", [1.0, 1e149, 1e308])
+def test_overflow_proves_nothing(gamma):
+    forged = [
+        record("region", region=0, middle=[1.5], radius=[1.0]),
+        *(record("bounds", layer=k, lower=[0.4 - k / 10], upper=[2.6 + k / 10]) for k in range(2)),
+        record("search", cases=[0], node=[0], open=[1], variables=[0], boxed=0, rows=[0]),
+        record("leaves", node=[0], case=[0], lam=np.zeros((1, 0)), gamma=[[gamma]]),
+    ]
+    reason = rejection(one_relu(1.0), at_most([0.5], [2.5], [1], 2), put_together([*forged, record("end")]))
+    assert "leaves" in reason or "gamma is out of range" in reason or "node 0" in reason
+
+
+@pytest.mark.parametrize("lower", [-1e-21, -1e149, -1e308])
+def test_a_chord_that_underflows_proves_nothing(lower):
+    products = 1e22 * np.eye(8, 1, -4)
+    leaf = {"lower": [-1.0, lower], "upper": [1.0, 1e-21], "products": products, "gamma": [1e22], "squares": [0.5, 0.5]}
+    forged = [
+        record("region", region=0, middle=[0.0], radius=[1.0]),
+        record("bounds", layer=0, lower=[lower], upper=[1e-21]),
+        record("bounds", layer=1, lower=[-1.0], upper=[1.0]),
+        record("search", cases=[0], node=[0], open=[1], variables=[0, 1], boxed=0, rows=[0]),
+        record("sdp", node=[0], case=0, keep_active=0, **leaf),
+    ]
+    reason = rejection(one_relu(2.0**-70), at_most([-1], [1], [1], 4e-22), put_together([*forged, record("end")]))
+    assert "positive definite" in reason or "out of range" in reason
+
+
+def test_the_excluded_end_of_a_box_is_no_witness(tmp_path):
+    declared = "(declare-const X_0 Real)(declare-const Y_0 Real)"
+    (tmp_path / "prop.vnnlib").write_text(f"{declared}(assert (> X_0 0.5))(assert (<= X_0 1))(assert (<= Y_0 0.5))")
+    (tmp_path / "result.txt").write_text("sat\n((X_0 0.5))")
+    assert not distbab.check(one_relu(1.0), tmp_path / "prop.vnnlib", tmp_path / "result.txt").valid

@@ -36,17 +36,26 @@ CACHE_FOLDER = Path(os.environ.get("DISTBAB_CACHE") or Path(_USER_CACHE, "distba
 _helpers: dict[Callable[..., Any], bool] = {}
 _lock = threading.Lock()
 _DIGEST_BYTES = 32
+_OWN_SOURCE = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+
+
+@functools.cache
+def _source(module_name: str) -> bytes:
+    """Read at import, so that an upgrade under a running process cannot give old code a new name."""
+    return Path(sys.modules[module_name].__file__ or "").read_bytes()
 
 
 def compiled(function: Function) -> Function:
     """Lets kernels call `function`."""
     _helpers[function] = False
+    _source(function.__module__)
     return function
 
 
 def inlined(function: Function) -> Function:
     """As `compiled`, for a function that is small, or takes or returns a vector."""
     _helpers[function] = True
+    _source(function.__module__)
     return function
 
 
@@ -114,14 +123,12 @@ def _runtime() -> tuple[llvm.TargetMachine, llvm.ExecutionEngine]:
 def _fingerprint(module_name: str) -> str:
     """Covers the machine, this folder, the module, and what it imports from other modules."""
     module = sys.modules[module_name]
-    digest = hashlib.sha256(Path(module.__file__ or "").read_bytes())
+    digest = hashlib.sha256(_source(module_name) + _OWN_SOURCE)
     for name, value in vars(module).items():
         if isinstance(value, FunctionType) and value in _helpers and value.__module__ != module_name:
             digest.update(_fingerprint(value.__module__).encode())
         elif isinstance(value, int | float) or hasattr(value, "_fields"):
             digest.update(repr((name, getattr(value, "_fields", value))).encode())
-    for path in sorted(Path(__file__).parent.glob("*.py")):
-        digest.update(path.read_bytes())
     machine = llvm.get_process_triple(), llvm.get_host_cpu_name(), CPU_FEATURES, ROW_BYTES
     digest.update(repr((llvmlite.__version__, machine)).encode())
     return digest.hexdigest()

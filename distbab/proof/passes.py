@@ -111,7 +111,9 @@ class Passes:
 
         def substitute(layer: int, rows: np.ndarray, lam: np.ndarray) -> np.ndarray:
             self._blocks[layer].add_transposed(rows - self.starts[layer], lam, c)
-            return self.bias[rows] @ lam + slack[rows] @ np.abs(lam)
+            cost = slack[rows] @ np.abs(lam)
+            require(cost < 1e270, "the multipliers are so large that a sum could overflow")
+            return self.bias[rows] @ lam + cost
 
         for rows, weights in seeds:
             if len(rows):
@@ -147,8 +149,9 @@ class Passes:
 
 
 def highest(slopes: np.ndarray, offset: np.ndarray, lower: np.ndarray | float, upper: np.ndarray | float) -> np.ndarray:
-    """Of linear forms over boxes of `t`. The forms' slack has allowed for this sum."""
-    return offset + (slopes * np.where(slopes > 0, upper, lower)).sum(0)
+    """Of linear forms over boxes of `t`. The forms' slack has allowed for this sum. Overflow gives NaN."""
+    value = offset + (slopes * np.where(slopes > 0, upper, lower)).sum(0)
+    return np.where(np.isfinite(value), value, np.nan)
 
 
 class _Block:

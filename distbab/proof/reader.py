@@ -13,13 +13,14 @@ import numpy as np
 HEADER = b"distbab proof 1\n"
 MAX_RECORD_BYTES = 2**32
 
-# For each kind, its arrays: a type (f finite, n natural, i integer) and a letter for each axis.
+# For each kind, its arrays: a type (f below 1e150 in size, n natural, i integer) and a letter for each axis.
 # Axes with one letter have one length. Those in capitals are set by the network or the search.
 _CLAIMS = "node n:b lower f:bX upper f:bX phase i:bM owner n:c variable n:c sign i:c bound f:c"
+_SPLITS = "neurons n:m rows n:r split_leaf i:bs split_neuron i:bs"
 SCHEMA = {
     "region": "region n: middle f:I radius f:I",
     "bounds": "layer n: lower f:w upper f:w",
-    "trees": "neuron n:b sign f:b bound f:b neurons n:m rows n:r split_leaf i:bs split_neuron i:bs lam f:blm gamma f:blr",
+    "trees": f"neuron n:b sign f:b bound f:b {_SPLITS} lam f:blm gamma f:blr",
     "close": "cases n:b",
     "search": "cases n:c node n:b open n:b variables n:v boxed n: rows n:r",
     "split": "node n:b children n:2b variable n:b point f:b",
@@ -61,6 +62,7 @@ def records(file: BinaryIO, sizes: dict[str, int]) -> Iterator[tuple[str, Simple
             content = b"".join(file.read(min(2**24, size - done)) for done in range(0, size, 2**24))
             require(len(content) == size, "the file ends in the middle of a record")
             array = np.frombuffer(content, f"<{code}").reshape(shape).astype(float if number == "f" else np.int64)
-            require(np.isfinite(array) if number == "f" else number == "i" or array >= 0, f"{name} is out of range")
+            in_range = np.abs(array) < 1e150 if number == "f" else number == "i" or array >= 0
+            require(in_range, f"{name} is out of range")
             arrays[name] = array
         yield kind, SimpleNamespace(**arrays)

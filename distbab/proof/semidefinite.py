@@ -35,7 +35,7 @@ def check_sdp(passes: Passes, variables: np.ndarray, rows: np.ndarray, record: S
     y, z = _forms(passes, variables, n, record.lower, record.upper, kept)
     y, z, g = y[variables[n:]], z[variables[n:]], z[passes.size + rows]
     one, own = np.eye(1, y.shape[1]), np.eye(len(low), y.shape[1], 1 + n)
-    slope = np.where((low < 0) & (high > 0), high / (high - low + (high == low)), 0)
+    slope = np.where((low < 0) & (high > 0), np.nextafter(high / (high - low + (high == low)), 2), 0)
     terms: list[list[tuple[np.ndarray | int, np.ndarray]]] = [
         [(1, y)], [(1, y), (-1, z)], [(1, y), (-1, z)], [(1, y), (-1, z)],
         [(slope, z), (-slope * low, one), (-1, y)], [(1, one), (-1, own)],

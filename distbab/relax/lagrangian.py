@@ -29,7 +29,8 @@ def lagrangian_bound(
     corners = np.stack([lower[n:], upper[n:], np.clip(0, lower[n:], upper[n:])])
     neurons = (c[n:] * np.maximum(corners, 0) - lam * corners).max(0)
     inputs = np.maximum(c[:n] * lower[:n], c[:n] * upper[:n])
-    return float(weights @ core.bias + np.abs(weights) @ core.slack + inputs.sum() + neurons.sum() + TINY), c
+    bound = float(weights @ core.bias + np.abs(weights) @ core.slack + inputs.sum() + neurons.sum() + TINY)
+    return bound if np.isfinite(bound) else np.inf, c  # an overflow shows nothing
 
 
 class CaseBound(NamedTuple):

@@ -61,7 +61,8 @@ class RefoldRelaxation:
         before = nodes.take(np.arange(0 if evidence is None else nodes.size))
         out = Outputs(
             np.empty(nodes.size), np.zeros(shape), np.zeros(nodes.size, np.int64), np.zeros(shape),
-            Box(*np.empty((2, before.size, core.size))), np.zeros((before.size, len(self._roles), *self._forms.recipe.shape)),
+            Box(*np.empty((2, before.size, core.size))),
+            np.zeros((before.size, len(self._roles), *self._forms.recipe.shape)),
         )  # fmt: skip
         _bound_boxes(
             core.graph64, Box(core.lower, core.upper), self._roles, nodes.cases, nodes.phase,

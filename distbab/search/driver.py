@@ -41,6 +41,8 @@ class Search:
         )
         self._running: dict[int, Nodes] = {}
         self._task_size = MIN_TASK
+        # Clipping a box discards points that are only known to be below the cutoff.
+        self._may_be_clipped = job.relaxation == "refold"
         self.first_node = ledger.tree.size
         self.undecided_cases = self.bounded = 0
         self.leaf_bound = -math.inf  # over the leaves that are not open
@@ -64,6 +66,7 @@ class Search:
     def resume(self, first_node: int) -> None:
         """Continue the search whose nodes are those from `first_node` on."""
         self.first_node, records, roots = first_node, self._ledger.tree.records, self._roots
+        self._may_be_clipped |= bool(roots.lower.shape[1])  # another relaxation may have made the tree
         states, bounds = records["state"][first_node:], records["bound"][first_node:]
         self.leaf_bound = float(bounds[states >= State.CLOSED].max(initial=-np.inf))
         undecided = root_of(records, first_node + np.flatnonzero(states == State.UNDECIDED), self.case_ids)
@@ -94,8 +97,7 @@ class Search:
     @property
     def bound(self) -> float:
         """On the value of every case of the job."""
-        # Clipping a box discards points that are only known to be below the cutoff.
-        clipped = np.nextafter(self._goal.cutoff, -np.inf) if self.job.relaxation == "refold" else -np.inf
+        clipped = np.nextafter(self._goal.cutoff, -np.inf) if self._may_be_clipped else -np.inf
         awake = (nodes.bound.max(initial=-np.inf) for nodes in self._awake)
         return float(max(self.leaf_bound, clipped, *awake, *(batch.bound for batch in self._frontier.dormant)))
 

@@ -110,9 +110,8 @@ class BoundedFrontier:
 
     def pop(self, count: int) -> Nodes:
         while self.dormant and self.awake.size < min(count, self._capacity // 2):
-            ids = self.dormant.pop().ids
-            self._dormant_count -= len(ids)
-            self.awake.push(self._revive(ids))
+            self.awake.push(self._revive(self.dormant[-1].ids))
+            self._dormant_count -= len(self.dormant.pop().ids)
         return self.awake.pop(count, self.is_crowded)
 
     def _set_aside(self, nodes: Nodes, chosen: np.ndarray) -> None:

@@ -92,7 +92,9 @@ class Run:
             stage = self._stage = replace(snapshot.stage)
             self._supersede(slice(stage.first_node if len(stage.search_cases) else None))
             if snapshot.best_region >= 0:
-                self._goal.offer(self._regions[snapshot.best_region], snapshot.best_point)
+                region, point = self._regions[snapshot.best_region], snapshot.best_point
+                if point.shape == region.lower.shape and np.isfinite(point).all():
+                    self._goal.offer(region, point.clip(region.lower, region.upper))
 
     @cached_property
     def workers(self) -> Dispatcher:
@@ -146,6 +148,7 @@ class Run:
             ladder, stage.is_tightening = ladder[:1], stage.rung == 0
         tried = np.zeros(0, np.int64)
         while len(cases := np.setdiff1d(self._open_cases, tried)[:MAX_CASES_AT_ONCE]) and not self._goal.reached:
+            cases = stage.search_cases if len(stage.search_cases) else cases  # a saved search goes first
             if stage.rung >= len(ladder):
                 self._search(cases, math.inf)
                 tried = np.append(tried, cases)
@@ -242,7 +245,6 @@ class Run:
     def _open_search(self, cases: np.ndarray) -> Search:
         """Continues the search that a snapshot was taken of, if it can."""
         stage, ledger, resumed = self._stage, self._ledger, self.standing.search is None
-        cases = stage.search_cases if resumed and len(stage.search_cases) else cases
         self.standing.note("folding")
         job = strategy.make_job(self._settings, self._network, self._folding, self._cases(cases))
         search = Search(job, cases, ledger, self._goal, self._offer, self._deadline, self._settings.frontier_mib << 20)

@@ -40,10 +40,11 @@ class Standing:
     def settle(self, search: Search) -> None:
         """Take over what a search has shown. Cases with open nodes stay open."""
         cases = search.case_ids
+        states = np.full(len(cases), State.CLOSED, np.int8)
+        states[cases_in(search.undecided_cases)] = State.UNDECIDED
+        states[cases_in(search.open_cases)] = State.OPEN
         self.bounds[cases] = np.minimum(self.bounds[cases], search.bound)
-        self.states[cases] = State.CLOSED
-        self.states[cases[cases_in(search.undecided_cases)]] = State.UNDECIDED
-        self.states[cases[cases_in(search.open_cases)]] = State.OPEN
+        self.states[cases] = states  # in one step, so that no open case is ever seen as closed
 
     def note(self, phase: str) -> None:
         open_nodes = unsettled = float((self.states != State.CLOSED).sum())

@@ -60,11 +60,8 @@ class Attempt:
         self._error: BaseException | None = None
         self._checkpoint: Checkpoint | None = None
         self._proof: ProofWriter | None = None
-        self._closed = False
-
-    @property
-    def is_proved(self) -> bool:
-        return bool(self.finished and self.run and self.run.standing.all_closed and self.goal and not self.goal.reached)
+        self._closed = self._is_torn = False
+        self.is_proved = False  # `wait` decides it once, as a late thread may still finish
 
     def wait(self, on_progress: Callable[[Ledger], None] | None = None) -> None:
         """Run until there is an answer or the time is up. Call `close` after it, whatever it raises."""
@@ -84,6 +81,8 @@ class Attempt:
             thread.join(GRACE_SECONDS)
         if self._error:
             raise self._error
+        if self.finished and self.run and self.goal:
+            self.is_proved = self.run.standing.all_closed and not self.goal.reached
         if self.is_proved and self._proof:
             self._save()
             self._checkpoint_done()
@@ -108,7 +107,7 @@ class Attempt:
 
     def _save(self) -> None:
         with self.ledger.lock:
-            if self._checkpoint and self.run:
+            if self._checkpoint and self.run and not self._is_torn:
                 self._checkpoint.save(self.run.snapshot(), self._proof.mark() if self._proof else None)
 
     def _search(self) -> None:
@@ -130,8 +129,14 @@ class Attempt:
                 self.finished = True
         except Expired:
             pass
-        except (CoreTooLarge, WorkersLost, MemoryError) as error:
-            self.obstacle = str(error) or "there is not enough memory"
+        except (CoreTooLarge, WorkersLost) as error:
+            self.obstacle = str(error)
+        except MemoryError as error:
+            # It can strike in the middle of a change, so the search under way is neither saved nor believed.
+            with self.ledger.lock:
+                self.obstacle, self._is_torn = str(error) or "there is not enough memory", True
+                if self.run:
+                    self.run.standing.search = None
         except BaseException as error:
             self._error = error
 

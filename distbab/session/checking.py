@@ -15,6 +15,7 @@ from distbab.problem.property import Property
 from distbab.problem.settings import Settings
 from distbab.proof.checker import check_proof
 from distbab.proof.reader import Rejected
+from distbab.search.goals import FindWitness
 from distbab.session.question import Question
 
 
@@ -48,7 +49,7 @@ def _check_witness(model: Model, prop: Property, text: str) -> Check:
         x = witness_input(text, prop.input_size)
     except InputError as error:
         return Check(False, "sat", str(error))
-    # Other tools write the input after rounding it to the model's type.
+    # Other tools write the input after rounding it to the model's type. It is replayed from just inside.
     typed = x.astype(model.input_type)
     boxes = [
         r
@@ -61,6 +62,9 @@ def _check_witness(model: Model, prop: Property, text: str) -> Check:
     ]
     if not boxes:
         return Check(False, "sat", "the witness lies outside the input region")
-    if not any(region.is_met(x.clip(region.lower, region.upper), model.run(x)) for region in boxes):
+    replay = FindWitness(model)
+    for region in boxes:
+        replay.offer(region, x.clip(region.lower, region.upper))
+    if not replay.reached:
         return Check(False, "sat", "on onnxruntime, the witness meets no case of the property")
     return Check(True, "sat", "onnxruntime confirms the witness, so the property is violated")

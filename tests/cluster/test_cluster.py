@@ -59,7 +59,8 @@ def hosts(tmp_path_factory):
 
 def test_hosts_that_join_mid_run_get_work(hosts):
     """The workers are still being set up when this starts."""
-    words = "submit CLUSTER jobs/certify.py -- work/net.onnx work/endless.vnnlib --relaxation lp --no-track --checkpoint saved"
+    words = "submit CLUSTER jobs/certify.py -- work/net.onnx work/endless.vnnlib"
+    words += " --relaxation lp --no-track --checkpoint saved"
     hosts.run("head", "rm -rf saved")
     with subprocess.Popen(
         hosts.command("launcher", f"cd {ROOT} && ray {words.replace('CLUSTER', '~/cluster.yaml')}"),
@@ -111,7 +112,8 @@ def test_ray_job_submit_and_an_address(hosts):
 
 
 def test_the_cluster_wants_its_token(hosts):
-    script = f". ~/.distbab-environment; RAY_AUTH_TOKEN=wrong timeout 60 ray status --address {ADDRESSES['head']}:6379 2>&1; true"
+    status = f"ray status --address {ADDRESSES['head']}:6379"
+    script = f". ~/.distbab-environment; RAY_AUTH_TOKEN=wrong timeout 60 {status} 2>&1; true"
     assert "token" in hosts.run("worker1", script).lower()
 
 

@@ -17,12 +17,15 @@ with atheris.instrument_imports(include=["distbab"]):
 
 DECLARED = "(declare-const X_0 Real)\n(declare-const X_1 Real)\n(declare-fun Y_0 () Real)\n"
 SEEDS = [
-    f"{DECLARED}(assert (<= X_0 1))(assert (>= X_0 -1e-3))(assert (= X_1 (/ 1 3)))(assert (or (> Y_0 0) (not (distinct Y_0 X_0))))",
-    f"{DECLARED}(assert (and (>= X_0 0) (>= X_1 0) (< (+ X_0 (* 2 X_1)) (- 3 1)))) ; c\n(assert (=> true (!= Y_0 .5)))(check-sat)",
+    f"{DECLARED}(assert (<= X_0 1))(assert (>= X_0 -1e-3))(assert (= X_1 (/ 1 3)))"
+    "(assert (or (> Y_0 0) (not (distinct Y_0 X_0))))",
+    f"{DECLARED}(assert (and (>= X_0 0) (>= X_1 0) (< (+ X_0 (* 2 X_1)) (- 3 1)))) ; c\n"
+    "(assert (=> true (!= Y_0 .5)))(check-sat)",
     "(vnnlib-version <2.0>)(declare-network n (declare-input X float32 [1, 2]) (declare-output Y real []))"
     "(assert (<= 0 X[0,0] X[0,1] 1))(assert (== Y 1))",
 ]
-WORDS = "assert and or not => distinct true false declare-const declare-network declare-input X_0 X_1 Y_0 X[0,1] 1e308 1e-320 (* (+ (- (/ <="
+WORDS = "assert and or not => distinct true false declare-const declare-network declare-input "
+WORDS += "X_0 X_1 Y_0 X[0,1] 1e308 1e-320 (* (+ (- (/ <="
 
 
 def read(content):

@@ -59,7 +59,8 @@ class Lifted:
         place = np.cumsum(used) - 1
         smaller = Lifted(
             int(used[: self.head].sum()), place[self.factor[rows]], self.forms[rows][:, used],
-            self.is_equality[rows], self.error[rows], self.objective[used], self.objective_error, self.pattern[rows][:, used],
+            self.is_equality[rows], self.error[rows], self.objective[used], self.objective_error,
+            self.pattern[rows][:, used],
             self.scale[rows],
         )  # fmt: skip
         return smaller, rows, np.flatnonzero(used)

@@ -29,7 +29,7 @@ def forecast(history: list[Progress], goal: float) -> str:
         return "The bound has stopped falling, so there is no sign that more time or machines would finish it."
     factor = 2 ** min((last.bound - goal) / (earlier.bound - last.bound) * doublings + 1, 60)
     if factor > 1e4:
-        return f"At this rate it needs over 10,000 times the work: more time or machines are unlikely to be enough. {HEDGE}"
+        return f"At this rate it needs over 10,000 times the work: more time or machines will hardly do. {HEDGE}"
     return (
         f"At this rate it needs roughly {factor:,.0f} times the work: {_duration(spent * factor)} on these workers,"
         f" and less in proportion on more of them. {HEDGE}"

@@ -62,7 +62,11 @@ def _progress(record: RunRecord) -> list[str]:
     meaning = "The maximum is at most this." if record.objective else "The property is proved once this is below 0."
     bounds = [(p.seconds, p.bound) for p in history if p.bound <= ceiling]
     return [
-        section("The bound", meaning + " Its first, far higher values are left out." * (max(known, default=0) > ceiling), line_chart({BLUE: bounds})),
+        section(
+            "The bound",
+            meaning + " Its first, far higher values are left out." * (max(known, default=0) > ceiling),
+            line_chart({BLUE: bounds}),
+        ),
         section(
             "Open nodes", "Parts of the region still to decide. A sudden drop is a fresh start with tighter bounds.",
             line_chart({ORANGE: [(p.seconds, p.open_nodes) for p in history]}),

@@ -62,7 +62,8 @@ def tree_section(nodes: np.ndarray, inputs: int) -> str:
         "The tree",
         note,
         legend({name: colour for index, (name, colour) in enumerate(KINDS.items()) if (kind == index).any()})
-        + '<canvas id="tree"></canvas><p class="note"><button id="tree-reset">Whole tree</button> <span id="tree-caption"></span></p>'
+        + '<canvas id="tree"></canvas><p class="note">'
+        + '<button id="tree-reset">Whole tree</button> <span id="tree-caption"></span></p>'
         + f'<script type="application/json" id="tree-data">{json.dumps(data, separators=(",", ":"))}</script>'
         + f"<script>{files(__package__).joinpath('tree.js').read_text()}</script>",
     )
