@@ -84,6 +84,8 @@ def test_tables_as_spreadsheets_save_them(text, encoding, tmp_path):
         ("a;y\n1,5;0\n2.5;1\n", "line 2.*thousands"),
         ("a,b,y\n1,2,0\n1,0\n", "line 3: 2 values"),
         ("a,b,y\n1,2,0\n1,n/a,0\n", "line 3, column 2"),
+        ("a,b,y\n#DIV/0!,2,0\n1,2,0\n", "line 2, column 1"),
+        ("a,b,y\n1,2,0\n#N/A,2,0\n", "line 3, column 1"),
         ("a,b,c,y\n,,,0\n1,2,3,0\n", "line 2"),
         ("nothing here\n", "no row holds a sample"),
     ],

@@ -118,3 +118,13 @@ def test_a_tie_that_rounding_hides_is_unknown(method):
     assert distbab.verify(layers, vnnlib([-1], [1], 1, "(>= Y_0 1)"), **method, **QUIET).verdict == "sat"
     result = distbab.verify(layers, vnnlib([-1], [1], 1, "(> Y_0 1)"), **method, **QUIET)
     assert (result.verdict, "rounding" in result.reason) == ("unknown", True)
+
+
+def test_a_small_core_is_split_by_neurons():
+    """Its maximum lies on a ridge, which takes input splits millions of nodes."""
+    rng, layers, lower, upper = random_instance(140, inputs=(1, 6), width=(2, 7))
+    rows = rng.normal(size=(rng.integers(1, 4), 3))
+    limit = exact_maximum(layers, lower, upper, rows) + 1e-5
+    prop = vnnlib(lower, upper, 3, *(f"(>= {linear_text(row, 'Y')} {limit!r})" for row in rows))
+    result = distbab.verify(layers, prop, track=False, timeout=60)
+    assert result.verdict == "unsat" and result.nodes < 1000

@@ -299,7 +299,7 @@ def test_a_clipped_tree_bounds_nothing_below_its_cutoff(monkeypatch, tmp_path):
 
     with monkeypatch.context() as patch:
         patch.setattr(driver.Search, "_merge", stop_before_settling)
-        distbab.bound(*problem, **options)
+        distbab.bound(*problem, split="input", **options)
     resumed = distbab.bound(*problem, relaxation="sdp", split="input", **options)
     assert resumed.upper >= exact_maximum(layers, -np.ones(2), np.ones(2), np.eye(3)[0]) - 1e-6
 

@@ -105,8 +105,8 @@ def test_forged_short_cuts(forged):
         record("region", region=0, middle=[0.0], radius=[1.0]),
         record("bounds", layer=0, lower=[-2.0], upper=[2.0]),
     ]
-    start.append(record("bounds", layer=1, lower=[-3.0], upper=[3.0]))
-    assert "malformed" not in rejection(layers, prop, put_together([*start, *forged, record("end")]))
+    reason = rejection(layers, prop, put_together([*start, *forged, record("end")]))
+    assert "malformed" not in reason and "no such" not in reason
 
 
 def test_the_command_on_a_proof_from_ray_and_on_a_witness(tmp_path):
@@ -136,12 +136,12 @@ def one_relu(weight):
 def test_overflow_proves_nothing(gamma):
     forged = [
         record("region", region=0, middle=[1.5], radius=[1.0]),
-        *(record("bounds", layer=k, lower=[0.4 - k / 10], upper=[2.6 + k / 10]) for k in range(2)),
+        record("bounds", layer=0, lower=[0.4], upper=[2.6]),
         record("search", cases=[0], node=[0], open=[1], variables=[0], boxed=0, rows=[0]),
         record("leaves", node=[0], case=[0], lam=np.zeros((1, 0)), gamma=[[gamma]]),
     ]
     reason = rejection(one_relu(1.0), at_most([0.5], [2.5], [1], 2), put_together([*forged, record("end")]))
-    assert "leaves" in reason or "gamma is out of range" in reason or "node 0" in reason
+    assert "out of range" in reason or "node 0" in reason
 
 
 @pytest.mark.parametrize("lower", [-1e-21, -1e149, -1e308])
@@ -151,7 +151,6 @@ def test_a_chord_that_underflows_proves_nothing(lower):
     forged = [
         record("region", region=0, middle=[0.0], radius=[1.0]),
         record("bounds", layer=0, lower=[lower], upper=[1e-21]),
-        record("bounds", layer=1, lower=[-1.0], upper=[1.0]),
         record("search", cases=[0], node=[0], open=[1], variables=[0, 1], boxed=0, rows=[0]),
         record("sdp", node=[0], case=0, keep_active=0, **leaf),
     ]

@@ -31,11 +31,17 @@ def read_rows(path: Path) -> Rows:
             cells = [cell.strip() for cell in row]
             while cells and not cells[-1]:
                 cells.pop()
-            if cells and not cells[0].startswith("#"):
+            if cells and not _is_comment(cells):
                 rows.append((reader.line_num, cells))
     except csv.Error as error:
         raise InputError(f"{path}, line {reader.line_num}: {error}") from None
     return rows
+
+
+def _is_comment(cells: list[str]) -> bool:
+    """A spreadsheet's error, such as #DIV/0! or #N/A, is a broken cell and no comment."""
+    is_error = len(cells) > 1 and cells[0].isupper() and " " not in cells[0]
+    return cells[0].startswith("#") and not is_error
 
 
 def csv_text(rows: Sequence[Mapping[str, object]], columns: Sequence[str] = ()) -> str:

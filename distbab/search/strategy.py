@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 from distbab.branching.registry import rule_named
@@ -14,6 +15,8 @@ from distbab.relax.mosek_licence import why_no_mosek
 from distbab.search.tasks import Job
 
 FEW_INPUTS = 20
+# Input splits crawl along a ridge of near-equal values, while neuron splits on a small core soon run out.
+FEW_NEURONS = 24
 
 
 class Rung(NamedTuple):
@@ -51,21 +54,21 @@ def uses_sdp(settings: Settings) -> bool:
     return settings.relaxation == "sdp" or implied
 
 
-def splits_of(settings: Settings, inputs: int) -> str:
+def splits_of(settings: Settings, inputs: int, neurons: float) -> str:
     if (splits := rule_named(settings.branching).splits) != "any":
         return splits
     if settings.split != "auto":
         return settings.split
     fast_path = settings.solver in ("auto", "native") and not uses_sdp(settings) and settings.max_branches is None
-    return "input" if fast_path and 0 < inputs <= FEW_INPUTS else "neuron"
+    return "input" if fast_path and 0 < inputs <= FEW_INPUTS and neurons > FEW_NEURONS else "neuron"
 
 
-def relaxation_of(settings: Settings, inputs: int) -> str:
+def relaxation_of(settings: Settings, inputs: int, neurons: float = math.inf) -> str:
     if uses_sdp(settings):
         return "sdp"
     if settings.solver not in ("auto", "native"):
         return "highs" if settings.solver == "highs" else "lp"
-    if splits_of(settings, inputs) == "input":
+    if splits_of(settings, inputs, neurons) == "input":
         return "refold"
     return "escalating" if settings.relaxation == "auto" and settings.max_branches is None else "dual"
 
@@ -80,9 +83,9 @@ def make_job(settings: Settings, network: Network, folding: Folding, cases: Case
     return Job(
         core,
         cases.with_sign_proofs(folding, core),
-        relaxation=relaxation_of(settings, core.inputs),
+        relaxation=relaxation_of(settings, core.inputs, core.neurons),
         rule=rule_named(settings.branching).prepared(network, core, folding.middle),
-        splits=splits_of(settings, core.inputs),
+        splits=splits_of(settings, core.inputs, core.neurons),
         solver="native" if settings.solver == "auto" else settings.solver,
         sdp_cuts=settings.sdp_form == "cuts",
         budgeted=settings.max_branches is not None,
