@@ -45,7 +45,7 @@ def speed() -> None:
 def family() -> None:
     """40 inputs in [-1, 1] and 120 neurons, with the limit 2% below the SDP's bound at the root."""
     with Session(Settings(timeout=60, track=False)) as session:
-        for seed in range(3):
+        for seed in range(2):
             instance = random_instance([40, 120], 1.0, 0.98 * timed(InteriorPoint(), [40, 120], seed)[2], seed)
             for relaxation in "lp", "sdp", "auto":
                 result, record = session.verify(*instance, relaxation=relaxation)

@@ -1,4 +1,5 @@
 import os
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -11,6 +12,9 @@ from hypothesis import HealthCheck, settings
 from distbab.branching.registry import RULES
 from distbab.problem.offline import RAY_ADDRESSING, stay_offline
 from distbab.search.warm_up import compile_kernels
+
+# A shell's background job ignores Ctrl-C, and so would the commands that the tests interrupt.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 stay_offline(RAY_ADDRESSING)
 os.environ.pop("MLFLOW_TRACKING_URI", None)

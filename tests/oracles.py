@@ -24,6 +24,10 @@ def forward(layers, x):
     return x @ layers[-1][0].T + layers[-1][1]
 
 
+class OracleFailed(Exception):
+    pass
+
+
 def interval_bounds(layers, lower, upper):
     bounds = []
     for weights, bias in layers[:-1]:
@@ -57,15 +61,13 @@ def exact_maximum(layers, lower, upper, rows, constants=0.0, polytope=None):
         np.concatenate([upper, np.full(hidden, np.inf), np.ones(hidden), [np.inf]]),
     )
     integrality = np.concatenate([np.zeros(inputs + hidden), np.ones(hidden), [0]])
-    options = {"mip_rel_gap": 0, "presolve": False}
-    result = milp(
-        -columns[-1],
-        constraints=constraints,
-        bounds=bounds,
-        integrality=integrality,
-        options=options,
-    )
-    assert result.status in (0, 2), result.message
+    for presolve in False, True:  # HiGHS fails on a few in ten thousand
+        options = {"mip_rel_gap": 0, "presolve": presolve}
+        result = milp(-columns[-1], constraints=constraints, bounds=bounds, integrality=integrality, options=options)
+        if result.status in (0, 2):
+            break
+    else:
+        raise OracleFailed(result.message)
     return -result.fun if result.status == 0 else -np.inf
 
 

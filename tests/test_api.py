@@ -11,10 +11,12 @@ import numpy as np
 import onnx
 import pytest
 from conftest import EXAMPLE, ROOT
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import distbab
 from distbab.api import Options
 from distbab.problem.settings import Settings
+from distbab.session.session import Session
 
 PAGES = [
     page for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))] if "```python" in page.read_text()
@@ -74,3 +76,14 @@ def test_a_wheel_works_outside_the_checkout(tmp_path):
         cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(tmp_path / "site")}, capture_output=True, text=True,
     )  # fmt: skip
     assert done.stdout == "unsat\n" and str(ROOT / "distbab") + os.sep not in done.stderr
+
+
+def test_blas_is_held_to_one_thread_and_given_back(monkeypatch):
+    def threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    monkeypatch.delenv("OPENBLAS_NUM_THREADS")
+    with threadpool_limits(2, "blas"):
+        with Session(Settings(track=False)):
+            assert threads() == {1}
+        assert 2 in threads()

@@ -25,7 +25,8 @@ def run(
     parser: argparse.ArgumentParser | None = None, command: Callable[[argparse.Namespace], int] | None = None
 ) -> NoReturn:
     """The whole process. A script can bring its own parser and command."""
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers are the parallelism
+    if "numpy" not in sys.modules:  # quicker than `one_blas_thread`
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     signal.signal(signal.SIGTERM, _terminate)
     warnings.simplefilter("always", InputWarning)
     warnings.showwarning = lambda message, *_, **__: print(f"distbab: warning: {message}", file=sys.stderr)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack
 from dataclasses import replace
 from queue import Empty, SimpleQueue
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
@@ -12,6 +13,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 from numpy.typing import ArrayLike
 
 from distbab.formats.sources import NetworkSource, PropertySource, load_model
+from distbab.pools.blas import one_blas_thread
 from distbab.pools.handle import PoolHandle
 from distbab.problem.deadline import Deadline
 from distbab.problem.errors import InputError
@@ -50,8 +52,10 @@ class Session:
         self._tracker: Tracker | None = None
         self._loaded: dict[object, tuple[object, Solo]] = {}
         self._unclosed: list[Attempt] = []
+        self._limits = ExitStack()
 
     def __enter__(self) -> Session:
+        self._limits.enter_context(one_blas_thread())
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
@@ -59,6 +63,7 @@ class Session:
         try:
             self._close_attempts()
         finally:
+            self._limits.close()
             self.pool.close(3.0 if interrupted else 8.0)
             if self._tracker:
                 self._tracker.close(interrupted)

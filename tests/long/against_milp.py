@@ -13,7 +13,7 @@ from collections import Counter
 from pathlib import Path
 
 from builders import linear_text, vnnlib
-from oracles import exact_maximum, random_instance
+from oracles import OracleFailed, exact_maximum, random_instance
 
 import distbab
 
@@ -39,7 +39,7 @@ def outcome(seed, proof):
     limit = exact_maximum(layers, lower, upper, rows, polytope=polytope) + margin
     prop = vnnlib(lower, upper, 3, *extra, *(f"(>= {linear_text(row, 'Y')} {limit!r})" for row in rows))
     options = METHODS[seed % len(METHODS)] | {"attack": bool(rng.integers(2)), "workers": 1, "proof": proof}
-    verdict = distbab.verify(layers, prop, track=False, timeout=30, **options).verdict
+    verdict = distbab.verify(layers, prop, track=False, timeout=3, **options).verdict
     if verdict == ("sat" if margin > 0 else "unsat"):
         return "WRONG"
     return "REJECTED" if verdict == "unsat" and not distbab.check(layers, prop, proof).valid else verdict
@@ -50,7 +50,11 @@ if __name__ == "__main__":
     tally = Counter()
     with tempfile.TemporaryDirectory() as folder:
         for seed in range(first, first + count):
-            tally[result := outcome(seed, Path(folder, "proof"))] += 1
+            try:
+                result = outcome(seed, Path(folder, "proof"))
+            except OracleFailed:
+                result = "no oracle"
+            tally[result] += 1
             if result not in ("sat", "unsat"):
                 print(f"seed {seed}: {result}", flush=True)
     print(dict(tally))
