@@ -1,4 +1,4 @@
-"""Two Ray actors against one, and what tracking costs.
+"""Two Ray actors against one.
 
 python benchmarks/ray_scaling.py [LIMIT]     (a lower limit makes a longer search)
 """
@@ -15,12 +15,12 @@ from distbab.session.session import Session
 
 
 def main() -> None:
-    finite = random_instance([100, 100, 100], 0.1, float(sys.argv[1]) if sys.argv[1:] else 0.5)
+    finite = random_instance([30, 100], 1.0, float(sys.argv[1]) if sys.argv[1:] else 5.3)
     with connected("local", 2) as environment:
         from distbab.pools.ray_pool import RayPool
 
         model, prop = image_sized()
-        one, two = (nodes_per_second(model, first_job(model, prop), RayPool(size, environment), 15) for size in (1, 2))
+        one, two = (nodes_per_second(model, first_job(model, prop), RayPool(size, environment), 10) for size in (1, 2))
         print(f"{one:,.0f} nodes/s on one actor, {two:,.0f} on two: {two / one:.2f} times as many", flush=True)
         seconds = []
         for workers in 1, 2:

@@ -38,7 +38,7 @@ def speed() -> None:
     for name, result in ("native", native), ("SCS", scs):
         print("40 x 100, {}: {:.2f} s, value {:.6f}, certified {:.6f}".format(name, *result))
     print(f"native is {scs[0] / native[0]:.0f} times as fast")
-    for inputs in 784, 3072:
+    for inputs in 100, 784:
         print(f"{inputs} x 50, native: {timed(InteriorPoint(), [inputs, 50])[0]:.2f} s")
 
 

@@ -36,7 +36,7 @@ RADII = {
     "MNIST": (0.015, 0.02, 0.025, 0.03),
     "CIFAR-10": (0.015, 0.0175, 0.02, 0.0225),
 }
-# The paper's radii leave our MNIST network with nothing to branch on, so these follow them.
+# The paper's radii leave our MNIST network with little to branch on, so these follow them.
 FURTHER_RADII = {"MNIST": (0.08, 0.1, 0.12, 0.14)}
 METHODS: dict[str, dict[str, Any]] = {
     "LP, worst-case": {"relaxation": "lp", "branching": "worst-case"},
