@@ -87,12 +87,12 @@ def test_the_correction_makes_any_multipliers_valid(noise):
         assert certify(problem, disturbed)[0] >= maximum - 1e-9
 
 
-def test_auto_moves_to_the_sdp_where_the_lp_is_hopeless():
+def test_auto_moves_to_the_sdp_where_the_lp_is_hopeless(tmp_path):
     layers, box = random_layers(np.random.default_rng(0), [30, 100, 1], bias=0.05), (-np.ones(30), np.ones(30))
-    prop = at_most(*box, [1], 1.02 * root_bound(layers, at_most(*box, [1], 0), "sdp"))
-    with Session(Settings(**QUIET)) as session:
+    prop = at_most(*box, [1], 0.99 * root_bound(layers, at_most(*box, [1], 0), "sdp"))
+    with Session(Settings(proof=tmp_path / "proof", **QUIET)) as session:
         result, record = session.verify(layers, prop)
-    assert result.verdict == "unsat"
+    assert result.verdict == "unsat" and distbab.check(layers, prop, tmp_path / "proof").valid
     assert {RELAXATIONS[k] for k in record.nodes["relaxation"]} >= {"dual", "sdp"}
 
 

@@ -20,6 +20,11 @@ OPTIMISM = 1.1
 SMOOTHING = 0.25
 
 
+def expected_sdp_seconds(inputs: int, neurons: int) -> float:
+    rows = 5 * neurons + inputs
+    return 0.03 + 1e-6 * rows**2 + 2e-10 * rows**3
+
+
 class Escalating(DualRelaxation):
     """It measures what a node costs with each, how much a split lowers the LP's bound (`drop`), and
     how far the SDP's bound lies below the LP's (`gain`).
@@ -32,8 +37,7 @@ class Escalating(DualRelaxation):
         super().__init__(core, cases)
         self._cases, self._cuts = cases, cuts
         self._sdp: Relaxation | None = None
-        rows = 5 * core.neurons + core.inputs
-        self._sdp_seconds = 0.03 + 1e-6 * rows**2 + 2e-10 * rows**3
+        self._sdp_seconds = expected_sdp_seconds(core.inputs, core.neurons)
         self._lp_seconds, self._drop, self._gain = math.inf, math.inf, 0.0
         self._since_trial, self._patience = 0.0, FIRST_TRIAL
 

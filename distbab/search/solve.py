@@ -150,10 +150,10 @@ class Run:
         while len(cases := np.setdiff1d(self._open_cases, tried)[:MAX_CASES_AT_ONCE]) and not self._goal.reached:
             cases = stage.search_cases if len(stage.search_cases) else cases  # a saved search goes first
             if stage.rung >= len(ladder):
-                self._search(cases, math.inf)
+                self._finish(cases)
                 tried = np.append(tried, cases)
                 continue
-            rung, gap = ladder[stage.rung], float(self.standing.bounds[cases].max()) - self._goal.cutoff
+            rung, gap = ladder[stage.rung], self._gap(cases)
             cost = stage.fold_seconds * rung.growth
             if stage.is_tightening:
                 self._abandon_search()
@@ -162,6 +162,27 @@ class Run:
                 stage.rung, stage.gap_before, stage.is_tightening = stage.rung + 1, min(gap, 1e300), False
             else:
                 stage.is_tightening = not self._search(cases, strategy.search_seconds(cost, stage.gap_before, gap))
+
+    def _finish(self, cases: np.ndarray) -> None:
+        """Search to the end. Once the LP has made many nodes the SDP is too dear for them, so it starts afresh."""
+        settings, neurons = self._settings, sum(self.unstable_by_layer)
+        trial = len(cases) * strategy.sdp_trial_seconds(settings, len(self._folding.free), neurons)
+        if trial and not len(self._stage.search_cases):
+            if self._search(cases, trial):
+                return
+            cases = np.intersect1d(cases, self._open_cases)
+            gap_by_lp, with_sdp = self._gap(cases), replace(settings, relaxation="sdp")
+            self._abandon_search()
+            if self._search(cases, trial, with_sdp):
+                return
+            if self._gap(cases) < (1 - strategy.GAINING) * gap_by_lp:
+                settings, self.standing.search = with_sdp, None  # its tree is resumed
+            else:
+                self._abandon_search()
+        self._search(cases, math.inf, settings)
+
+    def _gap(self, cases: np.ndarray) -> float:
+        return float(self.standing.bounds[cases].max()) - self._goal.cutoff
 
     def _sweep(self, splits: int | None) -> None:
         """Bound the neurons, with `splits` splits for each bound, and close the cases that this settles."""
@@ -222,10 +243,10 @@ class Run:
                 return
             gait = Gait.at_random(self._random)
 
-    def _search(self, cases: np.ndarray, seconds: float) -> bool:
+    def _search(self, cases: np.ndarray, seconds: float, settings: Settings | None = None) -> bool:
         """False if it has used its `seconds`, with no end in sight."""
         workers, standing = self.workers, self.standing
-        search = self._open_search(cases)
+        search = self._open_search(cases, settings or self._settings)
         standing.note("searching")
         try:
             search.run(workers, seconds / 2, standing.sample)
@@ -242,11 +263,11 @@ class Run:
                 standing.search, self._stage.search_cases = None, cases[:0]
         return not search.open_count or self._goal.reached
 
-    def _open_search(self, cases: np.ndarray) -> Search:
+    def _open_search(self, cases: np.ndarray, settings: Settings) -> Search:
         """Continues the search that a snapshot was taken of, if it can."""
         stage, ledger, resumed = self._stage, self._ledger, self.standing.search is None
         self.standing.note("folding")
-        job = strategy.make_job(self._settings, self._network, self._folding, self._cases(cases))
+        job = strategy.make_job(settings, self._network, self._folding, self._cases(cases))
         search = Search(job, cases, ledger, self._goal, self._offer, self._deadline, self._settings.frontier_mib << 20)
         same_order = not ledger.proof or np.array_equal(stage.search_variables, job.core.origin)
         with ledger.lock:

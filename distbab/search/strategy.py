@@ -10,6 +10,7 @@ from distbab.problem.errors import InputError
 from distbab.problem.network import Network
 from distbab.problem.settings import Settings
 from distbab.relax.cases import Cases
+from distbab.relax.escalation import FIRST_TRIAL, MAX_SDP_SECONDS, expected_sdp_seconds
 from distbab.relax.fold import Folding
 from distbab.relax.mosek_licence import why_no_mosek
 from distbab.search.tasks import Job
@@ -29,6 +30,7 @@ LADDER = Rung(0, 8.0), Rung(8, 4.0), Rung(24, 3.0), Rung(72, 3.0), Rung(216, 3.0
 PATIENCE_WHILE_GAINING, PATIENCE = 0.25, 3.0
 GAINING = 0.3  # ...by whether the rung before closed this share of the root's gap.
 LEAST_SEARCH_SECONDS = 0.02
+LEAST_TRIAL_SECONDS = 1.0  # loading the SDP's libraries takes a good part of this
 MAX_EXTENSIONS = 6
 ATTACK_SHARE = 0.1  # of a rung's expected cost
 
@@ -76,6 +78,13 @@ def relaxation_of(settings: Settings, inputs: int, neurons: float = math.inf) ->
 def ladder(settings: Settings, folding: Folding) -> tuple[Rung, ...]:
     """Input splits bound the neurons again at every node, so they need none."""
     return () if relaxation_of(settings, len(folding.free)) == "refold" or folding.bounds_are_exact else LADDER
+
+
+def sdp_trial_seconds(settings: Settings, inputs: int, neurons: int) -> float:
+    """How long the LP, and then the SDP, get for each case before one of them is chosen. 0 for no trial."""
+    solve = expected_sdp_seconds(inputs, neurons)
+    is_open = relaxation_of(settings, inputs, neurons) == "escalating" and solve <= MAX_SDP_SECONDS
+    return max(FIRST_TRIAL * solve, LEAST_TRIAL_SECONDS) if is_open else 0.0
 
 
 def make_job(settings: Settings, network: Network, folding: Folding, cases: Cases) -> Job:
