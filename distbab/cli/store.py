@@ -50,6 +50,8 @@ def ui(arguments: Namespace) -> int:
     stay_offline({"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"})  # jobs would take 2 GB
     tell(f"Open http://127.0.0.1:{arguments.port} once the server is up. Ctrl-C stops it.")
     options = ["--backend-store-uri", uri, "--host", "127.0.0.1", "--port", str(arguments.port), "--workers", "1"]
+    # For runs that are logged through this server. MLflow's default is the current folder.
+    options += ["--artifacts-destination", str(home_folder() / "served-artifacts")]
     os.execv(sys.executable, [sys.executable, "-m", "mlflow", "ui", *options])
 
 
