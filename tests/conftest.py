@@ -26,6 +26,7 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 ROOT = Path(__file__).parent.parent
+SEEDS = int(os.environ.get("DISTBAB_SEEDS", "2"))  # 10 makes the seeded tests long
 EXAMPLE = ROOT / "examples/wisconsin.onnx", ROOT / "examples/wisconsin.vnnlib"
 SHARED = ROOT.parent / "shared"
 

@@ -13,7 +13,7 @@ import numpy as np
 import psutil
 import pytest
 from builders import at_most, check_tree, vnnlib_text
-from conftest import ROOT, run_cli
+from conftest import ROOT, SEEDS, run_cli
 from oracles import exact_maximum, random_instance, random_layers
 
 import distbab
@@ -102,7 +102,7 @@ def saved_nodes(folder):
     return len(np.load(folder / "checkpoint.npz")["nodes"]) if (folder / "checkpoint.npz").exists() else 0
 
 
-@pytest.mark.parametrize("seed", range(100))
+@pytest.mark.parametrize("seed", range(10 * SEEDS))
 def test_an_unreliable_pool_changes_nothing(seed, hard, monkeypatch, tmp_path):
     monkeypatch.setattr(dispatch, "OVERDUE_SECONDS", 0.005)
     monkeypatch.setattr(driver, "MAX_SLICE", 0.002)

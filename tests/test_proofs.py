@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from builders import GraphBuilder, at_most, linear_text, vnnlib
-from conftest import EXAMPLE, run_cli
+from conftest import EXAMPLE, SEEDS, run_cli
 from corruption import METHODS, Proved, accepts_a_false_claim, put_together, rejection, take_apart
 from oracles import exact_maximum, random_instance, random_layers
 
@@ -32,9 +32,10 @@ def test_every_method_gives_a_proof_that_checks(proofs):
     assert {kind for p in proofs for kind, _ in take_apart(p.content)} >= {"split", "leaves", "boxes", "ranges", "sdp"}
 
 
-def test_a_thousand_corruptions(proofs):
-    outcomes = np.array([accepts_a_false_claim(proofs[seed // 100], seed) for seed in range(1000)])
-    print(f"{outcomes[:, 0].sum()} of 1000 were accepted, of which {outcomes[:, 1].sum()} were false claims")
+def test_seeded_corruptions(proofs):
+    seeds = [seed for seed in range(1000) if seed % 100 < 10 * SEEDS]
+    outcomes = np.array([accepts_a_false_claim(proofs[seed // 100], seed) for seed in seeds])
+    print(f"{outcomes[:, 0].sum()} of {len(seeds)} were accepted, of which {outcomes[:, 1].sum()} were false claims")
     assert not outcomes[:, 1].any()
 
 

@@ -3,16 +3,14 @@
 DISTBAB_SEEDS sets the number of seeds, for a long run.
 """
 
-import os
-
 import pytest
+from conftest import SEEDS
 from hard_cases import KINDS
 
 import distbab
 from distbab.branching.registry import RULES
 from distbab.relax.mosek_licence import why_no_mosek
 
-SEEDS = int(os.environ.get("DISTBAB_SEEDS", 2))
 SOLVERS = ["clarabel", "scs", *([] if why_no_mosek() else ["mosek"])]
 METHODS = [
     {"split": "input"},

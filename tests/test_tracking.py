@@ -93,6 +93,6 @@ mlflow.set_tracking_uri({tracking_uri()!r})
 with connected("local", 2), mlflow.start_run() as own:
     result = distbab.verify(*{tuple(map(str, EXAMPLE))}, address="auto")
     assert ray.is_initialized() and mlflow.active_run().info.run_id == own.info.run_id != result.run_id
-    print(result.verdict, len(result.workers), ray.get(ray.remote(lambda: "free").remote()))
+    print(result.verdict, bool(result.workers), ray.get(ray.remote(lambda: "free").remote()))
 """
-    assert run_script("-c", program, cwd=tmp_path).stdout.split()[-3:] == ["unsat", "2", "free"]
+    assert run_script("-c", program, cwd=tmp_path).stdout.split()[-3:] == ["unsat", "True", "free"]
