@@ -27,5 +27,6 @@ benchmark: .venv/ready
 .venv/ready: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev,mosek]'
+	$(BIN)/python -m compileall -q distbab # an editable install leaves this out
 	$(BIN)/distbab compile
 	touch $@
