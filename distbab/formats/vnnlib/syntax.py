@@ -41,7 +41,9 @@ def forms(text: str) -> Iterator[Form]:
         if kind is None:
             continue
         if kind == 3:
-            done = _form(offset, "assert", _form(offset, *match.group(1, 2, 3)))
+            limit = Form(match.group(1, 2, 3))
+            done = Form(("assert", limit))
+            limit.offset = done.offset = offset
         elif kind == 5:
             done = _form(offset, "declare-const", *match.group(4, 5))
         elif (token := match[6]) == "(":
