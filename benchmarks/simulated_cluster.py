@@ -26,7 +26,7 @@ from distbab.pools.ray_cluster import connected
 from distbab.problem.deadline import Deadline
 from distbab.problem.model import Model
 from distbab.relax.nodes import Nodes
-from distbab.search.driver import MIN_TASK
+from distbab.search.driver import LARGE_POOLS_TASK as TASK_SIZE
 from distbab.search.relaxations import root_nodes
 from distbab.search.tasks import Errand, Job, Lost, Reply, Report, Service, Task, WorkerId
 from distbab.search.tree import NODE, State
@@ -58,9 +58,9 @@ def measure(job: Job) -> Measured:
     def run(nodes: Nodes, seconds: float, deepest: bool) -> Reply:
         return worker.run(job, Task(nodes, seconds, Deadline(), 0.0, np.inf, deepest))
 
-    given = run(root_nodes(job), 2.0, False).value.open.take(np.arange(MIN_TASK))
+    given = run(root_nodes(job), 2.0, False).value.open.take(np.arange(TASK_SIZE))
     replies = {deepest: [run(given, seconds, deepest) for seconds in SLICES] for deepest in (False, True)}
-    growth = {deepest: [reply.value.open.size - MIN_TASK for reply in its] for deepest, its in replies.items()}
+    growth = {deepest: [reply.value.open.size - TASK_SIZE for reply in its] for deepest, its in replies.items()}
     longest = replies[True][-1]
     return Measured(longest.value.bounded / longest.seconds, replies[True][0].seconds, growth, given, *ray_costs())
 
@@ -86,7 +86,7 @@ class SimulatedPool:
         self._measured, self._core = measured, job.core
         self._running: list[tuple[float, int, float, Task]] = []
         self._spare = measured.sample.take(
-            np.arange(int(max(map(max, measured.growth.values()))) + 4 * MIN_TASK) % MIN_TASK
+            np.arange(int(max(map(max, measured.growth.values()))) + 4 * TASK_SIZE) % TASK_SIZE
         )
         self._shape = lru_cache(8)(self._subtree)
         self.work: list[tuple[float, float]] = []

@@ -22,7 +22,7 @@ from distbab.search.tree import State
 
 # Between these, a slice is a tenth of the time so far. A large pool gets longer ones, to spare the driver.
 MIN_SLICE, MAX_SLICE, SLICE_PER_WORKER = 0.004, 0.3, 0.02
-MIN_TASK = 256  # nodes
+MIN_TASK, LARGE_POOLS_TASK = 256, 32  # nodes
 
 
 class Search:
@@ -128,9 +128,9 @@ class Search:
     def _next_task(self, workers: Dispatcher) -> Task:
         frontier, budget = self._frontier, self._ledger.branches_left
         # With many workers, few nodes each keep the traffic low: a slice soon makes its own.
-        most = self._task_size if workers.pool.size <= 8 else MIN_TASK
+        most = self._task_size if workers.pool.size <= 8 else LARGE_POOLS_TASK
         count = min(-(-frontier.size // workers.vacancies), most) if budget is None else frontier.size
-        longest = max(MAX_SLICE, SLICE_PER_WORKER * workers.pool.size) if count >= MIN_TASK else MAX_SLICE
+        longest = max(MAX_SLICE, SLICE_PER_WORKER * workers.pool.size * (count >= LARGE_POOLS_TASK))
         with self._ledger.lock:
             task = Task(
                 deepest_first=frontier.is_crowded,
