@@ -1,5 +1,7 @@
 """Small problems in distbab's own forms."""
 
+from functools import partial
+
 import numpy as np
 import onnx
 import pytest
@@ -52,7 +54,7 @@ def folded(layers, prop):
 
 def tighten(folding, splits, polytope=()):
     workers = Dispatcher(InlinePool(), Ledger(None, 0.0), Deadline())
-    folding.sweep(Tightening(workers, splits, np.array(polytope, np.int64)))
+    folding.sweep(partial(Tightening(splits, np.array(polytope, np.int64)).on, workers))
 
 
 def job_for(layers, prop, relaxation, rule=None, **changes):

@@ -56,7 +56,7 @@ def test_several_boxes_cases_and_a_polytope(method, seed, tmp_path):
 
 def test_tightened_bounds_and_fresh_starts(tmp_path, monkeypatch):
     monkeypatch.setattr(strategy, "search_seconds", lambda *_: 0.002)
-    monkeypatch.setattr(strategy, "MAX_EXTENSIONS", 0)
+    monkeypatch.setattr(strategy, "EXTENSION", 1)
     rng = np.random.default_rng(0)
     layers, box = random_layers(rng, [25, 12, 12, 12, 1]), (-np.ones(25) / 2, np.ones(25) / 2)
     polytope = rng.normal(size=(1, 25)), [0.0]

@@ -26,6 +26,7 @@ class View:
     random: np.random.Generator
     # From nodes and a neuron of each to estimates for both children, of shape (2, nodes).
     look_ahead: Callable[[Nodes, np.ndarray], np.ndarray]
+    room: int = 1  # how many times over the lanes could hold the children of the worker's open nodes
 
     @property
     def coefficient(self) -> np.ndarray:
@@ -68,13 +69,13 @@ def best_neurons(view: View, scores: np.ndarray, count: int = 1) -> Cuts:
     return Cuts(variable, np.zeros(variable.shape))
 
 
-def best_by_look_ahead(view: View, candidates: np.ndarray, judge: np.ufunc) -> Cuts:
-    """Of each node's candidate neurons, the one with the lowest `judge` of its children's estimates."""
+def best_by_look_ahead(view: View, candidates: np.ndarray, judge: np.ufunc, count: int = 1) -> Cuts:
+    """Of each node's candidate neurons, the `count` with the lowest `judge` of its children's estimates."""
     node, rank = np.nonzero(candidates != NO_SPLIT)
     children = view.look_ahead(view.nodes.take(node), candidates[node, rank] - view.core.inputs)
     estimates = np.full(candidates.shape, np.inf)
     estimates[node, rank] = np.nan_to_num(judge(*children), nan=np.finfo(float).max)
-    chosen = np.take_along_axis(candidates, estimates.argmin(1)[:, None], 1)
+    chosen = np.take_along_axis(candidates, np.argsort(estimates, kind="stable")[:, :count], 1)
     return Cuts(chosen, np.zeros(chosen.shape))
 
 

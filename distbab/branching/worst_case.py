@@ -22,7 +22,8 @@ class WorstCase(Rule):
     under the SDP it is the paper's coordinate rule.
     """
 
-    candidates: int = 6
+    candidates: int = 3
+    cuts: int = 4
     splits: str = "any"
 
     def choose(self, view: View) -> Cuts:
@@ -35,8 +36,10 @@ class WorstCase(Rule):
         terms = worst_case_terms(core, view.coefficient, nodes.phase)
         if view.relaxation != "dual" or view.budgeted or self.candidates == 1:
             return best_neurons(view, terms)
+        # Lanes that would be idle try more candidates, and hold several levels of children.
+        candidates = best_neurons(view, terms, max(self.candidates, view.room)).variable
         # The better child is the better guide: one pass says little about the other.
-        return best_by_look_ahead(view, best_neurons(view, terms, self.candidates).variable, np.minimum)
+        return best_by_look_ahead(view, candidates, np.minimum, min(view.room.bit_length(), self.cuts))
 
 
 def widest_triangle(view: View) -> Cuts:

@@ -10,12 +10,12 @@ import numpy as np
 
 from distbab.problem.network import Network
 from distbab.problem.property import Property
-from distbab.proof.neuron_bounds import check_layer, check_trees, unproved
+from distbab.proof.neuron_bounds import check_layer, check_trees, check_wedges, unproved
 from distbab.proof.passes import UNDERFLOW, Passes
 from distbab.proof.reader import Rejected, records, require
 from distbab.proof.tree import Tree
 
-TREE_STEPS = ("split", "leaves", "signs", "ranges", "boxes", "sdp")
+TREE_STEPS = ("split", "leaves", "wedged", "signs", "ranges", "boxes", "sdp")
 
 
 def check_proof(network: Network, prop: Property, file: BinaryIO) -> None:
@@ -45,6 +45,12 @@ class _Checker:
             if self._search is None:
                 raise Rejected(f"a {kind} record is outside any search")
             getattr(self._search[0], kind)(record)
+            return
+        if kind == "wedges":  # a resumed search makes its wedges again, so it goes on
+            self._assumed_rows.update(record.rows.tolist())
+            if self._search and not all(self._assumed_rows <= set(self._cases[c][1]) for c in self._search[1]):
+                self._end_search()
+            check_wedges(self._passes, record)
             return
         self._end_search()
         if kind == "region":

@@ -7,7 +7,7 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from distbab.proof.passes import SLOPE_RULES, Passes, highest
+from distbab.proof.passes import SLOPE_RULES, Passes, given, highest
 from distbab.proof.reader import Rejected, require
 
 BATCH_NUMBERS = 2**19  # keeps a batch in the cache
@@ -61,13 +61,8 @@ def check_layer(passes: Passes, record: SimpleNamespace) -> None:
 
 def check_trees(passes: Passes, record: SimpleNamespace) -> None:
     """Each bound has a tree of phase splits, and multipliers that give the bound at every leaf."""
-    (count, splits), listed, layer = record.split_leaf.shape, record.neurons, int(passes.layer_of(record.neuron[0]))
-    require(
-        (passes.layer_of(record.neuron) == layer).all() and 0 <= layer < len(passes.starts) - 2,
-        "not one layer's neurons",
-    )
-    require((np.abs(record.sign) == 1).all() and (record.gamma >= 0).all(), "a multiplier has the wrong sign")
-    require(len(set(listed)) == len(listed), "a neuron is listed twice")
+    (count, splits), listed, layer = record.split_leaf.shape, record.neurons, _layer_of_claims(passes, record)
+    require(np.abs(record.sign) == 1, "a multiplier has the wrong sign")
     phase, exists = (
         np.zeros((count, splits + 1, len(listed)), np.int8),
         np.eye(1, splits + 1, dtype=bool).repeat(count, 0),
@@ -85,7 +80,32 @@ def check_trees(passes: Passes, record: SimpleNamespace) -> None:
         upper = np.where(phase[tree, leaf].T < 0, passes.upper[listed, None].clip(max=0), passes.upper[listed, None])
         objective = record.neuron, record.sign[tree] * (tree == np.arange(count)[:, None])
         seeds, lam = [objective, (passes.size + record.rows, record.gamma[tree, leaf].T)], record.lam[tree, leaf].T
-        form = passes.linear_bound(seeds, layer, listed, lower, upper, lambda k, _, lam=lam: lam[k])  # type: ignore[misc]
+        form = passes.linear_bound(seeds, layer, listed, lower, upper, given(lam), phase[tree, leaf].T == 0)
         for k in np.flatnonzero(~(highest(*form, -1.0, 1.0) <= record.bound[tree]))[:1]:
             raise Rejected(f"leaf {leaf[k]} of the tree for neuron {record.neuron[tree[k]]} exceeds the bound claimed")
     passes.narrow(record.neuron, record.sign, record.bound)
+
+
+def check_wedges(passes: Passes, record: SimpleNamespace) -> None:
+    """Multipliers give a linear bound on each side of each neuron. These show its claims, and make its wedge."""
+    layer, listed, neurons, count = _layer_of_claims(passes, record), record.neurons, record.neuron, len(record.neuron)
+    require(len(set(neurons)) == count, "a neuron is claimed twice")
+    objective = neurons, np.hstack([np.eye(count), -np.eye(count)])
+    seeds = [objective, (passes.size + record.rows, np.vstack(record.gamma).T)]
+    ranges = passes.lower[listed, None], passes.upper[listed, None]
+    slopes, offset = passes.linear_bound(seeds, layer, listed, *ranges, given(np.vstack(record.lam).T), wedged=True)
+    peak, claimed = highest(slopes, offset, -1.0, 1.0).reshape(2, count), np.array([record.upper, -record.lower])
+    known = np.array([passes.upper[neurons], -passes.lower[neurons]])
+    for k in np.flatnonzero(~((peak <= claimed) | (known <= claimed)).all(0))[:1]:
+        raise Rejected(f"the lines for neuron {neurons[k]} exceed the bounds claimed")
+    passes.narrow(np.tile(neurons, 2), np.repeat([1, -1], count), claimed.ravel())
+    lines = slopes.T.reshape(2, count, passes.inputs)
+    passes.wedges.replace(neurons, record.slope, peak, lines, passes.rounding, np.abs(claimed).max(0))
+
+
+def _layer_of_claims(passes: Passes, record: SimpleNamespace) -> int:
+    layers = passes.layer_of(record.neuron)
+    require((layers == layers[0]).all() and 0 <= layers[0] < len(passes.starts) - 2, "not one layer's neurons")
+    require(record.gamma >= 0, "a multiplier has the wrong sign")
+    require(len(set(record.neurons)) == len(record.neurons), "a neuron is listed twice")
+    return int(layers[0])

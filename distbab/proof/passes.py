@@ -16,6 +16,7 @@ from distbab.problem.network import Network
 from distbab.problem.property import Region
 from distbab.problem.sparse import Sparse
 from distbab.proof.reader import require
+from distbab.proof.wedges import Wedges
 
 UNDERFLOW = 1e-160  # exceeds every underflow times every magnitude, as these stay below 1e150
 # (steepness, threshold): a lower slope is clip(1/2 + steepness * (chord's slope - threshold), 0, 1).
@@ -42,6 +43,7 @@ class Passes:
         self.lower = -self.upper
         # A sum of up to `size` products, of weights that are each within 16 steps of the true ones.
         self.rounding = (self.starts[-1] + 64) * 2.0**-51
+        self.wedges = Wedges(self.size, self.inputs)
         self._blocks = [_Block(self.matrix[first:end]) for first, end in pairwise(self.starts)]
         self._slack, self._slack_layers = np.zeros(self.starts[-1]), 0
 
@@ -95,19 +97,23 @@ class Passes:
 
     def linear_bound(
         self, seeds: list[tuple[np.ndarray, np.ndarray]], layers: int,
-        listed: np.ndarray, lower: np.ndarray, upper: np.ndarray, choose: Choice,
+        listed: np.ndarray, lower: np.ndarray, upper: np.ndarray, choose: Choice, wedged: np.ndarray | bool = False,
     ) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
         """Slopes and offsets with `sum(weights * z[rows]) <= slopes . t + offset`, over each `(rows, weights)`.
 
         For any multipliers `lam`, and `c = M' lam`, that sum is
         `lam . b + c_x . x + sum(c_j y_j - lam_j z_j)`. A stable neuron takes the `lam` that cancels
         its term. For each `listed` one, `choose` gives `lam`, and the term is bounded over the
-        ends of `[lower, upper]` and the kink. The rows may depend only on the first `layers` layers.
+        ends of `[lower, upper]` and the kink. Where `wedged` marks one that has a wedge, that takes
+        over a positive `c`. The rows may depend only on the first `layers` layers.
         """
         require(np.isin(self.unstable(layers), listed), "an unstable neuron has no multiplier")
         require((self.floor[listed] == 0) & (listed < self.starts[layers]), "a listed variable is no ReLU below")
         slack = self.slack(max(int(self.layer_of(rows).max(initial=0)) for rows, _ in seeds))
         c, offset = np.zeros((self.starts[layers], seeds[0][1].shape[1])), UNDERFLOW
+
+        has_wedge = self.wedges.present[listed] & np.any(wedged)
+        on_wedge = np.broadcast_to(wedged & has_wedge[:, None], (len(listed), c.shape[1])).astype(float)
 
         def substitute(layer: int, rows: np.ndarray, lam: np.ndarray) -> np.ndarray:
             self._blocks[layer].add_transposed(rows - self.starts[layer], lam, c)
@@ -123,13 +129,20 @@ class Passes:
             here = np.flatnonzero((first <= listed) & (listed < end))
             weight, low, high = c[listed[here]], lower[here], upper[here]
             lam = choose(here, weight)
-            ends = np.maximum(weight * low.clip(0) - lam * low, weight * high.clip(0) - lam * high)
+            on_y, on_z = weight, lam
+            if has_wedge[here].any():
+                on_wedge[here] *= weight.clip(0)
+                on_y, on_z = weight - on_wedge[here], lam - on_wedge[here] * self.wedges.slope[listed[here], None]
+            ends = np.maximum(on_y * low.clip(0) - on_z * low, on_y * high.clip(0) - on_z * high)
             offset += np.where((low < 0) & (high > 0), np.maximum(ends, 0), ends).sum(0)
             passing = self.upper[first:end] > self.floor[first:end]
             passing[listed[here] - first], c[listed[here]] = True, lam
             rows = first + np.flatnonzero(passing & c[first:end].any(1))
             offset += substitute(layer, rows, c[rows])
-        return c[: self.inputs] * self.radius[:, None], offset + self.middle @ c[: self.inputs]
+        slopes, cost = self.wedges.drive(
+            listed[has_wedge], on_wedge[has_wedge], c[: self.inputs] * self.radius[:, None]
+        )
+        return slopes, offset + cost + self.middle @ c[: self.inputs]
 
     def by_slope_rule(
         self, rows: np.ndarray, sign: np.ndarray, rule: int, listed: np.ndarray, lower: np.ndarray, upper: np.ndarray
@@ -146,6 +159,10 @@ class Passes:
         return self.linear_bound(
             [seed], layer, listed[below], lower, upper, lambda k, c: c * np.where(c > 0, chord[k], under[k])
         )
+
+
+def given(lam: np.ndarray) -> Choice:
+    return lambda positions, _: lam[positions]
 
 
 def highest(slopes: np.ndarray, offset: np.ndarray, lower: np.ndarray | float, upper: np.ndarray | float) -> np.ndarray:

@@ -10,7 +10,8 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-HEADER = b"distbab proof 1\n"
+HEADER = b"distbab proof 2\n"
+OLDER_HEADERS = (b"distbab proof 1\n",)  # version 2 only adds kinds of record
 MAX_RECORD_BYTES = 2**32
 
 # For each kind, its arrays: a type (f below 1e150 in size, n natural, i integer) and a letter for each axis.
@@ -21,10 +22,12 @@ SCHEMA = {
     "region": "region n: middle f:I radius f:I",
     "bounds": "layer n: lower f:w upper f:w",
     "trees": f"neuron n:b sign f:b bound f:b {_SPLITS} lam f:blm gamma f:blr",
+    "wedges": "neuron n:b lower f:b upper f:b slope f:b neurons n:m rows n:r lam f:2bm gamma f:2br",
     "close": "cases n:b",
     "search": "cases n:c node n:b open n:b variables n:v boxed n: rows n:r",
     "split": "node n:b children n:2b variable n:b point f:b",
     "leaves": "node n:b case n:b lam f:bM gamma f:bR",
+    "wedged": "node n:b case n:b lam f:bM gamma f:bR free n:bM",
     "signs": "node n:b cases n:b",
     "ranges": _CLAIMS,
     "boxes": f"{_CLAIMS} variants n: recipes f:bCs3 still_open n:b new_lower f:bX new_upper f:bX",
@@ -47,7 +50,7 @@ def records(file: BinaryIO, sizes: dict[str, int]) -> Iterator[tuple[str, Simple
     """`sizes` has the lengths of the capital axes. The caller may change it between records."""
     header = file.readline(100)
     require(header.startswith(HEADER[:-2]), "it is not a distbab proof")
-    require(header == HEADER, "it is in a format that this version of distbab does not know")
+    require(header in (HEADER, *OLDER_HEADERS), "it is in a format that this version of distbab does not know")
     while line := file.readline(10_000):
         kind, layout = json.loads(line)
         words = SCHEMA[kind].split()

@@ -10,7 +10,7 @@ import numpy as np
 from distbab.problem.property import Region
 from distbab.proof.boxes import remaining_box
 from distbab.proof.neuron_bounds import batches, unproved
-from distbab.proof.passes import Passes, highest
+from distbab.proof.passes import Passes, given, highest
 from distbab.proof.reader import Rejected, require
 from distbab.proof.semidefinite import check_sdp
 
@@ -65,7 +65,7 @@ class Tree:
                     own[variable - self._n] |= NOT_NEGATIVE if side > 0 else NOT_POSITIVE
                 self.open[child] = bits, own, box[0], box[1]
 
-    def leaves(self, record: SimpleNamespace) -> None:
+    def leaves(self, record: SimpleNamespace, with_wedges: bool = False) -> None:
         """A mixture of a case's rows, bounded below 0 with the given multipliers."""
         passes, n, present = self._passes, self._n, self._present(record.node)
         for at in (present[part] for part in batches(len(present), passes)):
@@ -76,7 +76,7 @@ class Tree:
             lower, upper = self._ranges(nodes)
             slopes, offset = passes.linear_bound(
                 [(passes.size + self._rows, gamma.T)], len(passes.starts) - 2,
-                self._variables[n:], lower[n:], upper[n:], lambda k, _, lam=lam: lam[k],  # type: ignore[misc]
+                self._variables[n:], lower[n:], upper[n:], given(lam), with_wedges and record.free[at].T != 0,
             )  # fmt: skip
             self._all(
                 nodes,
@@ -85,6 +85,9 @@ class Tree:
             )
             record.case[at] = 1 << case
         self._drop(record.node[present], record.case[present])
+
+    def wedged(self, record: SimpleNamespace) -> None:
+        self.leaves(record, with_wedges=True)
 
     def signs(self, record: SimpleNamespace) -> None:
         """A strict row whose constant is at most 0, and whose terms all are, by their signs."""

@@ -12,6 +12,7 @@ from numpy.typing import DTypeLike
 
 from distbab.problem.sparse import Sparse
 from distbab.relax.panels import PanelBuilder, Panels
+from distbab.relax.wedges import PackedWedges, Wedges
 
 # Covers underflow. Magnitudes stay below HUGE, so no product of an underflow and one exceeds it.
 TINY = 1e-150
@@ -55,6 +56,7 @@ class Core:
     constraints: int
     middle: np.ndarray  # (inputs,) x = middle + radius * t
     radius: np.ndarray
+    wedges: Wedges
 
     @property
     def inputs(self) -> int:
@@ -89,6 +91,14 @@ class Core:
     @cached_property
     def graph32(self) -> Graph:
         return self._graph(np.float32)
+
+    @cached_property
+    def wedges64(self) -> PackedWedges:
+        return self.wedges.packed(self.inputs, self.size, np.float64)
+
+    @cached_property
+    def wedges32(self) -> PackedWedges:
+        return self.wedges.packed(self.inputs, self.size, np.float32)
 
     def _graph(self, dtype: DTypeLike) -> Graph:
         edges = np.append(self.starts, self.size + self.constraints)

@@ -13,28 +13,11 @@ from distbab.relax.cases import GOAL, Cases, first_case
 from distbab.relax.core import Core
 from distbab.relax.dual_kernels import Batch, Certified, Schedule
 from distbab.relax.nodes import Bounded, Nodes
+from distbab.relax.wedges import WedgeWork
 
-COLD = Schedule(
-    20,
-    slope_rate=0.5,
-    split_rate=0.2,
-    row_rate=0.5,
-    decay=0.9,
-    momentum=0.6,
-    memory=0.9,
-    damping=0.01,
-)
-ROOT = COLD._replace(steps=60, decay=0.95)
-WARM = Schedule(
-    10,
-    slope_rate=0.2,
-    split_rate=0.2,
-    row_rate=0.2,
-    decay=0.9,
-    momentum=0.6,
-    memory=0.9,
-    damping=0.01,
-)
+ROOT = Schedule(30, slope_rate=0.5, split_rate=0.2, row_rate=0.5, decay=0.92, momentum=0.6, memory=0.9, damping=0.01)
+NEURON = ROOT._replace(steps=6, decay=0.85)  # the root of one neuron's bound
+WARM = ROOT._replace(steps=10, slope_rate=0.1, row_rate=0.2, decay=0.9, momentum=0.5)
 LOOK_AHEAD = WARM._replace(steps=0)
 
 
@@ -45,7 +28,7 @@ class Dual:
         self.core, self.roles = core, roles
         widths = core.widths[core.inputs :].clip(1e-30, 1e30)
         slope, intercept = (part.clip(max=1e30).astype(np.float32) for part in core.chord)
-        self._shape = dual_kernels.Shape(slope, intercept, widths.astype(np.float32), roles)
+        self._shape = dual_kernels.Shape(slope, intercept, widths.astype(np.float32), roles, core.wedges32)
         height, lanes = core.matrix.height + 1, lane_count(np.float32)
         per_parameter = ("kind", "parameter", "best", "mean", "square", "coefficient")
         self._state = dual_kernels.State(
@@ -56,9 +39,10 @@ class Dual:
             scalars=work_array(dual_kernels.SCALAR_ROWS, np.float32),
             lane_node=np.full(lanes, -1),
             lane_objective=np.full(lanes, -1),
+            wedges=WedgeWork.of(core.wedges32),
         )
-        self._work = Work.for_height(core.matrix.height)
-        self._wide = work_array(len(widths), np.float64), work_array(len(widths), np.float64)
+        kind, parameter = work_array(len(widths), np.float64), work_array(len(widths), np.float64)
+        self._wide = dual_kernels.Wide(Work.for_height(height - 1), kind, parameter, WedgeWork.of(core.wedges64))
 
     def descend(self, batch: Batch, cutoff: np.ndarray, schedule: Schedule) -> np.ndarray:
         """Improve `batch.warm` in place. Returns estimates of the bounds, which prove nothing."""
@@ -66,7 +50,9 @@ class Dual:
         dual_kernels.descend(self.core.graph32, self._shape, batch, cutoff, schedule, self._state, estimate, steps)
         return estimate
 
-    def certify(self, batch: Batch, with_points: bool = False, with_multipliers: bool = False) -> Certified:
+    def certify(
+        self, batch: Batch, with_points: bool = False, with_multipliers: bool = False, with_slopes: bool = False
+    ) -> Certified:
         core, count = self.core, len(batch.case)
         out = Certified(
             np.empty(count),
@@ -74,15 +60,16 @@ class Dual:
             np.empty((count, core.inputs if with_points else 0), np.float32),
             np.empty((count, core.neurons if with_multipliers else 0), np.float32),
             np.empty((count, core.constraints)),
+            np.empty((count, core.inputs if with_slopes else 0)),
         )
-        dual_kernels.certify(core.graph64, core.lower, core.upper, self.roles, batch, self._work, *self._wide, out)
+        dual_kernels.certify(core.graph64, core.lower, core.upper, self.roles, core.wedges64, batch, self._wide, out)
         return out
 
 
 class DualRelaxation:
     """The triangle LP of nodes that differ in their phases, one case to a node."""
 
-    name, exact, least_batch = "dual", False, 48
+    name, exact, least_batch = "dual", False, 64
 
     def __init__(self, core: Core, cases: Cases) -> None:
         self.dual = Dual(core, cases.roles)
@@ -95,14 +82,17 @@ class DualRelaxation:
         still_open = ~(result.bound < cutoff)
         if evidence is not None and not still_open.all():
             parts = {"node": nodes.id, "case": batch.case, "lam": result.lam, "gamma": result.gamma}
-            evidence.append(record("leaves", **{name: part[~still_open] for name, part in parts.items()}))
+            kind, parts = (
+                ("wedged", parts | {"free": nodes.phase == 0}) if len(dual.core.wedges.neuron) else ("leaves", parts)
+            )
+            evidence.append(record(kind, **{name: part[~still_open] for name, part in parts.items()}))
         # Where the best multipliers put no weight on any triangle, others must guide the split.
         blind = np.flatnonzero(still_open & ~((result.coefficient > 0) & (nodes.phase == 0)).any(1))
         if len(blind):
             insisting = Batch(*(part[blind] for part in batch))
             insisting.warm[:, : dual.core.neurons] = 0.5
             result.coefficient[blind] = dual.certify(insisting).coefficient
-        return Bounded(result.bound, result.point[still_open], batch.case[still_open], result.coefficient)
+        return Bounded(result.bound, np.sign(result.point[still_open]), batch.case[still_open], result.coefficient)
 
     def look_ahead(self, nodes: Nodes, neuron: np.ndarray) -> np.ndarray:
         """Shape (2, nodes): estimates for both children of each split, from one pass each."""

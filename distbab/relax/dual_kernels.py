@@ -17,6 +17,7 @@ from distbab.relax.backward import BOUND, LANES, TOTAL, Work, clear, neuron_term
 from distbab.relax.cases import GOAL, SIDE
 from distbab.relax.core import Graph
 from distbab.relax.panels import multiply, multiply_transposed
+from distbab.relax.wedges import PackedWedges, WedgeWork, drive, measure_relief
 
 # Rows of `State.scalars`.
 CONSTANT, VALUE, BEST, RATE, AGE, SPREAD, GOAL_SUM = range(7)
@@ -40,6 +41,7 @@ class Shape(NamedTuple):
     intercept: np.ndarray
     width: np.ndarray
     roles: np.ndarray
+    wedges: PackedWedges
 
 
 class Schedule(NamedTuple):
@@ -68,6 +70,7 @@ class State(NamedTuple):
     scalars: np.ndarray
     lane_node: np.ndarray  # -1 for an idle lane
     lane_objective: np.ndarray
+    wedges: WedgeWork
 
 
 @inlined
@@ -116,16 +119,24 @@ def _backward(graph: Graph, shape: Shape, state: State, has_objective: bool) -> 
             k = j - inputs
             c, phase = load(values, j), load(state.kind, k)
             lam = _multiplier(c, phase, load(state.parameter, k), shape.slope[k])
-            total += lam * graph.bias[j] + where(phase == 0.0, larger(c, 0.0), 0.0) * shape.intercept[k]
+            on_chord = where(phase == 0.0, larger(c, 0.0), 0.0)
+            wedge = shape.wedges.place[j]
+            if wedge > 0:
+                store(state.wedges.weight, wedge, on_chord)
+            else:
+                total += on_chord * shape.intercept[k]
+            total += lam * graph.bias[j]
             spread += abs(c) * shape.width[k]
             store(state.coefficient, k, c)
             store(values, j, lam)
         multiply_transposed(graph.panels, layer, values, values, state.used)
+    drive(shape.wedges, state.wedges, values, inputs)
+    total += load(state.wedges.cost, 0)
     norm = splat(values, 0.0)
     for i in range(inputs):
         c = load(values, i)
         norm += abs(c)
-        store(values, i, where(c > 0.0, splat(values, 1.0), -1.0))
+        store(values, i, where(c > 0.0, 1.0, where(c < 0.0, splat(values, -1.0), 0.0)))
     store(state.scalars, VALUE, total + norm)
     store(state.scalars, SPREAD, where(spread > 0.0, spread, norm))
     store(state.scalars, GOAL_SUM, goal_sum)
@@ -155,6 +166,7 @@ def _forward_and_step(graph: Graph, shape: Shape, state: State, schedule: Schedu
     rate, spread = load(state.scalars, RATE), load(state.scalars, SPREAD)
     warm_up = 1.0 / (1.0 - load(state.scalars, AGE))
     typical = spread / max(size - inputs, 1)
+    measure_relief(shape.wedges, state.wedges, values, inputs)
     for layer in range(layers):
         for j in range(graph.starts[layer], graph.starts[layer + 1]):
             store(values, j, graph.bias[j])
@@ -163,7 +175,11 @@ def _forward_and_step(graph: Graph, shape: Shape, state: State, schedule: Schedu
             k = j - inputs
             z, c, phase = load(values, j), load(state.coefficient, k), load(state.kind, k)
             parameter, per_width = load(state.parameter, k), np.float32(1) / shape.width[k]
-            relaxed = where(c > 0.0, z * shape.slope[k] + shape.intercept[k], z * parameter)
+            gap = splat(values, shape.intercept[k])
+            wedge = shape.wedges.place[j]
+            if wedge > 0:
+                gap = shape.wedges.height[wedge] - load(state.wedges.relief, wedge)
+            relaxed = where(c > 0.0, z * shape.slope[k] + gap, z * parameter)
             store(values, j, where(phase > 0.0, z, where(phase < 0.0, 0.0, relaxed)))
             store(state.best, k, where(improved, parameter, load(state.best, k)))
             gradient = z * per_width * where(phase == 0.0, where(c < 0.0, splat(values, -1.0), 0.0), phase)
@@ -256,10 +272,20 @@ def descend(
 
 class Certified(NamedTuple):
     bound: np.ndarray  # (nodes,)
-    coefficient: np.ndarray  # (nodes, neurons) float32: c
-    point: np.ndarray  # (nodes, inputs or 0) float32: the t that attains the bound
+    coefficient: np.ndarray  # (nodes, neurons) float32: c, less the share that a wedge has cut off
+    point: np.ndarray  # (nodes, inputs or 0) float32: the weights on t, whose signs attain the bound
     lam: np.ndarray  # (nodes, neurons or 0) float32
     gamma: np.ndarray  # (nodes, constraints)
+    slopes: np.ndarray  # (nodes, inputs or 0): the objective is at most `bound - |slopes|_1 + slopes . t`
+
+
+class Wide(NamedTuple):
+    """The work arrays of `certify`."""
+
+    work: Work
+    kind: np.ndarray
+    parameter: np.ndarray
+    wedges: WedgeWork
 
 
 @kernel
@@ -268,13 +294,13 @@ def certify(
     lower: np.ndarray,
     upper: np.ndarray,
     roles: np.ndarray,
+    wedges: PackedWedges,
     batch: Batch,
-    work: Work,
-    kind: np.ndarray,
-    parameter: np.ndarray,
+    wide: Wide,
     out: Certified,
 ) -> None:
     """The pass of `backward`, with the multipliers that `batch.warm` gives."""
+    work, kind, parameter = wide.work, wide.kind, wide.parameter
     values, inputs, size, layers = (
         work.values,
         graph.starts[0],
@@ -315,26 +341,50 @@ def certify(
                 lam = as_single(_multiplier(c, phase, load(parameter, j - inputs), slope))  # as a proof stores it
                 low = where(phase > 0.0, 0.0, splat(values, lower[j]))
                 high = where(phase < 0.0, 0.0, splat(values, upper[j]))
-                total += neuron_term(c, lam, low, high) + lam * graph.bias[j] + abs(lam) * graph.slack[j]
+                wedged, slope = splat(values, 0.0), 0.0
+                wedge = wedges.place[j]
+                if wedge > 0:
+                    wedged, slope = where(phase == 0.0, larger(c, 0.0), 0.0), wedges.slope[wedge]
+                    store(wide.wedges.weight, wedge, wedged)
+                total += neuron_term(c - wedged, lam - wedged * slope, low, high)
+                total += lam * graph.bias[j] + abs(lam) * graph.slack[j]
                 store(work.coefficients, j, c)
                 store(values, j, lam)
                 work.used[j] = True
             multiply_transposed(graph.panels, layer, values, values, work.used)
+        _unload(values, 0, out.point[first : first + count])
+        drive(wedges, wide.wedges, values, inputs)
+        total += load(wide.wedges.cost, 0)
         for i in range(inputs):
             total += abs(load(values, i))
+            work.used[i] = True
         # Goal rows bound their least one only with weights that sum to 1.
         store(work.scalars, BOUND, where((goals == 0.0) | (goal_weight > 0.5), total, np.inf))
         for lane in range(count):
             out.bound[first + lane] = work.scalars[BOUND, lane]
-        for k in range(neurons):
-            for lane in range(count):
-                out.coefficient[first + lane, k] = work.coefficients[inputs + k, lane]
-        for k in range(out.lam.shape[1]):
-            for lane in range(count):
-                out.lam[first + lane, k] = values[inputs + k, lane]
-        for k in range(width - neurons):
-            for lane in range(count):
-                out.gamma[first + lane, k] = values[size + k, lane]
-        for i in range(out.point.shape[1]):
-            for lane in range(count):
-                out.point[first + lane, i] = 1.0 if values[i, lane] > 0 else -1.0
+        _discount_wedged(wedges, wide, inputs)
+        _unload(work.coefficients, inputs, out.coefficient[first : first + count])
+        _unload(values, inputs, out.lam[first : first + count])
+        _unload(values, size, out.gamma[first : first + count])
+        _unload(values, 0, out.slopes[first : first + count])
+
+
+@compiled
+def _discount_wedged(wedges: PackedWedges, wide: Wide, inputs: int) -> None:
+    """A split can gain only the share of a triangle that its wedge has left."""
+    coefficients = wide.work.coefficients
+    measure_relief(wedges, wide.wedges, wide.work.values, inputs)
+    for j in range(inputs, len(wedges.place)):
+        wedge = wedges.place[j]
+        if wedge > 0:
+            c, left = load(coefficients, j), 1.0 - load(wide.wedges.relief, wedge) / wedges.height[wedge]
+            store(coefficients, j, where(c > 0.0, c * larger(left, 0.05), c))
+
+
+@compiled
+def _unload(source: np.ndarray, first: int, target: np.ndarray) -> None:
+    """Each row of `target` gets one lane of `source`, from its row `first` on."""
+    for block in range(0, target.shape[1], 16):
+        for lane in range(len(target)):
+            for k in range(block, min(block + 16, target.shape[1])):
+                target[lane, k] = source[first + k, lane]

@@ -19,6 +19,7 @@ from distbab.relax import backward
 from distbab.relax.core import HUGE, TINY, Core, Graph, rounding_factor
 from distbab.relax.crew import Crew
 from distbab.relax.panels import PanelBuilder, by_locality
+from distbab.relax.wedges import Wedges
 
 MAX_CORE_WEIGHTS = 2**26
 _WEIGHTS_PER_JOB = 2**21  # enough work to be worth a thread
@@ -68,6 +69,7 @@ class Folding:
         self.upper[: len(self.free)] = 1
         self.lower = -self.upper
         self.slack = np.zeros(self.matrix.height)
+        self.wedges: dict[int, Wedges] = {}  # by layer
         self._work: dict[int, backward.Work] = {}
         self._panels = PanelBuilder(Sparse.empty(0), 0, np.float64)
 
@@ -103,6 +105,7 @@ class Folding:
                 self.evidence.append(
                     record("bounds", layer=layer, lower=self.lower[first:end], upper=self.upper[first:end])
                 )
+            self.wedges.pop(layer, None)
             if refine and (left := np.flatnonzero(self.unstable[first:end] | refine_stable)).size:
                 refine(self, layer, by_locality(self.matrix, first + left))
             self._pack_layer(first, end)
@@ -119,6 +122,12 @@ class Folding:
             self._bound_by_intervals(first, end, lower.copy(), upper.copy())  # for the slack
             if first < self.size:
                 self._pack_layer(first, end)
+
+    def revisit(self, refine: Refinement) -> None:
+        """Give each layer's unstable neurons to a `refine` that leaves their bounds as they are."""
+        for layer, (first, end) in enumerate(itertools.pairwise(self.starts.tolist())):
+            if (left := np.flatnonzero(self.unstable[first:end])).size:
+                refine(self, layer, by_locality(self.matrix, first + left))
 
     def _pack_layer(self, first: int, end: int) -> None:
         live = self.upper > self.floor
@@ -154,9 +163,12 @@ class Folding:
         size = matrix._replace(values=np.abs(matrix.values)).times(self.upper[kept]) + np.abs(bias)
         slack = error + rounding_factor(matrix.height) * (size + reach + error)
         starts = np.unique(np.searchsorted(np.sort(kept), self.starts[: depth + 1]))
+        wedges = Wedges.join([part for layer, part in self.wedges.items() if layer < depth])
+        assert (place[wedges.neuron] >= 0).all()
         return Core(
             starts, matrix, bias, slack, self.lower[kept], self.upper[kept], self.origin[kept],
             len(constraints), self.middle[self.free], self.radius[self.free],
+            wedges._replace(neuron=place[wedges.neuron]),
         )  # fmt: skip
 
     def unfolded_graph(self, rows: np.ndarray) -> Graph:

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from distbab.problem.deadline import Deadline
-from distbab.relax.dual import COLD, WARM, Dual, cold_start, split_batch, worst_case_terms
-from distbab.relax.dual_kernels import Batch
+from distbab.relax.dual import NEURON, ROOT, WARM, Dual, cold_start, split_batch, worst_case_terms
+from distbab.relax.dual_kernels import Batch, Certified
 
 
 class Trees(NamedTuple):
@@ -23,8 +23,8 @@ class Trees(NamedTuple):
 
 def search_bounds(
     dual: Dual, rows: np.ndarray, sign: np.ndarray, splits: int, prove: bool, deadline: Deadline, cutoff: float = 0.0
-) -> Trees:
-    """An upper bound on each `sign * row`, from splitting its tree's worst leaf `splits` times.
+) -> tuple[Trees, Certified]:
+    """An upper bound on each `sign * row`, from splitting its tree's worst leaf `splits` times, and the roots' bounds.
 
     A tree stops below `cutoff`: at 0 its neuron is stable.
     """
@@ -36,22 +36,25 @@ def search_bounds(
     split_leaf, split_neuron = np.full((2, count, splits), -1, np.int32)
     lam, gamma = np.zeros((*shape, core.neurons * prove), np.float32), np.zeros((*shape, core.constraints))
 
-    def bound_leaves(batch: Batch, tree: np.ndarray, leaf: np.ndarray, cold: bool = False) -> None:
+    first_descent = ROOT if core.constraints else NEURON  # a polytope's multipliers start from nothing
+
+    def bound_leaves(batch: Batch, tree: np.ndarray, leaf: np.ndarray, cold: bool = False) -> Certified:
         """A leaf starts with its parent's bound and multipliers, and keeps them if they are better."""
-        dual.descend(batch, np.full(len(tree), cutoff), COLD if cold else WARM)
-        result = dual.certify(batch, with_multipliers=prove)
+        dual.descend(batch, np.full(len(tree), cutoff), first_descent if cold else WARM)
+        result = dual.certify(batch, with_multipliers=prove, with_slopes=cold)
         phases[tree, leaf], warm[tree, leaf] = batch.phase, batch.warm
         better = result.bound < bounds[tree, leaf]
         at = tree[better], leaf[better]
         bounds[at], lam[at], gamma[at] = result.bound[better], result.lam[better], result.gamma[better]
-        if core.neurons:
+        if core.neurons and splits:
             terms = worst_case_terms(core, result.coefficient, batch.phase)
             choice[tree, leaf] = np.where(terms.max(1) > 0, terms.argmax(1), -1)
+        return result
 
     bounds[:, 0] = np.inf
     start = cold_start(core, dual.roles.repeat(count, 0))
     roots = Batch(rows, sign, np.zeros(count, np.int64), phases[:, 0].copy(), start)
-    bound_leaves(roots, trees, np.zeros(count, int), cold=True)
+    at_roots = bound_leaves(roots, trees, np.zeros(count, int), cold=True)
     for step in range(splits):
         worst = bounds.argmax(1)
         live = np.flatnonzero((bounds[trees, worst] > cutoff) & (choice[trees, worst] >= 0))
@@ -63,4 +66,4 @@ def search_bounds(
             inherited[live, step + 1] = inherited[at]
         parents = Batch(rows[live], sign[live], roots.case[live], phases[at], warm[at])
         bound_leaves(split_batch(parents, choice[at]), np.tile(live, 2), np.append(at[1], np.full(len(live), step + 1)))
-    return Trees(bounds.max(1), split_leaf, split_neuron, lam, gamma)
+    return Trees(bounds.max(1), split_leaf, split_neuron, lam, gamma), at_roots

@@ -18,7 +18,7 @@ from distbab.problem.errors import InputError, InputWarning
 from distbab.search.snapshot import Snapshot, Stage
 from distbab.search.tree import NODE
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FILE_NAME = "checkpoint.npz"
 
 
@@ -51,10 +51,11 @@ class Checkpoint:
             with np.load(self._path, allow_pickle=False) as archive:
                 arrays = dict(archive)  # reading checks each member's CRC
             facts = json.loads(arrays.pop("facts").tobytes())
-            if (version := facts.pop("version")) != FORMAT_VERSION:
+            if (version := facts.pop("version")) not in (1, FORMAT_VERSION):
                 raise InputError(f"{self._path}: written by a newer distbab, in format {version}")
             if facts.pop("problem") != self._problem:
                 raise InputError(f"{self._path}: belongs to another network, property or command: name another folder")
+            facts.pop("stage.gap_before", None)  # format 1 had this in place of `narrowing`
             proof, values = facts.pop("proof"), facts | arrays
             stage = Stage(**{name[6:]: values.pop(name) for name in list(values) if name.startswith("stage.")})
             values["nodes"] = values["nodes"].astype(NODE, casting="equiv", copy=False)

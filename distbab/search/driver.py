@@ -101,6 +101,10 @@ class Search:
         awake = (nodes.bound.max(initial=-np.inf) for nodes in self._awake)
         return float(max(self.leaf_bound, clipped, *awake, *(batch.bound for batch in self._frontier.dormant)))
 
+    @property
+    def can_go_on(self) -> bool:
+        return not self._goal.reached and self._has_work()
+
     def run(self, workers: Dispatcher, seconds: float, on_progress: Callable[[], None]) -> None:
         """Search until nothing is open, the goal is reached, or the budget or `seconds` are spent."""
         start, before = time.perf_counter(), self.seconds

@@ -56,7 +56,7 @@ def _neuron_bounds(
         def bound(_: int, part: tuple[np.ndarray, float]) -> None:
             (index, sign), dual = part, Dual(core, np.full((1, core.constraints), SIDE, np.int8))
             rows, at = core.size + core.constraints + index, neurons[index]
-            found = search_bounds(dual, rows, np.full(len(rows), sign), splits, False, crew.deadline, -np.inf).bound
+            found = search_bounds(dual, rows, np.full(len(rows), sign), splits, False, crew.deadline, -np.inf)[0].bound
             limits = folding.upper if sign > 0 else folding.lower
             limits[at] = (sign * found).clip(folding.lower[at], folding.upper[at])
 

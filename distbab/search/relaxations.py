@@ -42,7 +42,8 @@ def root_nodes(job: Job) -> Nodes:
     """One root for each case, or one for all where they share the work."""
     core, bits = job.core, 1 << np.arange(len(job.cases))
     if job.relaxation == "refold":
-        return Nodes.roots(core, bits.sum(keepdims=True), core.inputs, 0, job.rule.cuts)
+        cuts = job.rule.cuts if job.rule.splits == "input" else 1  # the others cut several times only among neurons
+        return Nodes.roots(core, bits.sum(keepdims=True), core.inputs, 0, cuts)
     warm = core.neurons + core.constraints if job.relaxation in ("dual", "escalating") else 0
     return Nodes.roots(
         core, bits, {"neuron": 0, "input": core.inputs, "range": core.size}[job.splits], warm, job.rule.cuts

@@ -26,7 +26,7 @@ class Stage:
     upper: np.ndarray = field(default_factory=_empty)
     rung: int = 0  # how many of the ladder's rungs are done
     fold_seconds: float = 0.0
-    gap_before: float = 1e300  # the root's gap to the cutoff before the last rung
+    narrowing: float = 1.0  # the share of their ranges that the last rung took off the unstable neurons
     is_tightening: bool = False
     # The search under way, if `search_cases` is not empty.
     search_cases: np.ndarray = field(default_factory=lambda: _empty(np.int64))

@@ -6,7 +6,7 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -140,6 +140,16 @@ class Run:
         elif not hasattr(self, "_folding"):
             self._folding = self._new_folding(region)
             self._folding.adopt(self._stage.lower, self._stage.upper)
+            if self._stage.rung and not self._stage.is_tightening:
+                self._make_wedges_again()
+
+    def _make_wedges_again(self) -> None:
+        """A snapshot leaves them out, as they are as large as the core."""
+        self.standing.note("tightening")
+        polytope = self._polytope(self._members(np.union1d(self._open_cases, self._stage.search_cases)))
+        tightening = Tightening(0, polytope, strategy.uses_wedges(self._settings), narrows=False)
+        self._folding.revisit(partial(tightening.on, self.workers))
+        self._keep_bounds()
 
     def _climb(self) -> None:
         """Search, and start the open cases again from tighter neuron bounds when that seems wiser."""
@@ -153,15 +163,16 @@ class Run:
                 self._finish(cases)
                 tried = np.append(tried, cases)
                 continue
-            rung, gap = ladder[stage.rung], self._gap(cases)
-            cost = stage.fold_seconds * rung.growth
+            rung = ladder[stage.rung]
+            cost = stage.fold_seconds * rung.cost
             if stage.is_tightening:
                 self._abandon_search()
                 self._attack(Gait(20), strategy.ATTACK_SHARE * cost)
                 self._sweep(rung.splits)
-                stage.rung, stage.gap_before, stage.is_tightening = stage.rung + 1, min(gap, 1e300), False
+                stage.rung, stage.is_tightening = stage.rung + 1, False
             else:
-                stage.is_tightening = not self._search(cases, strategy.search_seconds(cost, stage.gap_before, gap))
+                seconds = strategy.search_seconds(cost, stage.narrowing * rung.narrowing)
+                stage.is_tightening = not self._search(cases, seconds)
 
     def _finish(self, cases: np.ndarray) -> None:
         """Search to the end. Once the LP has made many nodes the SDP is too dear for them, so it starts afresh."""
@@ -175,7 +186,7 @@ class Run:
             self._abandon_search()
             if self._search(cases, trial, with_sdp):
                 return
-            if self._gap(cases) < (1 - strategy.GAINING) * gap_by_lp:
+            if strategy.is_gaining(gap_by_lp, self._gap(cases)):
                 settings, self.standing.search = with_sdp, None  # its tree is resumed
             else:
                 self._abandon_search()
@@ -190,12 +201,14 @@ class Run:
         if self._goal.reached or not members:
             return
         if splits is not None:
-            is_goal = self._goal.goal_rows(self._folding.region)
-            polytope = [row for row in sorted(set(members[0]).intersection(*members)) if not is_goal[row]]
-            refine = Tightening(self.workers, splits, np.array(polytope, np.int64))
+            tightening = Tightening(splits, self._polytope(members), strategy.uses_wedges(self._settings))
+            refine = partial(tightening.on, self.workers)
             self.standing.note("tightening")
-        start = time.perf_counter()
-        self._folding.sweep(refine, after_layer=self._keep_bounds if refine else None)
+        folding, start = self._folding, time.perf_counter()
+        unstable, widths = folding.unstable, folding.upper - folding.lower
+        folding.sweep(refine, after_layer=self._keep_bounds if refine else None)
+        if refine and unstable.any():
+            self._stage.narrowing = 1 - float(np.mean((folding.upper - folding.lower)[unstable] / widths[unstable]))
         self._keep_bounds()
         self._stage.fold_seconds = time.perf_counter() - start
         # The paper's plain SDP can be looser than these bounds, and must not borrow from them.
@@ -249,11 +262,11 @@ class Run:
         search = self._open_search(cases, settings or self._settings)
         standing.note("searching")
         try:
-            search.run(workers, seconds / 2, standing.sample)
-            for _ in range(strategy.MAX_EXTENSIONS):
+            while search.can_go_on:
                 before = search.bound - self._goal.cutoff, search.open_count
                 search.run(workers, max(seconds, search.seconds) / 2, standing.sample)
-                if not strategy.is_near_its_end(*before, search.bound - self._goal.cutoff, search.open_count):
+                goes_on = strategy.is_near_its_end(*before, search.bound - self._goal.cutoff, search.open_count)
+                if search.seconds >= seconds * (strategy.EXTENSION if goes_on else 1):
                     break
         finally:
             self._ledger.search_seconds += search.seconds
@@ -294,6 +307,11 @@ class Run:
     def _members(self, cases: np.ndarray) -> list[tuple[int, ...]]:
         region = self._stage.region
         return [self._regions[region].cases[case] for case in cases - self.standing.first_case[region]]
+
+    def _polytope(self, members: list[tuple[int, ...]]) -> np.ndarray:
+        """The rows over inputs alone that all these cases have."""
+        is_goal = self._goal.goal_rows(self._folding.region)
+        return np.array([row for row in sorted(set(members[0]).intersection(*members)) if not is_goal[row]], np.int64)
 
     def _cases(self, cases: np.ndarray) -> Cases:
         return Cases.of(self._members(cases), self._goal.goal_rows(self._folding.region))

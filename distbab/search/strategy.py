@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 from distbab.branching.registry import rule_named
@@ -21,17 +20,21 @@ FEW_NEURONS = 24
 
 
 class Rung(NamedTuple):
+    """What it is expected to cost and to take off the neurons' ranges are multiples of the rung before."""
+
     splits: int  # for each neuron bound
-    growth: float  # its cost, as a multiple of the rung before
+    cost: float
+    narrowing: float
 
 
-LADDER = Rung(0, 8.0), Rung(8, 4.0), Rung(24, 3.0), Rung(72, 3.0), Rung(216, 3.0)
-# Before a rung is climbed, the search gets this multiple of its expected cost...
-PATIENCE_WHILE_GAINING, PATIENCE = 0.25, 3.0
-GAINING = 0.3  # ...by whether the rung before closed this share of the root's gap.
+LADDER = Rung(0, 8.0, 1.0), Rung(8, 5.0, 0.25), Rung(24, 2.5, 0.6), Rung(72, 2.5, 0.6), Rung(216, 3.0, 0.6)
+# Before a rung that should take this share off the ranges, the search gets as long as the rung should take.
+BREAK_EVEN = 0.04
+LEAST_PATIENCE, MOST_PATIENCE = 0.2, 10.0
+EXTENSION = 4.0  # a search that is near its end gets up to this multiple of its time
+GAINING = 0.3  # of the gap to the cutoff
 LEAST_SEARCH_SECONDS = 0.02
 LEAST_TRIAL_SECONDS = 1.0  # loading the SDP's libraries takes a good part of this
-MAX_EXTENSIONS = 6
 ATTACK_SHARE = 0.1  # of a rung's expected cost
 
 
@@ -56,7 +59,7 @@ def uses_sdp(settings: Settings) -> bool:
     return settings.relaxation == "sdp" or implied
 
 
-def splits_of(settings: Settings, inputs: int, neurons: float) -> str:
+def splits_of(settings: Settings, inputs: int, neurons: int) -> str:
     if (splits := rule_named(settings.branching).splits) != "any":
         return splits
     if settings.split != "auto":
@@ -65,7 +68,7 @@ def splits_of(settings: Settings, inputs: int, neurons: float) -> str:
     return "input" if fast_path and 0 < inputs <= FEW_INPUTS and neurons > FEW_NEURONS else "neuron"
 
 
-def relaxation_of(settings: Settings, inputs: int, neurons: float = math.inf) -> str:
+def relaxation_of(settings: Settings, inputs: int, neurons: int) -> str:
     if uses_sdp(settings):
         return "sdp"
     if settings.solver not in ("auto", "native"):
@@ -76,8 +79,18 @@ def relaxation_of(settings: Settings, inputs: int, neurons: float = math.inf) ->
 
 
 def ladder(settings: Settings, folding: Folding) -> tuple[Rung, ...]:
-    """Input splits bound the neurons again at every node, so they need none."""
-    return () if relaxation_of(settings, len(folding.free)) == "refold" or folding.bounds_are_exact else LADDER
+    """Input splits bound the neurons again at every node, so they need none. Exact bounds need only wedges."""
+    relaxation = relaxation_of(settings, len(folding.free), int(folding.unstable.sum()))
+    if relaxation == "refold":
+        return ()
+    if folding.bounds_are_exact:
+        return LADDER[:1] if uses_wedges(settings) and relaxation in ("dual", "escalating") else ()
+    return LADDER
+
+
+def uses_wedges(settings: Settings) -> bool:
+    """A budget of branches asks for the paper's own relaxations."""
+    return settings.max_branches is None
 
 
 def sdp_trial_seconds(settings: Settings, inputs: int, neurons: int) -> float:
@@ -104,12 +117,16 @@ def make_job(settings: Settings, network: Network, folding: Folding, cases: Case
     )
 
 
-def search_seconds(expected_cost: float, gap_before: float, gap: float) -> float:
-    """How long to search before tightening the neuron bounds again."""
-    gaining = gap < (1 - GAINING) * gap_before
-    return max(expected_cost * (PATIENCE_WHILE_GAINING if gaining else PATIENCE), LEAST_SEARCH_SECONDS)
+def search_seconds(rung_seconds: float, narrowing: float) -> float:
+    """How long to search before a rung that is expected to take this long, and to narrow the ranges by this share."""
+    patience = min(max((BREAK_EVEN / max(narrowing, 1e-9)) ** 2, LEAST_PATIENCE), MOST_PATIENCE)
+    return max(rung_seconds * patience, LEAST_SEARCH_SECONDS)
+
+
+def is_gaining(gap_before: float, gap: float) -> bool:
+    return gap < (1 - GAINING) * gap_before
 
 
 def is_near_its_end(gap_before: float, open_before: int, gap: float, open_nodes: int) -> bool:
     """Whether a search's last stretch of time says that it should go on."""
-    return open_nodes < open_before or gap < 0.7 * gap_before
+    return open_nodes < open_before or is_gaining(gap_before, gap)

@@ -13,6 +13,7 @@ import numpy as np
 
 from distbab.branching.rule import Cuts, View
 from distbab.branching.worst_case import widest_triangle
+from distbab.native.lanes import lane_count
 from distbab.problem.deadline import Deadline, Expired
 from distbab.problem.evidence import Evidence, record
 from distbab.relax.cases import first_case
@@ -69,7 +70,7 @@ class Explorer:
     def run(self, task: Task) -> Report:
         start = time.perf_counter()
         self._task, self._tree, self._undecided, self._bounded = task, Tree(), 0, 0
-        frontier = Frontier(task.nodes._replace(id=self._add_given(task.nodes)))
+        frontier = self._frontier = Frontier(task.nodes._replace(id=self._add_given(task.nodes)))
         self._evidence: Evidence = [] if self.job.prove else None
         branches = 0
         if task.max_branches is not None:  # the worst leaf is known only once all are bounded
@@ -191,7 +192,9 @@ class Explorer:
         everyone, nodes = nodes, self._close_refuted(nodes)
         self._scout.consider(bounded, task.target, is_exact=relaxation.exact and bool(nodes.phase.all(1).any()))
         if nodes.size:
-            nodes.cut_variable[:], nodes.cut_point[:] = self._choose(relaxation, nodes, bounded.take(kept))
+            cuts = self._choose(relaxation, nodes, bounded.take(kept))
+            nodes.cut_variable[:] = NO_SPLIT
+            nodes.cut_variable[:, : cuts.point.shape[1]], nodes.cut_point[:, : cuts.point.shape[1]] = cuts
         by_sdp = False if bounded.by_sdp is None else bounded.by_sdp
         self._tree.set(
             everyone.id,
@@ -203,8 +206,9 @@ class Explorer:
         return nodes, kept
 
     def _choose(self, relaxation: Relaxation, nodes: Nodes, bounded: Bounded) -> Cuts:
-        view = View(self.job.core, nodes, bounded, relaxation.name, self.job.budgeted, self._random, self._look_ahead)
-        cuts = self.job.rule.choose(view)
+        job, room = self.job, max(lane_count(np.float32) // (2 * (self._frontier.size + nodes.size)), 1)
+        view = View(job.core, nodes, bounded, relaxation.name, job.budgeted, self._random, self._look_ahead, room)
+        cuts = job.rule.choose(view)
         declined = cuts.variable[:, 0] == NO_SPLIT
         # HiGHS can be slow on a large core, so the dual goes on splitting for as long as it can.
         if (relaxation.exact or relaxation.name == "dual") and declined.any():
