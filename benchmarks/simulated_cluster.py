@@ -26,7 +26,7 @@ from distbab.pools.ray_cluster import connected
 from distbab.problem.deadline import Deadline
 from distbab.problem.model import Model
 from distbab.relax.nodes import Nodes
-from distbab.search.driver import LARGE_POOLS_TASK as TASK_SIZE
+from distbab.search.pacing import LARGE_POOLS_TASK as TASK_SIZE
 from distbab.search.relaxations import root_nodes
 from distbab.search.tasks import Errand, Job, Lost, Reply, Report, Service, Task, WorkerId
 from distbab.search.tree import NODE, State
@@ -122,10 +122,12 @@ class SimulatedPool:
             self._spare.size,
         )
         records, ids = self._shape(given, made), np.arange(given + made - count, given + made)
-        still_open = Nodes(*(array[:count] for array in self._spare))
-        still_open = still_open._replace(id=ids, depth=task.nodes.depth.max() + records["depth"][ids])
-        self._spend(0.0, still_open, records.nbytes)
-        return Report(records, still_open, 0, np.zeros((0, self._core.inputs)), made // 2, made)
+        spare = self._spare._replace(id=ids, depth=task.nodes.depth.max() + records["depth"][ids])
+        kept = min(task.most_returned or count, count)
+        returned = Nodes(*(array[:kept] for array in spare))
+        dormant = Nodes(*(array[kept:count] for array in spare.stripped()))
+        self._spend(0.0, returned, records.nbytes + sum(array.nbytes for array in dormant))
+        return Report(records, returned, dormant, 0, np.zeros((0, self._core.inputs)), made // 2, made)
 
     def _subtree(self, given: int, made: int) -> np.ndarray:
         records, new = np.zeros(given + made, NODE), np.arange(made)
@@ -180,7 +182,8 @@ def simulate(kind: str, workers: int, measured: Measured) -> None:
 def main() -> None:
     measured = measure(instance(sys.argv[1])[1])
     costs = f"{1e3 * measured.call_seconds:.2f} ms and {1e9 * measured.seconds_per_byte:.2f} ms a MB"
-    print(f"a worker bounds {measured.rate:,.0f} nodes/s; a call costs the driver {costs}", flush=True)
+    print(f"a worker bounds {measured.rate:,.0f} nodes/s; a call costs the driver {costs}")
+    print(f"tasks of {SLICES} s gain {measured.growth[True]} open nodes, deepest first", flush=True)
     for workers in sys.argv[2:]:
         process = multiprocessing.get_context("spawn").Process(
             target=simulate, args=(sys.argv[1], int(workers), measured)

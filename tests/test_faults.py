@@ -21,7 +21,7 @@ from distbab.formats.sources import dense_onnx
 from distbab.pools.handle import PoolHandle
 from distbab.problem.deadline import Expired
 from distbab.problem.settings import Settings
-from distbab.search import checkpoint, dispatch, driver
+from distbab.search import checkpoint, dispatch, driver, pacing
 from distbab.search.frontier import BoundedFrontier
 from distbab.search.tasks import Lost
 from distbab.search.tree import State
@@ -105,7 +105,11 @@ def saved_nodes(folder):
 @pytest.mark.parametrize("seed", range(10 * SEEDS))
 def test_an_unreliable_pool_changes_nothing(seed, hard, monkeypatch, tmp_path):
     monkeypatch.setattr(dispatch, "OVERDUE_SECONDS", 0.005)
-    monkeypatch.setattr(driver, "MAX_SLICE", 0.002)
+    monkeypatch.setattr(pacing, "MAX_SLICE", 0.002)
+    if seed % 2:  # as in a large pool, most open nodes come back dormant
+        monkeypatch.setattr(pacing, "SMALL_POOL", 1)
+        monkeypatch.setattr(pacing, "LARGE_POOLS_TASK", 1)
+        monkeypatch.setattr(pacing, "SLICE_PER_WORKER", 0.0)
     monkeypatch.setattr(PoolHandle, "open", lambda *_: Unreliable(seed))
     layers, prop, verdict = hard[0], *((hard[1], "unsat") if seed % 4 else (hard[2], "sat"))
     with Session(
@@ -123,7 +127,7 @@ def test_an_unreliable_pool_changes_nothing(seed, hard, monkeypatch, tmp_path):
 def test_a_tiny_frontier_loses_no_node(split, hard, monkeypatch, tmp_path):
     real = BoundedFrontier.__init__
     monkeypatch.setattr(BoundedFrontier, "__init__", lambda self, nodes, _, revive: real(self, nodes, 1000, revive))
-    monkeypatch.setattr(driver, "MAX_SLICE", 0.001)
+    monkeypatch.setattr(pacing, "MAX_SLICE", 0.001)
     with Session(Settings(split=split, attack=False, proof=tmp_path / "proof", **QUIET)) as session:
         assert session.verify(hard[0], hard[2])[0].verdict == "sat"
         assert_complete(session.verify(*hard[:2])[1].nodes)

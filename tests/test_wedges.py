@@ -108,7 +108,7 @@ def test_a_resumed_search_makes_them_again(tmp_path, monkeypatch):
 
     with monkeypatch.context() as patch:
         patch.setattr(Search, "_merge", stop_once_wedged)
-        patch.setattr("distbab.search.driver.MIN_SLICE", 0.0)
+        patch.setattr("distbab.search.pacing.MIN_SLICE", 0.0)
         assert Wedged(tmp_path / "proof", checkpoint=tmp_path).result.verdict == "timeout"
     wedged = Wedged(tmp_path / "proof", checkpoint=tmp_path)
     assert wedged.result.verdict == "unsat" and wedged.result.resumed_nodes
@@ -126,9 +126,9 @@ def test_a_resume_between_searches_may_assume_the_rows_of_the_cases_left(tmp_pat
     prop, options = vnnlib(lower, upper, 1, f"(or {cases})"), {"proof": tmp_path / "proof", "checkpoint": tmp_path}
 
     def stop_before_the_last_case(run, cases, *arguments, search=Run._search):
-        if cases[0] == 1:
+        if run._stage.rung and search(run, cases[:1], *arguments):
             raise Expired
-        return bool(run._stage.rung) and search(run, cases[:1], *arguments)
+        return False
 
     with monkeypatch.context() as patch:
         patch.setattr(Run, "_search", stop_before_the_last_case)

@@ -64,6 +64,10 @@ class Nodes(NamedTuple):
         index = np.flatnonzero(index) if index.dtype == bool else index
         return Nodes(*(array.take(index, axis=0) for array in self))
 
+    def stripped(self) -> Nodes:
+        """Without the rows that make a node large, which its path in the tree can replace."""
+        return Nodes(*(array[:, :0] if array.ndim > 1 else array for array in self))
+
     def ranges(self, core: Core) -> tuple[np.ndarray, np.ndarray]:
         """Shape (nodes, core size): each node's bounds on `t` and on `z`."""
         lower, upper = np.tile(core.lower, (self.size, 1)), np.tile(core.upper, (self.size, 1))

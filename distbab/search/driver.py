@@ -15,14 +15,11 @@ from distbab.search.dispatch import Dispatcher
 from distbab.search.frontier import BoundedFrontier
 from distbab.search.goals import Goal
 from distbab.search.ledger import Ledger
+from distbab.search.pacing import Pacing
 from distbab.search.relaxations import root_nodes
 from distbab.search.revival import revive, root_of
 from distbab.search.tasks import Job, Reply, Report, Task
 from distbab.search.tree import State
-
-# Between these, a slice is a tenth of the time so far. A large pool gets longer ones, to spare the driver.
-MIN_SLICE, MAX_SLICE, SLICE_PER_WORKER = 0.004, 0.3, 0.02
-MIN_TASK, LARGE_POOLS_TASK = 256, 32  # nodes
 
 
 class Search:
@@ -40,7 +37,7 @@ class Search:
             self._roots, frontier_bytes, lambda ids: revive(ledger.tree.records, ids, job, case_ids)
         )
         self._running: dict[int, Nodes] = {}
-        self._task_size = MIN_TASK
+        self._pacing = Pacing()
         # Clipping a box discards points that are only known to be below the cutoff.
         self._may_be_clipped = job.relaxation == "refold"
         self.first_node = ledger.tree.size
@@ -131,19 +128,18 @@ class Search:
 
     def _next_task(self, workers: Dispatcher) -> Task:
         frontier, budget = self._frontier, self._ledger.branches_left
-        # With many workers, few nodes each keep the traffic low: a slice soon makes its own.
-        most = self._task_size if workers.pool.size <= 8 else LARGE_POOLS_TASK
-        count = min(-(-frontier.size // workers.vacancies), most) if budget is None else frontier.size
-        longest = max(MAX_SLICE, SLICE_PER_WORKER * workers.pool.size * (count >= LARGE_POOLS_TASK))
+        nodes_each = -(-frontier.size // workers.vacancies)
+        portion = self._pacing.portion(self.seconds, workers.pool.size, len(self._running), nodes_each)
         with self._ledger.lock:
             task = Task(
-                deepest_first=frontier.is_crowded,
-                nodes=frontier.pop(count),
-                seconds=min(max(self.seconds / 10, MIN_SLICE), longest),
+                deepest_first=frontier.is_crowded or portion.deepest_first,
+                nodes=frontier.pop(portion.nodes if budget is None else frontier.size),
+                seconds=portion.seconds,
                 deadline=self._deadline,
                 cutoff=self._goal.cutoff,
                 target=self._goal.target,
                 max_branches=budget,
+                most_returned=portion.most_returned if budget is None else None,
             )
             self._running[task.id] = task.nodes
         return task
@@ -168,10 +164,11 @@ class Search:
             self.leaf_bound = max(self.leaf_bound, float(report.records["bound"][is_leaf].max(initial=-np.inf)))
             self.undecided_cases |= report.undecided_cases
             self._frontier.push(report.open._replace(id=ids[report.open.id]))
+            self._frontier.set_aside(report.dormant._replace(id=ids[report.dormant.id]))
             del self._running[reply.task]
             ledger.worker_nodes[reply.worker] += report.bounded
             ledger.branches += report.branches
-        self._task_size = max(MIN_TASK, report.bounded // 2)
+        self._pacing.learn(report)
         self.bounded += report.bounded
 
 

@@ -94,10 +94,10 @@ class BoundedFrontier:
             awake.reserve(self._capacity)  # once, and not by doubling past the budget
         if awake.size + nodes.size > self._capacity:
             shallow = awake.highest(-awake.nodes.depth, nodes.size + self._capacity // 4)
-            self._set_aside(awake.nodes, shallow)
+            self.set_aside(awake.nodes.stripped().take(shallow))
             awake.remove(shallow)
         if nodes.size > self._capacity:
-            self._set_aside(nodes, np.arange(self._capacity, nodes.size))
+            self.set_aside(nodes.stripped().take(np.arange(self._capacity, nodes.size)))
             nodes = nodes.take(np.arange(self._capacity))
         awake.push(nodes)
 
@@ -114,6 +114,6 @@ class BoundedFrontier:
             self._dormant_count -= len(self.dormant.pop().ids)
         return self.awake.pop(count, self.is_crowded)
 
-    def _set_aside(self, nodes: Nodes, chosen: np.ndarray) -> None:
-        chosen = chosen[np.argsort(nodes.depth[chosen], kind="stable")]
-        self.add_dormant(nodes.id[chosen], nodes.bound[chosen], nodes.share[chosen], nodes.cases[chosen])
+    def set_aside(self, nodes: Nodes) -> None:
+        order = np.argsort(nodes.depth, kind="stable")
+        self.add_dormant(nodes.id[order], nodes.bound[order], nodes.share[order], nodes.cases[order])

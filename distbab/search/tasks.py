@@ -54,6 +54,7 @@ class Task:
     target: float  # points that score this much are worth reporting
     deepest_first: bool = False
     max_branches: int | None = None
+    most_returned: int | None = None  # of the open nodes; the others come back dormant
     id: int = field(default_factory=_task_ids.__next__)
 
 
@@ -63,6 +64,7 @@ class Report:
 
     records: np.ndarray
     open: Nodes
+    dormant: Nodes  # open too, but stripped
     undecided_cases: int
     points: np.ndarray
     branches: int

@@ -34,6 +34,7 @@ NODE = np.dtype(
         ("seconds", np.float32),
     ]
 )
+_OPAQUE = np.dtype((np.void, NODE.itemsize))  # NumPy would copy records field by field
 
 
 class Tree:
@@ -56,9 +57,9 @@ class Tree:
         end = self.size + len(records)
         if end > len(self._records):
             grown = np.zeros(4 * end, NODE)  # pages that are never written take no memory
-            grown[: self.size] = self.records
+            grown.view(_OPAQUE)[: self.size] = self.records.view(_OPAQUE)
             self._records = grown
-        self._records[self.size : end] = records
+        self._records.view(_OPAQUE)[self.size : end] = records.view(_OPAQUE)
         first, self.size = self.size, end
         return np.arange(first, end)
 

@@ -101,8 +101,11 @@ class Explorer:
             if now - start > task.seconds or not task.deadline.remaining:
                 break
         points = self._scout.finish(task.target, time.perf_counter() - start if frontier.size else 0)
-        still_open = frontier.pop(frontier.size)
-        return Report(self._tree.records, still_open, self._undecided, points, branches, self._bounded, self._evidence)
+        returned = frontier.pop(task.most_returned or frontier.size)
+        return Report(
+            self._tree.records, returned, frontier.nodes.stripped(), self._undecided, points, branches, self._bounded,
+            self._evidence,
+        )  # fmt: skip
 
     def _add_given(self, nodes: Nodes) -> np.ndarray:
         return self._tree.add(nodes.size, bound=nodes.bound, case=first_case(nodes.cases))
