@@ -61,9 +61,9 @@ def test_tightened_bounds_and_fresh_starts(tmp_path, monkeypatch):
     layers, box = random_layers(rng, [25, 12, 12, 12, 1]), (-np.ones(25) / 2, np.ones(25) / 2)
     polytope = rng.normal(size=(1, 25)), [0.0]
     prop = at_most(*box, [1], exact_maximum(layers, *box, [1], polytope=polytope) + 1e-3, polytope)
-    assert "trees" in proves(layers, prop, tmp_path / "proof")
+    assert "wedged_trees" in proves(layers, prop, tmp_path / "proof")
     records = take_apart((tmp_path / "proof").read_bytes())
-    next(arrays for kind, arrays in records if kind == "trees")["bound"][0] -= 1e-3
+    next(arrays for kind, arrays in records if kind == "wedged_trees")["bound"][0] -= 1e-3
     assert "tree for neuron" in rejection(layers, prop, put_together(records))
 
 

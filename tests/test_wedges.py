@@ -9,9 +9,13 @@ from corruption import damage, put_together, rejection, take_apart
 from oracles import exact_maximum, random_layers
 
 import distbab
+from distbab.formats.sources import load_model
 from distbab.problem.deadline import Deadline, Expired
+from distbab.problem.evidence import record
 from distbab.relax.cases import Cases
-from distbab.relax.dual import DualRelaxation
+from distbab.relax.crew import Crew
+from distbab.relax.dual import WARM, DualRelaxation
+from distbab.relax.fold import Folding
 from distbab.relax.nodes import Nodes
 from distbab.relax.wedges import Wedges
 from distbab.search import strategy
@@ -135,3 +139,17 @@ def test_a_resume_between_searches_may_assume_the_rows_of_the_cases_left(tmp_pat
         assert distbab.verify(layers, prop, track=False, relaxation="lp", **options).verdict == "timeout"
     assert distbab.verify(layers, prop, track=False, relaxation="lp", **options).verdict == "unsat"
     assert rejection(layers, prop, options["proof"].read_bytes()) is None
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_the_checker_follows_the_searches_for_neuron_bounds(seed, monkeypatch):
+    """A leaf may keep its parent's multipliers, which rest on the wedge of the neuron that was split."""
+    monkeypatch.setattr("distbab.relax.tighten.WARM", WARM._replace(steps=0))
+    layers, lower, upper = instance(seed, (60, 30, 30, 30, 1), 0.2)
+    prop, evidence = at_most(lower, upper, [1], 100), []
+    folding = Folding(load_model(layers).network, prop.regions[0], Crew(1, Deadline()), evidence)
+    folding.sweep()
+    tighten(folding, 24)
+    assert any(kind == "wedged_trees" for kind, _ in evidence)
+    region = record("region", region=0, middle=folding.middle, radius=folding.radius)
+    assert rejection(layers, prop, put_together([region, *evidence, record("close", cases=[0]), record("end")])) is None

@@ -57,7 +57,7 @@ class _Checker:
             self._enter_region(record)
         elif kind == "bounds":
             check_layer(self._passes, record)
-        elif kind == "trees":
+        elif kind in ("trees", "wedged_trees"):
             self._assumed_rows.update(record.rows.tolist())
             check_trees(self._passes, record)
         elif kind == "close":

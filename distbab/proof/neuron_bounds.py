@@ -80,7 +80,8 @@ def check_trees(passes: Passes, record: SimpleNamespace) -> None:
         upper = np.where(phase[tree, leaf].T < 0, passes.upper[listed, None].clip(max=0), passes.upper[listed, None])
         objective = record.neuron, record.sign[tree] * (tree == np.arange(count)[:, None])
         seeds, lam = [objective, (passes.size + record.rows, record.gamma[tree, leaf].T)], record.lam[tree, leaf].T
-        form = passes.linear_bound(seeds, layer, listed, lower, upper, given(lam), phase[tree, leaf].T == 0)
+        wedged = hasattr(record, "free") and record.free[tree, leaf].T != 0
+        form = passes.linear_bound(seeds, layer, listed, lower, upper, given(lam), wedged)
         for k in np.flatnonzero(~(highest(*form, -1.0, 1.0) <= record.bound[tree]))[:1]:
             raise Rejected(f"leaf {leaf[k]} of the tree for neuron {record.neuron[tree[k]]} exceeds the bound claimed")
     passes.narrow(record.neuron, record.sign, record.bound)

@@ -22,6 +22,7 @@ SCHEMA = {
     "region": "region n: middle f:I radius f:I",
     "bounds": "layer n: lower f:w upper f:w",
     "trees": f"neuron n:b sign f:b bound f:b {_SPLITS} lam f:blm gamma f:blr",
+    "wedged_trees": f"neuron n:b sign f:b bound f:b {_SPLITS} lam f:blm gamma f:blr free n:blm",
     "wedges": "neuron n:b lower f:b upper f:b slope f:b neurons n:m rows n:r lam f:2bm gamma f:2br",
     "close": "cases n:b",
     "search": "cases n:c node n:b open n:b variables n:v boxed n: rows n:r",

@@ -19,6 +19,7 @@ class Trees(NamedTuple):
     split_neuron: np.ndarray
     lam: np.ndarray  # (trees, splits + 1, neurons), kept only for a proof
     gamma: np.ndarray  # (trees, splits + 1, constraints)
+    free: np.ndarray  # like `lam`: the neurons whose wedges these multipliers go with
 
 
 def search_bounds(
@@ -36,6 +37,7 @@ def search_bounds(
     split_leaf, split_neuron = np.full((2, count, splits), -1, np.int32)
     lam, gamma = np.zeros((*shape, core.neurons * prove), np.float32), np.zeros((*shape, core.constraints))
 
+    free = np.zeros(lam.shape, bool)
     first_descent = ROOT if core.constraints else NEURON  # a polytope's multipliers start from nothing
 
     def bound_leaves(batch: Batch, tree: np.ndarray, leaf: np.ndarray, cold: bool = False) -> Certified:
@@ -46,6 +48,7 @@ def search_bounds(
         better = result.bound < bounds[tree, leaf]
         at = tree[better], leaf[better]
         bounds[at], lam[at], gamma[at] = result.bound[better], result.lam[better], result.gamma[better]
+        free[at] = batch.phase[better, : free.shape[2]] == 0
         if core.neurons and splits:
             terms = worst_case_terms(core, result.coefficient, batch.phase)
             choice[tree, leaf] = np.where(terms.max(1) > 0, terms.argmax(1), -1)
@@ -62,8 +65,8 @@ def search_bounds(
             break
         at = live, worst[live]
         split_leaf[live, step], split_neuron[live, step] = at[1], choice[at]
-        for inherited in bounds, lam, gamma:
+        for inherited in bounds, lam, gamma, free:
             inherited[live, step + 1] = inherited[at]
         parents = Batch(rows[live], sign[live], roots.case[live], phases[at], warm[at])
         bound_leaves(split_batch(parents, choice[at]), np.tile(live, 2), np.append(at[1], np.full(len(live), step + 1)))
-    return Trees(bounds.max(1), split_leaf, split_neuron, lam, gamma), at_roots
+    return Trees(bounds.max(1), split_leaf, split_neuron, lam, gamma, free), at_roots

@@ -100,7 +100,10 @@ class BoundSearch:
         context = {"neurons": core.origin[core.inputs :], "rows": self.plan.polytope}
         if (by_tree := claimed < np.fmin(known, roots.bound)).any():
             parts = trees._replace(bound=claimed)._asdict() | {"neuron": np.tile(neurons.origin, 2), "sign": sign}
-            evidence.append(record("trees", **context, **{name: part[by_tree] for name, part in parts.items()}))
+            if not len(core.wedges.neuron):
+                del parts["free"]
+            kind = "wedged_trees" if "free" in parts else "trees"
+            evidence.append(record(kind, **context, **{name: part[by_tree] for name, part in parts.items()}))
         slope = np.full(count, -1.0)
         slope[wedges.neuron] = wedges.slope
         usable = np.isfinite(roots.bound)[:, None]
