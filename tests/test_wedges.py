@@ -14,7 +14,7 @@ from distbab.problem.deadline import Deadline, Expired
 from distbab.problem.evidence import record
 from distbab.relax.cases import Cases
 from distbab.relax.crew import Crew
-from distbab.relax.dual import WARM, DualRelaxation
+from distbab.relax.dual import Dual, DualRelaxation
 from distbab.relax.fold import Folding
 from distbab.relax.nodes import Nodes
 from distbab.relax.wedges import Wedges
@@ -144,7 +144,13 @@ def test_a_resume_between_searches_may_assume_the_rows_of_the_cases_left(tmp_pat
 @pytest.mark.parametrize("seed", range(2))
 def test_the_checker_follows_the_searches_for_neuron_bounds(seed, monkeypatch):
     """A leaf may keep its parent's multipliers, which rest on the wedge of the neuron that was split."""
-    monkeypatch.setattr("distbab.relax.tighten.WARM", WARM._replace(steps=0))
+
+    def useless_below_one_split(dual, batch, certify=Dual.certify, **options):
+        result = certify(dual, batch, **options)
+        result.bound[np.count_nonzero(batch.phase, axis=1) > 1] = np.inf
+        return result
+
+    monkeypatch.setattr(Dual, "certify", useless_below_one_split)
     layers, lower, upper = instance(seed, (60, 30, 30, 30, 1), 0.2)
     prop, evidence = at_most(lower, upper, [1], 100), []
     folding = Folding(load_model(layers).network, prop.regions[0], Crew(1, Deadline()), evidence)

@@ -29,7 +29,7 @@ def compile_object(
 ) -> bytes:
     """Object code exporting `void symbol(int64 *words)`, which calls `function` on the words."""
     for helper in helpers.keys() - _registered:
-        register_jitable(forceinline=helpers[helper], **OPTIONS)(helper)
+        register_jitable(forceinline=helpers[helper], no_cfunc_wrapper=True, **OPTIONS)(helper)
         _registered.add(helper)
     argument_types = types.Tuple([_type_of(argument) for argument in arguments])
 
