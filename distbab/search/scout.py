@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 
 import numpy as np
@@ -11,6 +12,7 @@ from distbab.search.attack import OUTSIDE, STARTS, Attack, Gait, Scored
 from distbab.search.tasks import Job
 
 ATTACK_SHARE = 0.04  # of the search's time
+ATTACK_PASSES = 40  # through the core, in the shortest attack. It waits until it can afford them.
 REPORTED = 4
 
 
@@ -20,20 +22,23 @@ class Scout:
         self._attack = Attack(job.core.graph32, job.cases.roles)
         self._best = Scored(np.zeros((0, job.core.inputs), np.float32), np.zeros(0, np.int64), np.zeros(0))
         self._exact: list[np.ndarray] = []
-        self._credit = 0.0
+        self._credit, self._pass_seconds = 0.0, math.inf
         self.has_news = False  # whether the driver should hear at once
 
     def consider(self, bounded: Bounded, target: float, is_exact: bool) -> None:
         """An exact solver's optimum at a leaf is reported whatever float32 makes of it."""
         if is_exact:
             self._exact += list(bounded.points)
+        start = time.perf_counter()
         self._keep(self._attack.climb(bounded.points, bounded.point_case, Gait(0)), target)
+        if len(bounded.points):
+            self._pass_seconds = min(self._pass_seconds, time.perf_counter() - start)
         self.has_news |= len(self._exact) >= 16
 
     def finish(self, target: float, search_seconds: float) -> np.ndarray:
         """The points for the driver to replay, after an attack if one is due."""
         self._credit += ATTACK_SHARE * search_seconds
-        while self._job.attack and self._credit > 0 and not self.has_news:
+        while self._job.attack and self._credit > ATTACK_PASSES * self._pass_seconds and not self.has_news:
             start = time.perf_counter()
             self._attack_once(target)
             self._credit -= time.perf_counter() - start
