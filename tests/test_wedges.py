@@ -18,9 +18,8 @@ from distbab.relax.dual import Dual, DualRelaxation
 from distbab.relax.fold import Folding
 from distbab.relax.nodes import Nodes
 from distbab.relax.wedges import Wedges
-from distbab.search import strategy
+from distbab.search import solve, strategy
 from distbab.search.driver import Search
-from distbab.search.solve import Run
 
 
 def instance(seed, sizes=(8, 30, 30, 1), radius=0.02):
@@ -129,13 +128,13 @@ def test_a_resume_between_searches_may_assume_the_rows_of_the_cases_left(tmp_pat
     cases = f"(>= Y_0 {limit + 0.01!r}) (and (>= Y_0 {limit!r}) (<= (+ X_0 X_1) 0.9))"
     prop, options = vnnlib(lower, upper, 1, f"(or {cases})"), {"proof": tmp_path / "proof", "checkpoint": tmp_path}
 
-    def stop_before_the_last_case(run, cases, *arguments, search=Run._search):
-        if run._stage.rung and search(run, cases[:1], *arguments):
+    def stop_before_the_last_case(run, cases, *arguments, search=solve.search_for):
+        if run.stage.rung and search(run, cases[:1], *arguments):
             raise Expired
         return False
 
     with monkeypatch.context() as patch:
-        patch.setattr(Run, "_search", stop_before_the_last_case)
+        patch.setattr(solve, "search_for", stop_before_the_last_case)
         assert distbab.verify(layers, prop, track=False, relaxation="lp", **options).verdict == "timeout"
     assert distbab.verify(layers, prop, track=False, relaxation="lp", **options).verdict == "unsat"
     assert rejection(layers, prop, options["proof"].read_bytes()) is None

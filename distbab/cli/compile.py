@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-import os
 from argparse import Namespace
 
 from distbab.cli.output import tell
-from distbab.native.kernel import CACHE_FOLDER
+from distbab.native.cache import CACHE_FOLDER, writable_folder
 from distbab.problem.errors import InputError
 from distbab.search.warm_up import compile_kernels
 
 
 def compile(_: Namespace) -> int:
     compile_kernels()
-    if not os.access(CACHE_FOLDER, os.W_OK):
+    if not (folder := writable_folder()):
         raise InputError(f"{CACHE_FOLDER} cannot be written: name another folder in DISTBAB_CACHE")
-    tell(f"The kernels are compiled, in {CACHE_FOLDER}.")
+    tell(f"The kernels are compiled, in {folder}.")
     return 0

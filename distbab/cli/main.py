@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import gc
 import importlib
 import os
 import signal
@@ -58,7 +59,11 @@ def run(
 
 
 def _handler(arguments: argparse.Namespace) -> Callable[[argparse.Namespace], int]:
-    return getattr(importlib.import_module(f"distbab.cli.{arguments.handler}"), arguments.command)
+    gc.disable()  # imports make many objects and no garbage
+    module = importlib.import_module(f"distbab.cli.{arguments.handler}")
+    gc.freeze()
+    gc.enable()
+    return getattr(module, arguments.command)
 
 
 def _terminate(*_: object) -> NoReturn:

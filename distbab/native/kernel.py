@@ -1,4 +1,4 @@
-"""The decorators for compiled loops, and the cache of their object code.
+"""The decorators for compiled loops, and the loading of their object code.
 
 Importing Numba and loading its own cache takes longer than solving most instances. So a kernel is
 compiled to a plain object file, which later processes load with llvmlite and call through ctypes.
@@ -11,12 +11,10 @@ import array
 import ctypes
 import functools
 import hashlib
-import os
 import struct
 import sys
 import threading
 from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
 from types import FunctionType
 from typing import Any, ParamSpec, TypeVar, cast
@@ -25,17 +23,14 @@ import llvmlite
 import llvmlite.binding as llvm
 import numpy as np
 
+from distbab.native.cache import read_cached, write_cached
 from distbab.native.lanes import CPU_FEATURES, ROW_BYTES
 
 Arguments = ParamSpec("Arguments")
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_USER_CACHE = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-CACHE_FOLDER = Path(os.environ.get("DISTBAB_CACHE") or Path(_USER_CACHE, "distbab"))
-
 _helpers: dict[Callable[..., Any], bool] = {}
 _lock = threading.Lock()
-_DIGEST_BYTES = 32
 _OWN_SOURCE = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
 
 
@@ -138,31 +133,12 @@ def _load(function: Callable[..., None], arguments: tuple[Any, ...], kinds: tupl
     machine, engine = _runtime()
     identity = hashlib.sha256(repr((_fingerprint(function.__module__), kinds)).encode())
     symbol = f"{function.__name__}_{identity.hexdigest()[:24]}"
-    path = CACHE_FOLDER / f"{symbol}.bin"
-    code = _read_cached(path)
+    code = read_cached(f"{symbol}.bin")
     if code is None:
         from distbab.native.compiler import compile_object
 
         code = compile_object(function, arguments, _helpers, symbol, machine)
-        _write_cached(path, code)
+        write_cached(f"{symbol}.bin", code)
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
     return ctypes.CFUNCTYPE(None, ctypes.c_void_p)(engine.get_function_address(symbol))
-
-
-def _read_cached(path: Path) -> bytes | None:
-    try:
-        content = path.read_bytes()
-    except OSError:
-        return None
-    digest, code = content[:_DIGEST_BYTES], content[_DIGEST_BYTES:]
-    return code if hashlib.sha256(code).digest() == digest else None
-
-
-def _write_cached(path: Path, code: bytes) -> None:
-    # With no writable cache every process compiles for itself.
-    with suppress(OSError):
-        path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
-        draft = path.with_suffix(f".{os.getpid()}.tmp")
-        draft.write_bytes(hashlib.sha256(code).digest() + code)
-        draft.replace(path)

@@ -1,0 +1,72 @@
+"""What each technique is worth: a list of instances with that one switched off, in one process.
+
+    python benchmarks/ablations.py INSTANCES.csv TIMEOUT [NAME ...]
+
+Times leave out start-up and reading. An undecided instance counts with the whole timeout.
+"""
+
+from __future__ import annotations
+
+import instances  # noqa: F401  isort: skip
+
+import sys
+import time
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+import numpy as np
+
+from distbab.branching.rule import best_by_look_ahead
+from distbab.branching.worst_case import WorstCase
+from distbab.formats.instances import read_instances
+from distbab.formats.sources import load_model, load_property
+from distbab.problem.settings import Settings
+from distbab.search import strategy
+from distbab.session.session import Session
+
+Off = tuple[dict[str, Any], Callable[[], AbstractContextManager[Any]]]
+
+
+def by_setting(**settings: Any) -> Off:
+    return settings, nullcontext
+
+
+def by_patch(target: str, value: object) -> Off:
+    return {}, lambda: patch(f"distbab.{target}", value)
+
+
+TECHNIQUES = {
+    "nothing": by_setting(),
+    "wedges": by_patch("search.strategy.uses_wedges", lambda _: False),
+    "ladder": by_patch("search.strategy.LADDER", ()),
+    "split-rungs": by_patch("search.strategy.LADDER", strategy.LADDER[:1]),
+    "input-splits": by_setting(split="neuron"),
+    "attack": by_setting(attack=False),
+    "look-ahead": by_patch("search.strategy.rule_named", lambda _: WorstCase(candidates=1)),
+    "several-cuts": by_patch("branching.worst_case.best_by_look_ahead", lambda *given: best_by_look_ahead(*given[:3])),
+    "highs-on-stalls": by_patch("search.exact_budget.STALLS", 10**9),
+    "sdp": by_setting(relaxation="lp"),
+    "second-core": by_setting(workers=1),
+}
+
+
+def main() -> None:
+    timeout, baseline = float(sys.argv[2]), None
+    problems = [(load_model(i.network), load_property(i.prop)) for i in read_instances(Path(sys.argv[1]))]
+    for name in ["nothing", *sys.argv[3:]] if sys.argv[3:] else TECHNIQUES:
+        (changes, patched), seconds, decided = TECHNIQUES[name], [], 0
+        with patched(), Session(Settings(timeout=timeout, track=False, **changes)) as session:
+            for problem in problems:
+                start = time.perf_counter()
+                decided += session.verify(*problem)[0].verdict in ("sat", "unsat")
+                seconds.append(time.perf_counter() - start)
+        baseline = baseline or seconds
+        slower = np.exp(np.log(np.divide(seconds, baseline)).mean())
+        print(f"without {name}: {decided} of {len(seconds)} in {sum(seconds):.1f} s, {slower:.2f} times", flush=True)
+
+
+if __name__ == "__main__":
+    main()
