@@ -8,7 +8,7 @@ demo: .venv/ready
 	@echo "To look at the run: $(BIN)/distbab ui, and open http://127.0.0.1:5000"
 
 test: .venv/ready
-	$(BIN)/pytest -q
+	$(BIN)/pytest -q --numprocesses 2 --dist worksteal
 
 # Needs root, iproute2, openssh-server and rsync. The test hosts have no network, so they get wheels.
 test-cluster: .venv/ready

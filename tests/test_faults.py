@@ -74,7 +74,7 @@ def hard():
 def slow(tmp_path):
     """A search of some seconds that ends in `unsat`."""
     (tmp_path / "net.onnx").write_bytes(dense_onnx(random_layers(np.random.default_rng(0), [30, 100, 1], bias=0.05)))
-    (tmp_path / "prop.vnnlib").write_text(vnnlib_text([-1] * 30, [1] * 30, 1, "(>= Y_0 5.9)"))
+    (tmp_path / "prop.vnnlib").write_text(vnnlib_text([-1] * 30, [1] * 30, 1, "(>= Y_0 4.7)"))
     return [tmp_path / "net.onnx", tmp_path / "prop.vnnlib", "--relaxation", "lp", "--no-track", "--json"]
 
 
@@ -83,7 +83,7 @@ def assert_complete(nodes):
     assert not np.isin(nodes["state"], (State.OPEN, State.UNDECIDED)).any()
 
 
-def start(*words, seconds_between_saves=0.3):
+def start(*words, seconds_between_saves=0.2):
     code = "import distbab.session.attempt as a, distbab.cli.main as m"
     code += f"; a.SECONDS_BETWEEN_SAVES = {seconds_between_saves}; m.run()"
     return subprocess.Popen(
@@ -206,12 +206,13 @@ def test_a_batch_resumes(hard, tmp_path):
         ]
 
 
-def test_files_from_the_first_release_still_open(tmp_path):
-    shutil.copytree(ROOT / "tests/released/1", tmp_path, dirs_exist_ok=True)
+@pytest.mark.parametrize(("version", "nodes"), [(1, 11), (2, 32)])
+def test_files_from_each_release_still_open(version, nodes, tmp_path):
+    shutil.copytree(ROOT / f"tests/released/{version}", tmp_path, dirs_exist_ok=True)
     files = tmp_path / "net.onnx", tmp_path / "prop.vnnlib"
     assert distbab.check(*files, tmp_path / "proof.bin").valid
     result = distbab.verify(*files, checkpoint=tmp_path, split="neuron", **QUIET)
-    assert (result.verdict, result.resumed_nodes) == ("unsat", 11)
+    assert (result.verdict, result.resumed_nodes) == ("unsat", nodes)
 
 
 @pytest.mark.parametrize(("how", "status"), [(signal.SIGKILL, -9), (signal.SIGTERM, 143), (signal.SIGINT, 130)])

@@ -29,9 +29,11 @@ def test_a_proof_accounts_for_every_leaf(session, hard, split):
     result, record = session.verify(layers, at_most(lower, upper, row, maximum + 1e-3), split=split)
     assert result.verdict == "unsat"
     check_tree(record.nodes)
-    assert set(record.nodes["state"]) == {State.SPLIT, State.CLOSED}
+    assert set(record.nodes["state"]) - {State.SUPERSEDED} == {State.SPLIT, State.CLOSED}
     assert (record.nodes["bound"][record.nodes["state"] == State.CLOSED] < 0).all()
-    assert sum(worker.nodes for worker in result.workers) == result.nodes == len(record.nodes)
+    assert result.nodes == len(record.nodes)
+    # A node between two cuts that were planned together is never bounded.
+    assert sum(worker.nodes for worker in result.workers) == np.count_nonzero(record.nodes["relaxation"])
 
 
 def test_runs_follow_each_other_on_one_pool(session, hard):

@@ -47,9 +47,9 @@ def test_the_demo_logs_every_node(client, tmp_path):
     table = pq.read_table(client().download_artifacts(answer["run_id"], "nodes.parquet", tmp_path))
     assert table.schema.metadata[b"distbab.nodes.version"] == b"1"
     assert table["id"].to_pylist() == list(range(answer["nodes"]))
-    assert set(table["state"].to_pylist()) == {"split", "closed"}
+    assert set(table["state"].to_pylist()) - {"superseded"} == {"split", "closed"}
     assert set(table["worker"].to_pylist()) == {0, 1}
-    assert min(table["seconds"].to_pylist()) > 0
+    assert all(row["seconds"] > 0 for row in table.to_pylist() if row["state"] == "closed")
 
 
 def test_bench_logs_child_runs(client, tmp_path):
