@@ -75,20 +75,11 @@ class Explorer:
         branches = 0
         if task.max_branches is not None:  # the worst leaf is known only once all are bounded
             nodes = frontier.pop(frontier.size)
-            frontier.push(
-                Nodes.join(
-                    [
-                        nodes.take(nodes.has_split),
-                        self._bound_and_plan(nodes.take(~nodes.has_split)),
-                    ]
-                )
-            )
+            planned, others = nodes.take(nodes.has_split), nodes.take(~nodes.has_split)
+            frontier.push(Nodes.join([planned, self._bound_and_plan(others)]))
         while frontier.size and not self._scout.has_news:
             before = time.perf_counter()
-            # Under a budget, each branching step goes to the worst open leaf.
-            count = self._relaxation.least_batch if task.deepest_first else self._batch
-            count = count if task.max_branches is None else 1
-            nodes = self._close_refuted(frontier.pop(count, task.deepest_first))
+            nodes = self._close_refuted(frontier.pop(self._batch_size(), task.deepest_first))
             steps = int(nodes.has_split.sum())
             if task.max_branches is not None and branches + steps > task.max_branches:
                 frontier.push(nodes)
@@ -106,6 +97,14 @@ class Explorer:
             self._tree.records, returned, frontier.nodes.stripped(), self._undecided, points, branches, self._bounded,
             self._evidence,
         )  # fmt: skip
+
+    def _batch_size(self) -> int:
+        task = self._task
+        if task.max_branches is not None:  # each branching step goes to the worst open leaf
+            return 1
+        if task.deepest_first:  # a dive leaves a batch of open nodes at every level
+            return min(self._batch, max(task.nodes.size // 2, self._relaxation.least_batch))
+        return self._batch
 
     def _add_given(self, nodes: Nodes) -> np.ndarray:
         return self._tree.add(nodes.size, bound=nodes.bound, case=first_case(nodes.cases))
@@ -140,11 +139,7 @@ class Explorer:
         """Returns the nodes that stay open, each with its next cuts unless time ran out first."""
         if not nodes.size:
             return nodes
-        start, parents_bound, deadline = (
-            time.perf_counter(),
-            nodes.bound.copy(),
-            self._task.deadline,
-        )
+        start, parents_bound, deadline = time.perf_counter(), nodes.bound.copy(), self._task.deadline
         self._bounded += nodes.size
         with suppress(Expired):
             nodes, kept = self._apply(self._relaxation, nodes, deadline)
