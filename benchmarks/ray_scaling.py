@@ -15,7 +15,7 @@ from distbab.session.session import Session
 
 
 def main() -> None:
-    finite = random_instance([30, 100], 1.0, float(sys.argv[1]) if sys.argv[1:] else 5.3)
+    finite = random_instance([30, 100], 1.0, float(sys.argv[1]) if sys.argv[1:] else 3.7)
     with connected("local", 2) as environment:
         from distbab.pools.ray_pool import RayPool
 
