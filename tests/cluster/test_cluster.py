@@ -42,11 +42,10 @@ def hosts(tmp_path_factory):
         config = config.replace("HEAD_ADDRESS", ADDRESSES["head"]).replace("WORKER_ADDRESSES", workers)
         (home / "cluster.yaml").write_text(config.replace("LOGIN", "root"))
         (home / "work").mkdir(exist_ok=True)
-        (home / "work/net.onnx").write_bytes(
-            dense_onnx(random_layers(np.random.default_rng(0), [30, 100, 1], bias=0.05))
-        )
-        for name, limit in ("hard", 5.6), ("endless", 4.0), ("easy", 7), ("sat", 1):
-            (home / f"work/{name}.vnnlib").write_text(vnnlib_text([-1] * 30, [1] * 30, 1, f"(>= Y_0 {limit})"))
+        for name, sizes in ("net", [30, 100, 1]), ("endless", [60, 300, 1]):
+            (home / f"work/{name}.onnx").write_bytes(dense_onnx(random_layers(np.random.default_rng(0), sizes, 0.05)))
+        for name, size, limit in ("hard", 30, 4.1), ("easy", 30, 6), ("sat", 30, 1), ("endless", 60, 7):
+            (home / f"work/{name}.vnnlib").write_text(vnnlib_text([-1] * size, [1] * size, 1, f"(>= Y_0 {limit})"))
         (home / "work/list.csv").write_text(
             "".join(f"net.onnx,{name}.vnnlib,300\n" for name in ("easy", "sat", "hard"))
         )
@@ -58,8 +57,9 @@ def hosts(tmp_path_factory):
 
 
 def test_hosts_that_join_mid_run_get_work(hosts):
-    """The workers are still being set up when this starts."""
-    words = "submit CLUSTER jobs/certify.py -- work/net.onnx work/endless.vnnlib"
+    """It starts while the workers compile their kernels: any sooner, it would slow their installation."""
+    hosts.run("worker2", "until [ -x distbab-venv/bin/distbab ]; do sleep 1; done")
+    words = "submit CLUSTER jobs/certify.py -- work/endless.onnx work/endless.vnnlib"
     words += " --relaxation lp --no-track --checkpoint saved"
     hosts.run("head", "rm -rf saved")
     with subprocess.Popen(
@@ -71,8 +71,6 @@ def test_hosts_that_join_mid_run_get_work(hosts):
         give_up = time.monotonic() + 900
         while not all(int(hosts.run(name, busy)) for name in ("worker1", "worker2")):
             assert job.poll() is None and time.monotonic() < give_up
-            # The head's actors would take the cores that the workers need for their installation.
-            hosts.run("head", "renice 19 $(ps -eo pid,args | awk '$2 ~ /ray::Actor/ {print $1}'); true")
             time.sleep(2)
         hosts.run("head", "kill $(ps -eo pid,args | awk '$2 == \"python\" && /certify.py/ {print $1}')")
         job.wait(60)
