@@ -53,16 +53,7 @@ def test_json_and_the_example_needs_branching():
 
 
 def test_bound(files):
-    words = (
-        "bound",
-        "net.onnx",
-        "sat.vnnlib",
-        "--maximize",
-        "Y_0 - 2*Y_1",
-        "--no-track",
-        "--gap",
-        "1e-3",
-    )
+    words = ("bound", "net.onnx", "sat.vnnlib", "--maximize", "Y_0 - 2*Y_1", "--no-track", "--gap", "1e-3")
     answer = json.loads(run_cli(*words, "--json", cwd=files).stdout)
     assert answer["lower"] == pytest.approx(forward(LAYERS, np.array(answer["x"])) @ [1, -2])
     assert 0 <= answer["upper"] - answer["lower"] <= 1e-3
@@ -82,16 +73,7 @@ def test_a_timeout_ends_a_read_that_never_does(files):
 
 def test_progress_on_a_terminal_and_ctrl_c(endless):
     terminal, its_end = pty.openpty()
-    command = [
-        sys.executable,
-        "-m",
-        "distbab",
-        "verify",
-        *endless,
-        "--no-track",
-        "--timeout",
-        "120",
-    ]
+    command = [sys.executable, "-m", "distbab", "verify", *endless, "--no-track", "--timeout", "120"]
     with subprocess.Popen(command, stderr=its_end, stdout=subprocess.PIPE) as process:
         os.close(its_end)
         seen = b""
@@ -145,22 +127,11 @@ def test_bench_passes_over_a_bad_row(files):
 def test_instance_lists_as_spreadsheets_save_them(files, text):
     (files / "list.csv").write_bytes(text.encode())
     (instance,) = read_instances(files / "list.csv")
-    assert (instance.network, instance.prop, instance.timeout) == (
-        files / "net.onnx",
-        files / "sat.vnnlib",
-        2.5,
-    )
+    assert (instance.network, instance.prop, instance.timeout) == (files / "net.onnx", files / "sat.vnnlib", 2.5)
 
 
 def test_an_easy_instance_imports_no_heavy_library(files):
-    done = run_cli(
-        "verify",
-        "net.onnx",
-        "unsat.vnnlib",
-        "--no-track",
-        cwd=files,
-        env={"PYTHONPROFILEIMPORTTIME": "1"},
-    )
+    done = run_cli("verify", "net.onnx", "unsat.vnnlib", "--no-track", cwd=files, env={"PYTHONPROFILEIMPORTTIME": "1"})
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert done.stdout == "unsat\n" and "numpy" in imported
     assert not imported & {"numba", "scipy", "onnx", "ray", "mlflow", "cvxpy", "highspy"}

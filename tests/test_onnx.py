@@ -81,18 +81,11 @@ BLOCKS = {
     ),
     "Einsum": lambda g, x, r: g("Einsum", x, r.normal(size=(4, 4)) / 2, equation="nc...,kc->nk..."),
     "CumSum": lambda g, x, r: g(
-        "CumSum",
-        x,
-        np.array(r.integers(1, 4)),
-        exclusive=int(r.integers(2)),
-        reverse=int(r.integers(2)),
+        "CumSum", x, np.array(r.integers(1, 4)), exclusive=int(r.integers(2)), reverse=int(r.integers(2))
     ),
     "Split": lambda g, x, r: g("Concat", *g("Split", x, ints(1, 3), axis=-1, outputs=2)[::-1], axis=3),
     "Slice": lambda g, x, r: g(
-        "Concat",
-        g("Slice", x, ints(-1), ints(-9), ints(2), ints(-2)),
-        r.normal(size=(1, 4, 2, 4)),
-        axis=2,
+        "Concat", g("Slice", x, ints(-1), ints(-9), ints(2), ints(-2)), r.normal(size=(1, 4, 2, 4)), axis=2
     ),
     "Gather": lambda g, x, r: g("Gather", x, r.integers(-4, 4, 4), axis=int(r.integers(1, 4))),
     "GatherElements": lambda g, x, r: g("GatherElements", x, r.integers(-4, 4, (1, 4, 4, 4)), axis=2),
@@ -101,11 +94,7 @@ BLOCKS = {
     "Where": lambda g, x, r: g("Where", g("Less", r.normal(size=(4, 4)), np.array(0.0)), x, g("Neg", x)),
     "Trilu": lambda g, x, r: g("Trilu", x, np.array(r.integers(-1, 2)), upper=int(r.integers(2))),
     "Pad": lambda g, x, r: g(
-        "Pad",
-        x,
-        ints(0, 0, 1, -1, 0, 0, -1, 1),
-        np.array(0.7),
-        mode=str(r.choice(["constant", "edge", "reflect"])),
+        "Pad", x, ints(0, 0, 1, -1, 0, 0, -1, 1), np.array(0.7), mode=str(r.choice(["constant", "edge", "reflect"]))
     ),
     "Tile": lambda g, x, r: g("Tile", g("MaxPool", x, kernel_shape=[2, 2], strides=[2, 2]), ints(1, 1, 2, 2)),
     "Expand": lambda g, x, r: g("Expand", g(str(r.choice(["GlobalAveragePool", "GlobalMaxPool"])), x), g("Shape", x)),
@@ -113,23 +102,13 @@ BLOCKS = {
     "ReduceSum": lambda g, x, r: g("Add", x, g("ReduceSum", x, ints(2), keepdims=0)),
     "Squeeze": lambda g, x, r: g("Unsqueeze", g("Squeeze", x), ints(-4)),
     "depth": lambda g, x, r: g(
-        "DepthToSpace",
-        g("SpaceToDepth", x, blocksize=2),
-        blocksize=2,
-        mode=str(r.choice(["DCR", "CRD"])),
+        "DepthToSpace", g("SpaceToDepth", x, blocksize=2), blocksize=2, mode=str(r.choice(["DCR", "CRD"]))
     ),
     "no-ops": lambda g, x, r: g("Cast", g("Cast", g("Dropout", g("Identity", x)), to=11), to=1),
     "folded": lambda g, x, r: g(
         "Mul",
         x,
-        g(
-            "Sqrt",
-            g(
-                "Add",
-                g("ConstantOfShape", ints(4)),
-                g("Range", np.array(1.0), np.array(5.0), np.array(1.0)),
-            ),
-        ),
+        g("Sqrt", g("Add", g("ConstantOfShape", ints(4)), g("Range", np.array(1.0), np.array(5.0), np.array(1.0)))),
     ),
 }
 
@@ -174,10 +153,7 @@ def test_windows(operator, seed):
         options["count_include_pad"] = int(rng.integers(2))
     elif "Conv" in operator:
         shape = (3 * groups, 2) if operator == "Conv" else (2 * groups, 3)
-        options["group"], inputs = (
-            groups,
-            [rng.normal(size=(*shape, *kernel)), rng.normal(size=3 * groups)],
-        )
+        options["group"], inputs = (groups, [rng.normal(size=(*shape, *kernel)), rng.normal(size=3 * groups)])
     graph(operator, "x", *inputs, **options)
     assert_matches_runtime(graph, if_it_runs=True)
 
@@ -206,22 +182,14 @@ def test_attributes_of_old_opsets():
     graph = GraphBuilder([1, 6], opset=8)
     value = graph("Pad", graph("Clip", "x", min=-1.0), pads=[0, 1, 0, 1], value=2.0)
     value = graph("Slice", graph("Unsqueeze", value, axes=[0]), starts=[1], ends=[99], axes=[2])
-    graph(
-        "ReduceSum",
-        graph("Split", graph("Squeeze", value, axes=[0]), split=[3, 4], axis=1, outputs=2)[1],
-        axes=[0],
-    )
+    graph("ReduceSum", graph("Split", graph("Squeeze", value, axes=[0]), split=[3, 4], axis=1, outputs=2)[1], axes=[0])
     assert_matches_runtime(graph)
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float16, 1e-2), (np.float64, 1e-12)])
 def test_number_types(dtype, tolerance):
     graph, rng = GraphBuilder([5], dtype=dtype), np.random.default_rng(0)
-    graph(
-        "MatMul",
-        graph("Relu", graph("MatMul", "x", rng.normal(size=(5, 9)))),
-        rng.normal(size=(9, 2)),
-    )
+    graph("MatMul", graph("Relu", graph("MatMul", "x", rng.normal(size=(5, 9)))), rng.normal(size=(9, 2)))
     assert_matches_runtime(graph, tolerance)
 
 
@@ -279,13 +247,7 @@ def test_files(tmp_path):
     content, folder = graph.model().SerializeToString(), tmp_path / "model"
     folder.mkdir()
     (folder / "packed.onnx").write_bytes(gzip.compress(content))
-    onnx.save(
-        graph.model(),
-        folder / "split.onnx",
-        save_as_external_data=True,
-        location="w.bin",
-        size_threshold=0,
-    )
+    onnx.save(graph.model(), folder / "split.onnx", save_as_external_data=True, location="w.bin", size_threshold=0)
     for name in "packed.onnx", "split.onnx":
         assert load_model(folder / name).network.evaluate(np.ones(2)).tolist() == [3]
 

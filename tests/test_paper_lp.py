@@ -10,10 +10,7 @@ import distbab
 
 
 def paper_lp(layers, lower, upper, row, split=None):
-    ((weights, bias), (last, offset)), ((low, high),) = (
-        layers,
-        interval_bounds(layers, lower, upper),
-    )
+    ((weights, bias), (last, offset)), ((low, high),) = (layers, interval_bounds(layers, lower, upper))
     x, y = cp.Variable(len(lower)), cp.Variable(len(bias))
     z = weights @ x + bias
     constraints = [lower <= x, x <= upper, y >= 0, y >= z]
@@ -40,12 +37,7 @@ def test_the_root_and_the_worst_case_split(seed):
     ]
     for branches in 0, 1:
         bracket = distbab.bound(
-            layers,
-            at_most(lower, upper, row, 0),
-            row,
-            solver="highs",
-            max_branches=branches,
-            track=False,
+            layers, at_most(lower, upper, row, 0), row, solver="highs", max_branches=branches, track=False
         )
         assert bracket.upper == pytest.approx(expected[branches], abs=1e-6)
         assert bracket.nodes == 1 + 2 * branches

@@ -99,13 +99,7 @@ def test_no_multipliers_give_a_false_bound(poison):
     core, roles = job.core, job.cases.roles
     warm = rng.normal(size=(200, core.neurons + 1)).astype(np.float32)
     warm[rng.random(warm.shape) < 0.2] = poison
-    batch = Batch(
-        np.full(200, -1),
-        np.ones(200),
-        np.zeros(200, np.int64),
-        np.zeros((200, core.neurons), np.int8),
-        warm,
-    )
+    batch = Batch(np.full(200, -1), np.ones(200), np.zeros(200, np.int64), np.zeros((200, core.neurons), np.int8), warm)
     assert not (Dual(core, roles).certify(batch).bound < 1 - 1e-6).any()
     for values in warm.astype(float):
         assert not case_bound(core, roles[0], core.lower, core.upper, values[:-1], values[-1:])[0] < 1 - 1e-6

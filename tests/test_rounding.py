@@ -51,11 +51,7 @@ def test_an_output_after_a_relu_is_exactly_zero(method):
         value = graph("Relu", graph("Gemm", value, weights, bias, transB=1))
     verdicts = {
         relation: distbab.verify(
-            graph.model(),
-            vnnlib(lower, upper, 1, f"({relation} Y_0 0)"),
-            track=False,
-            timeout=60,
-            **method,
+            graph.model(), vnnlib(lower, upper, 1, f"({relation} Y_0 0)"), track=False, timeout=60, **method
         ).verdict
         for relation in ("<", "<=", ">", ">=")
     }

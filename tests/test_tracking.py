@@ -22,16 +22,7 @@ def client():
 
 def test_the_demo_logs_every_node(client, tmp_path):
     done = run_cli(
-        "verify",
-        *EXAMPLE,
-        "--address",
-        "local",
-        "--workers",
-        2,
-        "--json",
-        "--experiment",
-        "demo",
-        cwd=tmp_path,
+        "verify", *EXAMPLE, "--address", "local", "--workers", 2, "--json", "--experiment", "demo", cwd=tmp_path
     )
     answer = json.loads(done.stdout)
     assert answer["verdict"] == "unsat" and not list(tmp_path.iterdir())

@@ -3,12 +3,17 @@
 from __future__ import annotations
 
 import argparse
+from collections.abc import Callable
 from dataclasses import fields
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import distbab
 from distbab.cli.capabilities import CAPABILITIES
 from distbab.problem.settings import CHOICES, Settings
+
+NewCommand = Callable[..., argparse.ArgumentParser]
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -18,57 +23,54 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=distbab.__version__)
     parser.add_argument("--name", action="version", version="distbab", help="show the program's name and exit")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for add_commands in _add_searches, _add_data_commands, _add_others:
+        add_commands(partial(_command, commands))
+    return parser
 
-    def command(name: str, handler: str, summary: str, searches: bool = False) -> argparse.ArgumentParser:
-        """`handler` is the module of `cli` that has a function of this name."""
-        added = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
-        added.set_defaults(handler=handler)
-        if searches:
-            add_search_options(added)
-        return added
 
-    add = command(
-        "verify", "single", "Prove that no input gives an unsafe output (unsat), or find one (sat).", True
-    ).add_argument
+def _command(commands: Any, name: str, handler: str, summary: str, searches: bool = False) -> argparse.ArgumentParser:
+    """`handler` is the module of `cli` that has a function of this name."""
+    added: argparse.ArgumentParser = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+    added.set_defaults(handler=handler)
+    if searches:
+        add_search_options(added)
+    return added
+
+
+def _add_searches(command: NewCommand) -> None:
+    summary = "Prove that no input gives an unsafe output (unsat), or find one (sat)."
+    add = command("verify", "single", summary, searches=True).add_argument
     add("network", type=Path, metavar="NET", help="an ONNX file; or, with --network, the VNN-LIB file")
     add("property", type=Path, nargs="?", metavar="PROP", help="a VNN-LIB file")
-    add(
-        "--network",
-        dest="named",
-        action="append",
-        metavar="NAME=NET",
-        help="as VNN-LIB 2.0 has it; answers in its spelling",
-    )
+    spelling = "as VNN-LIB 2.0 has it; answers in its spelling"
+    add("--network", dest="named", action="append", metavar="NAME=NET", help=spelling)
     add("--result", type=Path, metavar="FILE", help="write the verdict and any witness, as VNN-COMP does")
     add("--proof", type=Path, metavar="FILE", help="write a proof of unsat, for `distbab check`")
 
-    add = _on_files(
-        command("bound", "single", "Bracket the maximum of a linear function over a property's inputs.", True)
-    ).add_argument
+    summary = "Bracket the maximum of a linear function over a property's inputs."
+    add = _on_files(command("bound", "single", summary, searches=True)).add_argument
     add("--maximize", required=True, metavar="EXPR", help='such as "Y_0 - 2*Y_1"')
     add("--gap", type=float, metavar="G", help="stop when upper - lower <= G (default: 1e-4)")
 
-    add = _on_data(
-        command("robustness", "data", "Certified and attacked accuracy on a labelled data set.", True)
-    ).add_argument
+    summary = "Verify the rows of a VNN-COMP instance list, on one pool."
+    _add_list_options(command("bench", "bench", summary, searches=True))
+
+
+def _add_data_commands(command: NewCommand) -> None:
+    summary = "Certified and attacked accuracy on a labelled data set."
+    add = _on_data(command("robustness", "data", summary, searches=True)).add_argument
     add("--epsilon", type=float, nargs="+", required=True, metavar="E", help="radii, before the mean and deviation")
-    add = _on_data(
-        command("radius", "data", "For each sample, the largest certified and smallest attacked radius.", True)
-    ).add_argument
+
+    summary = "For each sample, the largest certified and smallest attacked radius."
+    add = _on_data(command("radius", "data", summary, searches=True)).add_argument
     add("--max-radius", type=float, metavar="R", help="default: the spread of the data")
-    add(
-        "--tolerance",
-        type=float,
-        default=0.02,
-        metavar="T",
-        help="stop when the two are this close, relatively (default: 0.02)",
-    )
+    closeness = "stop when the two are this close, relatively (default: 0.02)"
+    add("--tolerance", type=float, default=0.02, metavar="T", help=closeness)
 
-    _add_list_options(command("bench", "bench", "Verify the rows of a VNN-COMP instance list, on one pool.", True))
 
-    add = _on_files(
-        command("check", "check", "Check a proof, or the witness in a result file, without searching.")
-    ).add_argument
+def _add_others(command: NewCommand) -> None:
+    summary = "Check a proof, or the witness in a result file, without searching."
+    add = _on_files(command("check", "check", summary)).add_argument
     add("proof", type=Path, metavar="PROOF")
     add("--output", metavar="NAME", help="the graph's output to use, if it has several")
     add("--json", action="store_true", help="print one JSON object and nothing else")
@@ -85,7 +87,6 @@ def build_parser() -> argparse.ArgumentParser:
     group = asked.add_mutually_exclusive_group(required=True)
     for name in CAPABILITIES:
         group.add_argument(name, dest="capability", action="store_const", const=name)
-    return parser
 
 
 def _on_files(parser: argparse.ArgumentParser) -> argparse.ArgumentParser:

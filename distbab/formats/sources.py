@@ -79,10 +79,7 @@ def dense_onnx(layers: Weights) -> bytes:
         node = graph.node.add(op_type="Gemm", input=[value, f"W{index}", f"b{index}"], output=[value := f"z{index}"])
         node.attribute.add(name="transB", type=2, i=1)
         width = bias.shape
-    for port, name, size in (
-        (graph.input, "x", arrays[0][0].shape[1]),
-        (graph.output, value, width[0]),
-    ):
+    for port, name, size in ((graph.input, "x", arrays[0][0].shape[1]), (graph.output, value, width[0])):
         shape = {"dim": [{"dim_value": 1}, {"dim_value": size}]}
         port.add(name=name, type={"tensor_type": {"elem_type": code, "shape": shape}})
     return bytes(model.SerializeToString())

@@ -103,11 +103,7 @@ def _runtime() -> tuple[llvm.TargetMachine, llvm.ExecutionEngine]:
     # The engine owns, and frees, the machine that it is given.
     ours, engines = (
         target.create_target_machine(
-            cpu=llvm.get_host_cpu_name(),
-            features=CPU_FEATURES,
-            opt=3,
-            codemodel="jitdefault",
-            jit=True,
+            cpu=llvm.get_host_cpu_name(), features=CPU_FEATURES, opt=3, codemodel="jitdefault", jit=True
         )
         for _ in range(2)
     )

@@ -44,9 +44,7 @@ def _embedded(workers: int) -> Iterator[dict[str, str]]:
     ray_constants.ENABLE_RAY_CLUSTER = os.environ[next(iter(RAY_ADDRESSING))] == "1"  # Ray may be imported already
     base = tempfile.gettempdir()
     with tempfile.TemporaryDirectory(
-        prefix="distbab",
-        dir=base if len(base) + 16 <= MAX_TEMP_PATH else "/tmp",
-        ignore_cleanup_errors=True,
+        prefix="distbab", dir=base if len(base) + 16 <= MAX_TEMP_PATH else "/tmp", ignore_cleanup_errors=True
     ) as folder:
         # Ray probes cloud metadata addresses unless its home holds this file.
         Path(folder, "ray_bootstrap_config.yaml").write_text("{}")

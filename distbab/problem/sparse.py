@@ -22,11 +22,7 @@ class Sparse(NamedTuple):
     def from_counts(counts: np.ndarray, columns: np.ndarray, values: np.ndarray) -> Sparse:
         starts = np.zeros(len(counts) + 1, np.int64)
         np.cumsum(counts, out=starts[1:])
-        return Sparse(
-            starts,
-            np.ascontiguousarray(columns, np.int32),
-            np.ascontiguousarray(values, np.float64),
-        )
+        return Sparse(starts, np.ascontiguousarray(columns, np.int32), np.ascontiguousarray(values, np.float64))
 
     @staticmethod
     def from_table(columns: np.ndarray, values: np.ndarray) -> Sparse:

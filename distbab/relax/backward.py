@@ -15,17 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distbab.native.kernel import compiled, inlined, kernel
-from distbab.native.lanes import (
-    Vector,
-    lane_count,
-    larger,
-    load,
-    smaller,
-    splat,
-    store,
-    where,
-    work_array,
-)
+from distbab.native.lanes import Vector, lane_count, larger, load, smaller, splat, store, where, work_array
 from distbab.relax.core import TINY, Graph
 from distbab.relax.panels import multiply_transposed
 
@@ -46,10 +36,7 @@ class Work(NamedTuple):
     def for_height(height: int) -> Work:
         rows = height + 1
         return Work(
-            work_array(rows, np.float64),
-            np.zeros(rows, bool),
-            work_array(rows, np.float64),
-            work_array(4, np.float64),
+            work_array(rows, np.float64), np.zeros(rows, bool), work_array(rows, np.float64), work_array(4, np.float64)
         )
 
 
@@ -152,13 +139,7 @@ def tighten_neurons(
 
 @compiled
 def relax_rows(
-    graph: Graph,
-    first: int,
-    count: int,
-    variants: int,
-    lower: np.ndarray,
-    upper: np.ndarray,
-    work: Work,
+    graph: Graph, first: int, count: int, variants: int, lower: np.ndarray, upper: np.ndarray, work: Work
 ) -> None:
     """`relax_to_inputs` for consecutive rows, with row `k` in the lanes `k + count * variant`."""
     clear(work, graph.starts[-1])
@@ -182,13 +163,7 @@ def bound_rows(graph: Graph, first: int, lower: np.ndarray, upper: np.ndarray, w
 
 @kernel
 def interval_bounds(
-    graph: Graph,
-    first: int,
-    end: int,
-    error: np.ndarray,
-    factor: float,
-    lower: np.ndarray,
-    upper: np.ndarray,
+    graph: Graph, first: int, end: int, error: np.ndarray, factor: float, lower: np.ndarray, upper: np.ndarray
 ) -> None:
     """Interval arithmetic for the rows `first` to `end`, which also sets their slack.
 
@@ -227,13 +202,7 @@ class Substituted(NamedTuple):
 
 @kernel
 def substitute_stable(
-    graph: Graph,
-    layers: int,
-    rows: np.ndarray,
-    place: np.ndarray,
-    upper: np.ndarray,
-    work: Work,
-    out: Substituted,
+    graph: Graph, layers: int, rows: np.ndarray, place: np.ndarray, upper: np.ndarray, work: Work, out: Substituted
 ) -> None:
     """Rewrite `rows` over the variables that have a `place` in the core. All others are stable."""
     values, used = work.values, work.used

@@ -82,9 +82,8 @@ class DualRelaxation:
         still_open = ~(result.bound < cutoff)
         if evidence is not None and not still_open.all():
             parts = {"node": nodes.id, "case": batch.case, "lam": result.lam, "gamma": result.gamma}
-            kind, parts = (
-                ("wedged", parts | {"free": nodes.phase == 0}) if len(dual.core.wedges.neuron) else ("leaves", parts)
-            )
+            parts |= {"free": nodes.phase == 0} if len(dual.core.wedges.neuron) else {}
+            kind = "wedged" if "free" in parts else "leaves"
             evidence.append(record(kind, **{name: part[~still_open] for name, part in parts.items()}))
         # Where the best multipliers put no weight on any triangle, others must guide the split.
         blind = np.flatnonzero(still_open & ~((result.coefficient > 0) & (nodes.phase == 0)).any(1))
@@ -109,13 +108,7 @@ class DualRelaxation:
 
 
 def _as_batch(nodes: Nodes) -> Batch:
-    return Batch(
-        np.full(nodes.size, -1),
-        np.ones(nodes.size),
-        first_case(nodes.cases),
-        nodes.phase,
-        nodes.warm,
-    )
+    return Batch(np.full(nodes.size, -1), np.ones(nodes.size), first_case(nodes.cases), nodes.phase, nodes.warm)
 
 
 def cold_start(core: Core, roles: np.ndarray) -> np.ndarray:

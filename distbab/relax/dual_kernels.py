@@ -89,22 +89,13 @@ def _goal_sum(kind: np.ndarray, parameter: np.ndarray, first: int, end: int) -> 
 
 @inlined
 def _gamma(role: Vector, parameter: Vector, goal_sum: Vector) -> Vector:
-    return where(
-        role == GOAL,
-        larger(parameter, 0.0) / goal_sum,
-        where(role == SIDE, larger(parameter, 0.0), 0.0),
-    )
+    return where(role == GOAL, larger(parameter, 0.0) / goal_sum, where(role == SIDE, larger(parameter, 0.0), 0.0))
 
 
 @compiled
 def _backward(graph: Graph, shape: Shape, state: State, has_objective: bool) -> None:
     """Sets VALUE to the dual's value, and `values[:inputs]` to the inputs that attain it."""
-    values, inputs, size, layers = (
-        state.values,
-        graph.starts[0],
-        graph.starts[-1],
-        len(graph.starts) - 1,
-    )
+    values, inputs, size, layers = (state.values, graph.starts[0], graph.starts[-1], len(graph.starts) - 1)
     for j in range(size):
         store(values, j, load(state.objective, j) if has_objective else splat(values, 0.0))
     total, spread = load(state.scalars, CONSTANT), splat(values, 0.0)
@@ -156,12 +147,7 @@ def _direction(state: State, k: int, gradient: Vector, schedule: Schedule, warm_
 @compiled
 def _forward_and_step(graph: Graph, shape: Shape, state: State, schedule: Schedule) -> None:
     """Follow the relaxed network from the maximising input, which gives the subgradient."""
-    values, inputs, size, layers = (
-        state.values,
-        graph.starts[0],
-        graph.starts[-1],
-        len(graph.starts) - 1,
-    )
+    values, inputs, size, layers = (state.values, graph.starts[0], graph.starts[-1], len(graph.starts) - 1)
     improved = load(state.scalars, VALUE) <= load(state.scalars, BEST)
     rate, spread = load(state.scalars, RATE), load(state.scalars, SPREAD)
     warm_up = 1.0 / (1.0 - load(state.scalars, AGE))
@@ -220,11 +206,7 @@ def _load_lane(graph: Graph, shape: Shape, batch: Batch, node: int, state: State
         for k in range(matrix.starts[row], matrix.starts[row + 1]):
             state.objective[matrix.columns[k], lane] = batch.sign[node] * matrix.values[k]
     state.scalars[CONSTANT, lane] = batch.sign[node] * graph.bias[row] if row >= 0 else 0.0
-    state.scalars[BEST, lane], state.scalars[RATE, lane], state.scalars[AGE, lane] = (
-        np.inf,
-        1.0,
-        1.0,
-    )
+    state.scalars[BEST, lane], state.scalars[RATE, lane], state.scalars[AGE, lane] = (np.inf, 1.0, 1.0)
     state.lane_node[lane], state.lane_objective[lane] = node, row
 
 
@@ -300,66 +282,19 @@ def certify(
     out: Certified,
 ) -> None:
     """The pass of `backward`, with the multipliers that `batch.warm` gives."""
-    work, kind, parameter = wide.work, wide.kind, wide.parameter
-    values, inputs, size, layers = (
-        work.values,
-        graph.starts[0],
-        graph.starts[-1],
-        len(graph.starts) - 1,
-    )
-    neurons, width = size - inputs, batch.warm.shape[1]
+    work, values, inputs, size = wide.work, wide.work.values, graph.starts[0], graph.starts[-1]
     for first in range(0, len(out.bound), LANES):
         count = min(LANES, len(out.bound) - first)
-        clear(work, inputs + width)
-        for lane in range(count):
-            if batch.objective[first + lane] >= 0:
-                set_objective(graph, work, lane, batch.objective[first + lane], batch.sign[first + lane])
-        for k in range(width):
-            for lane in range(count):
-                node = first + lane
-                kind[k, lane] = batch.phase[node, k] if k < neurons else roles[batch.case[node], k - neurons]
-                parameter[k, lane] = batch.warm[node, k]
-        total, goal_weight, goals = (
-            load(work.scalars, TOTAL),
-            splat(values, 0.0),
-            splat(values, 0.0),
-        )
-        goal_sum = _goal_sum(kind, parameter, neurons, width)
-        for k in range(neurons, width):
-            role = load(kind, k)
-            gamma = _gamma(role, load(parameter, k), goal_sum)
-            total += gamma * (graph.bias[inputs + k] + graph.slack[inputs + k])
-            goal_weight += where(role == GOAL, gamma, 0.0)
-            goals += where(role == GOAL, role, 0.0)
-            store(values, inputs + k, gamma)
-            work.used[inputs + k] = True
-        multiply_transposed(graph.panels, layers, values, values, work.used)
-        for layer in range(layers - 1, -1, -1):
-            for j in range(graph.starts[layer], graph.starts[layer + 1]):
-                c, phase = load(values, j), load(kind, j - inputs)
-                slope = upper[j] / (upper[j] - lower[j])
-                lam = as_single(_multiplier(c, phase, load(parameter, j - inputs), slope))  # as a proof stores it
-                low = where(phase > 0.0, 0.0, splat(values, lower[j]))
-                high = where(phase < 0.0, 0.0, splat(values, upper[j]))
-                wedged, slope = splat(values, 0.0), 0.0
-                wedge = wedges.place[j]
-                if wedge > 0:
-                    wedged, slope = where(phase == 0.0, larger(c, 0.0), 0.0), wedges.slope[wedge]
-                    store(wide.wedges.weight, wedge, wedged)
-                total += neuron_term(c - wedged, lam - wedged * slope, low, high)
-                total += lam * graph.bias[j] + abs(lam) * graph.slack[j]
-                store(work.coefficients, j, c)
-                store(values, j, lam)
-                work.used[j] = True
-            multiply_transposed(graph.panels, layer, values, values, work.used)
+        _load_wide(graph, roles, batch, first, count, wide)
+        total = _add_rows(load(work.scalars, TOTAL), graph, wide, batch.warm.shape[1])
+        total = _add_neurons(total, graph, lower, upper, wedges, wide)
         _unload(values, 0, out.point[first : first + count])
         drive(wedges, wide.wedges, values, inputs)
         total += load(wide.wedges.cost, 0)
         for i in range(inputs):
             total += abs(load(values, i))
             work.used[i] = True
-        # Goal rows bound their least one only with weights that sum to 1.
-        store(work.scalars, BOUND, where((goals == 0.0) | (goal_weight > 0.5), total, np.inf))
+        store(work.scalars, BOUND, total)
         for lane in range(count):
             out.bound[first + lane] = work.scalars[BOUND, lane]
         _discount_wedged(wedges, wide, inputs)
@@ -367,6 +302,66 @@ def certify(
         _unload(values, inputs, out.lam[first : first + count])
         _unload(values, size, out.gamma[first : first + count])
         _unload(values, 0, out.slopes[first : first + count])
+
+
+@compiled
+def _load_wide(graph: Graph, roles: np.ndarray, batch: Batch, first: int, count: int, wide: Wide) -> None:
+    neurons, width = graph.starts[-1] - graph.starts[0], batch.warm.shape[1]
+    clear(wide.work, graph.starts[0] + width)
+    for lane in range(count):
+        if batch.objective[first + lane] >= 0:
+            set_objective(graph, wide.work, lane, batch.objective[first + lane], batch.sign[first + lane])
+    for k in range(width):
+        for lane in range(count):
+            node = first + lane
+            wide.kind[k, lane] = batch.phase[node, k] if k < neurons else roles[batch.case[node], k - neurons]
+            wide.parameter[k, lane] = batch.warm[node, k]
+
+
+@inlined
+def _add_rows(total: Vector, graph: Graph, wide: Wide, width: int) -> Vector:
+    """Weigh the constraint rows by `gamma`, and pass that back."""
+    values, inputs, neurons = wide.work.values, graph.starts[0], graph.starts[-1] - graph.starts[0]
+    goal_weight, goals = splat(values, 0.0), splat(values, 0.0)
+    goal_sum = _goal_sum(wide.kind, wide.parameter, neurons, width)
+    for k in range(neurons, width):
+        role = load(wide.kind, k)
+        gamma = _gamma(role, load(wide.parameter, k), goal_sum)
+        total += gamma * (graph.bias[inputs + k] + graph.slack[inputs + k])
+        goal_weight += where(role == GOAL, gamma, 0.0)
+        goals += where(role == GOAL, role, 0.0)
+        store(values, inputs + k, gamma)
+        wide.work.used[inputs + k] = True
+    multiply_transposed(graph.panels, len(graph.starts) - 1, values, values, wide.work.used)
+    # Goal rows bound their least one only with weights that sum to 1.
+    return where((goals == 0.0) | (goal_weight > 0.5), total, np.inf)
+
+
+@inlined
+def _add_neurons(
+    total: Vector, graph: Graph, lower: np.ndarray, upper: np.ndarray, wedges: PackedWedges, wide: Wide
+) -> Vector:
+    """From the last layer to the first, turn each neuron's weight `c` into its multiplier `lam`, and pass that back."""
+    work, values, inputs = wide.work, wide.work.values, graph.starts[0]
+    for layer in range(len(graph.starts) - 2, -1, -1):
+        for j in range(graph.starts[layer], graph.starts[layer + 1]):
+            c, phase = load(values, j), load(wide.kind, j - inputs)
+            slope = upper[j] / (upper[j] - lower[j])
+            lam = as_single(_multiplier(c, phase, load(wide.parameter, j - inputs), slope))  # as a proof stores it
+            low = where(phase > 0.0, 0.0, splat(values, lower[j]))
+            high = where(phase < 0.0, 0.0, splat(values, upper[j]))
+            wedged, slope = splat(values, 0.0), 0.0
+            wedge = wedges.place[j]
+            if wedge > 0:
+                wedged, slope = where(phase == 0.0, larger(c, 0.0), 0.0), wedges.slope[wedge]
+                store(wide.wedges.weight, wedge, wedged)
+            total += neuron_term(c - wedged, lam - wedged * slope, low, high)
+            total += lam * graph.bias[j] + abs(lam) * graph.slack[j]
+            store(work.coefficients, j, c)
+            store(values, j, lam)
+            work.used[j] = True
+        multiply_transposed(graph.panels, layer, values, values, work.used)
+    return total
 
 
 @compiled

@@ -58,10 +58,7 @@ class Folding:
         matrices, biases, errors = zip(*(self._on_unit_box(*part) for part in parts), strict=True)
         padding = np.zeros(len(self.free))
         self.matrix = Sparse.stack([Sparse.empty(len(self.free)), *matrices])
-        self.bias, self.error = (
-            np.concatenate([padding, *biases]),
-            np.concatenate([padding, *errors]),
-        )
+        self.bias, self.error = (np.concatenate([padding, *biases]), np.concatenate([padding, *errors]))
         self.floor = np.full(self.matrix.height, -np.inf)
         for layer, first in zip(network.layers, self.starts, strict=False):
             self.floor[first : first + len(layer.bias)] = 0 if layer.relu else -np.inf
@@ -133,12 +130,7 @@ class Folding:
         live = self.upper > self.floor
         self._panels.add_layer(first + np.flatnonzero(live[first:end]), live)
 
-    def core(
-        self,
-        constraints: np.ndarray,
-        objectives: np.ndarray | None = None,
-        depth: int | None = None,
-    ) -> Core:
+    def core(self, constraints: np.ndarray, objectives: np.ndarray | None = None, depth: int | None = None) -> Core:
         """The unstable neurons of the first `depth` layers, and then the given rows.
 
         `constraints` are rows of the region. `objectives` are neurons of the layer `depth`.
@@ -146,10 +138,7 @@ class Folding:
         depth = len(self.starts) - 1 if depth is None else depth
         inputs = len(self.free)
         kept = np.concatenate([np.arange(inputs), np.flatnonzero(self.unstable[: self.starts[depth]])])
-        for first, end in zip(
-            *(np.searchsorted(kept, self.starts[a:b]) for a, b in ((0, depth), (1, depth + 1))),
-            strict=True,
-        ):
+        for first, end in itertools.pairwise(np.searchsorted(kept, self.starts[: depth + 1])):
             kept[first:end] = by_locality(self.matrix, kept[first:end])
         place = np.full(self.size, -1, np.int32)
         place[kept] = np.arange(len(kept))
@@ -198,11 +187,7 @@ class Folding:
         inputs, free = len(self.middle), len(self.free)
         on_input = matrix.columns < inputs
         if not on_input.any():
-            return (
-                matrix._replace(columns=matrix.columns - (inputs - free)),
-                bias,
-                np.zeros(len(bias)),
-            )
+            return (matrix._replace(columns=matrix.columns - (inputs - free)), bias, np.zeros(len(bias)))
         spot = np.where(on_input, matrix.columns, inputs)
         shifts = matrix.values * np.append(self.middle, 0)[spot]
         touched = matrix.row_sums(on_input) > 0
@@ -211,11 +196,7 @@ class Folding:
         stretch[self.free], place[self.free] = self.radius[self.free], np.arange(free)
         columns = np.where(on_input, place[spot], matrix.columns - (inputs - free))
         scaled = Sparse(matrix.starts, columns, matrix.values * stretch[spot])
-        return (
-            scaled if free == inputs else scaled.keep(columns >= 0),
-            bias + matrix.row_sums(shifts),
-            error,
-        )
+        return (scaled if free == inputs else scaled.keep(columns >= 0), bias + matrix.row_sums(shifts), error)
 
     def _bound_by_intervals(self, first: int, end: int, lower: np.ndarray, upper: np.ndarray) -> None:
         self.crew.deadline.check()

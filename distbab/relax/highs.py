@@ -89,9 +89,7 @@ class HighsRelaxation:
         pairs = np.stack([y, z], 1)
         self._add_rows(Sparse.from_table(pairs, np.array([1.0, -1.0])), np.zeros(m), free[:m])
         self._add_rows(
-            Sparse.from_table(pairs, np.stack([np.ones(m), -slope], 1)),
-            -free[:m],
-            intercept / scale[n:size],
+            Sparse.from_table(pairs, np.stack([np.ones(m), -slope], 1)), -free[:m], intercept / scale[n:size]
         )
 
     def _add_rows(self, rows: Sparse, lower: np.ndarray, upper: np.ndarray) -> None:

@@ -63,8 +63,7 @@ class PanelBuilder:
         self._layer_count += 1
         panels.layers[self._layer_count :] = len(panels.rows) + len(found)
         self.panels = panels._replace(
-            rows=np.concatenate([panels.rows, groups[found[:, 1]]]),
-            spans=np.concatenate([panels.spans, found[:, 2:]]),
+            rows=np.concatenate([panels.rows, groups[found[:, 1]]]), spans=np.concatenate([panels.spans, found[:, 2:]])
         )
 
 

@@ -164,10 +164,7 @@ def _bound_boxes(
                 cases[node] &= ~(1 << case)
                 continue
             for i in range(inputs):
-                hull.lower[i], hull.upper[i] = (
-                    min(hull.lower[i], box.lower[i]),
-                    max(hull.upper[i], box.upper[i]),
-                )
+                hull.lower[i], hull.upper[i] = (min(hull.lower[i], box.lower[i]), max(hull.upper[i], box.upper[i]))
                 kept = (box.upper[i] - box.lower[i]) / max(scratch.upper[i] - scratch.lower[i], 1e-300)
                 out.input_terms[node, i] += forms.mixed_terms[i] * kept
                 if is_worst:

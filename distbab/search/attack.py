@@ -69,11 +69,7 @@ class Attack:
 
     def __init__(self, graph: Graph, roles: np.ndarray) -> None:
         self._graph, self._roles = graph, roles
-        self._inputs, size, height = (
-            int(graph.starts[0]),
-            int(graph.starts[-1]),
-            graph.matrix.height + 1,
-        )
+        self._inputs, size, height = (int(graph.starts[0]), int(graph.starts[-1]), graph.matrix.height + 1)
         rows = graph.matrix.take(size + np.arange(roles.shape[1]))
         self._row_weights = (1 / rows.row_sums(np.abs(rows.values)).clip(1e-30, 1e30)).astype(np.float32)
         self._state = State(
@@ -87,15 +83,7 @@ class Attack:
         """The best point on each start's path. With no steps, it scores the starts."""
         found = Scored(np.array(points, np.float32), case, np.empty(len(case)))
         decay = (gait.last_step / gait.first_step) ** (1 / max(gait.steps - 1, 1))
-        _climb(
-            self._graph,
-            self._roles,
-            self._row_weights,
-            found,
-            gait,
-            decay,
-            self._state,
-        )
+        _climb(self._graph, self._roles, self._row_weights, found, gait, decay, self._state)
         return found
 
     def from_random_starts(self, random: np.random.Generator, gait: Gait) -> Scored:
@@ -132,9 +120,7 @@ def _score(graph: Graph, weights: np.ndarray, state: State) -> None:
         g, role = load(values, size + k), load(state.roles, k)
         holds_down = (role == GOAL) & (violation == 0.0) & (g <= larger(least * 0.5, least))
         store(
-            state.gradient,
-            size + k,
-            where(holds_down | ((role == SIDE) & (g < 0.0)), splat(values, weights[k]), 0.0),
+            state.gradient, size + k, where(holds_down | ((role == SIDE) & (g < 0.0)), splat(values, weights[k]), 0.0)
         )
 
 
@@ -162,13 +148,7 @@ def _step(graph: Graph, state: State, gait: Gait, length: float) -> None:
 
 @kernel
 def _climb(
-    graph: Graph,
-    roles: np.ndarray,
-    weights: np.ndarray,
-    found: Scored,
-    gait: Gait,
-    decay: float,
-    state: State,
+    graph: Graph, roles: np.ndarray, weights: np.ndarray, found: Scored, gait: Gait, decay: float, state: State
 ) -> None:
     inputs = graph.starts[0]
     for first in range(0, len(found.case), LANES):

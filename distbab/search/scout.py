@@ -49,10 +49,7 @@ class Scout:
     def _attack_once(self, target: float) -> None:
         if len(self._best.case) and self._random.random() < 0.5:
             reach = float(self._random.choice([0.01, 0.05, 0.3]))
-            self._keep(
-                self._attack.climb(self._best.points, self._best.case, Gait(30, reach, reach / 30)),
-                target,
-            )
+            self._keep(self._attack.climb(self._best.points, self._best.case, Gait(30, reach, reach / 30)), target)
         else:
             self._keep(self._attack.from_random_starts(self._random, Gait.at_random(self._random)), target)
 

@@ -25,12 +25,7 @@ def compile_kernels() -> None:
     folding.sweep()
     cases = Cases.of(list(region.cases), region.on_outputs)
     for relaxation in "dual", "refold":
-        job = Job(
-            folding.core(cases.rows),
-            cases,
-            relaxation,
-            WorstCase(),
-        )
+        job = Job(folding.core(cases.rows), cases, relaxation, WorstCase())
         Explorer(job, WorkerId(0, "", 0)).run(
             Task(root_nodes(job), seconds=0.0, deadline=Deadline(), cutoff=0.0, target=0.0)
         )

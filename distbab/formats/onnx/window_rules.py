@@ -90,11 +90,7 @@ def _window_maximum(value: Value, index: np.ndarray) -> Value:
     while (count := items.shape[-1]) > 1:
         left, right, bye = (
             rearrange(partial(np.take, indices=part, axis=-1), items)
-            for part in (
-                np.arange(0, count - 1, 2),
-                np.arange(1, count, 2),
-                np.arange(count - count % 2, count),
-            )
+            for part in (np.arange(0, count - 1, 2), np.arange(1, count, 2), np.arange(count - count % 2, count))
         )
         items = rearrange(lambda *parts: np.concatenate(parts, -1), maximum(left, right), bye)
     return items.reshape(items.shape[:-1])

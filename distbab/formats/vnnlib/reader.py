@@ -16,16 +16,7 @@ from distbab.formats.vnnlib.syntax import NUMBER, Form, SyntaxFault, forms
 from distbab.problem.errors import InputError
 from distbab.problem.property import Port, Property
 
-_IGNORED = (
-    "set-logic",
-    "set-info",
-    "set-option",
-    "check-sat",
-    "get-model",
-    "get-value",
-    "exit",
-    "vnnlib-version",
-)
+_IGNORED = ("set-logic", "set-info", "set-option", "check-sat", "get-model", "get-value", "exit", "vnnlib-version")
 _FLAT_NAME = re.compile(r"([XY])_(0|[1-9][0-9]{0,8})")
 _INDEXED_NAME = re.compile(r"([^\[]*)(?:\[([\s0-9,]{0,200})\])?")
 _NUMBER = re.compile(NUMBER)
