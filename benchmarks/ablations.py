@@ -1,13 +1,14 @@
 """What each technique is worth: a list of instances with that one switched off, in one process.
 
-    python benchmarks/ablations.py INSTANCES.csv TIMEOUT [NAME ...]
+    python benchmarks/ablations.py INSTANCES.csv|maxima TIMEOUT [NAME ...]
 
+`maxima` stands for `distbab bound` on ten small random networks, where the last digits take the time.
 Times leave out start-up and reading. An undecided instance counts with the whole timeout.
 """
 
 from __future__ import annotations
 
-import instances  # noqa: F401  isort: skip
+from instances import random_instance  # isort: skip
 
 import sys
 import time
@@ -23,6 +24,8 @@ from distbab.branching.rule import best_by_look_ahead
 from distbab.branching.worst_case import WorstCase
 from distbab.formats.instances import read_instances
 from distbab.formats.sources import load_model, load_property
+from distbab.problem.model import Model
+from distbab.problem.property import Property
 from distbab.problem.settings import Settings
 from distbab.search import strategy
 from distbab.session.session import Session
@@ -53,15 +56,24 @@ TECHNIQUES = {
 }
 
 
+def is_decided(session: Session, model: Model, prop: Property) -> bool:
+    if sys.argv[1] == "maxima":
+        return session.bound(model, prop, "Y_0")[0].verdict == "optimal"
+    return session.verify(model, prop)[0].verdict in ("sat", "unsat")
+
+
 def main() -> None:
     timeout, baseline = float(sys.argv[2]), None
-    problems = [(load_model(i.network), load_property(i.prop)) for i in read_instances(Path(sys.argv[1]))]
+    if sys.argv[1] == "maxima":
+        problems = [random_instance([24, 16, 16], 1.0, 0.0, seed) for seed in range(10)]
+    else:
+        problems = [(load_model(i.network), load_property(i.prop)) for i in read_instances(Path(sys.argv[1]))]
     for name in ["nothing", *sys.argv[3:]] if sys.argv[3:] else TECHNIQUES:
         (changes, patched), seconds, decided = TECHNIQUES[name], [], 0
         with patched(), Session(Settings(timeout=timeout, track=False, **changes)) as session:
             for problem in problems:
                 start = time.perf_counter()
-                decided += session.verify(*problem)[0].verdict in ("sat", "unsat")
+                decided += is_decided(session, *problem)
                 seconds.append(time.perf_counter() - start)
         baseline = baseline or seconds
         slower = np.exp(np.log(np.divide(seconds, baseline)).mean())
