@@ -85,7 +85,13 @@ def test_an_easy_run_with_a_hostile_name(browser, tmp_path):
     canvas = browser.find_element("id", "tree")
     browser.execute_script("arguments[0].scrollIntoView()", canvas)
     whole = int(canvas.get_attribute("data-shown"))
-    ActionChains(browser).move_to_element_with_offset(canvas, 0, -110).click().perform()
+    # The tree's shape depends on timing, so aim at the middle of the largest child of a root.
+    tree = json.loads(browser.find_element("id", "tree-data").get_attribute("textContent"))
+    child = np.argmax(np.where(np.equal(tree["depth"], 1), tree["size"], 0))
+    width, height = canvas.size["width"], canvas.size["height"]
+    x = width * (tree["left"][child] + tree["size"][child] / 2) / tree["total"]
+    y = 1.5 * min(height / (max(tree["depth"]) + 1), 40)
+    ActionChains(browser).move_to_element_with_offset(canvas, x - width / 2, y - height / 2).click().perform()
     assert 0 < int(canvas.get_attribute("data-shown")) < whole == min(record.outcome.nodes, 20_000)
     assert "nodes below it" in browser.find_element("id", "tree-caption").text
 
