@@ -11,15 +11,19 @@ from distbab.problem.errors import InputError
 from distbab.problem.network import Network
 from distbab.problem.property import Property
 
+ClassLabels = tuple[int, ...] | tuple[str, ...]
+
 
 @dataclass(frozen=True, eq=False)
 class Model:
     network: Network
     input_type: np.dtype
     input_shape: tuple[int, ...]
+    output_shape: tuple[int, ...]
     run: Callable[[np.ndarray], np.ndarray]  # flat input to flat output, on onnxruntime
     # An operator that follows `network` and keeps only the order of its outputs, such as Softmax.
     squashed_by: str | None = None
+    class_labels: ClassLabels | None = None  # that a classifier stores, one for each output
 
     def fitted(self, prop: Property) -> Property:
         """`prop`, if it is about this network. One that names no output fits any number of them."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import importlib.util
 import sys
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,7 @@ DATA_TYPES: dict[int, tuple[str, str]] = {
     11: ("<f8", "double_data"), 12: ("<u4", "uint64_data"), 13: ("<u8", "uint64_data"),
 }  # fmt: skip
 _EXTERNAL = 1
-_ATTRIBUTE_FIELDS = {1: "f", 2: "i", 3: "s", 4: "t", 6: "floats", 7: "ints"}
+_ATTRIBUTE_FIELDS = {1: "f", 2: "i", 3: "s", 4: "t", 6: "floats", 7: "ints", 8: "strings"}
 
 
 @functools.cache
@@ -78,8 +79,14 @@ def attributes(node: Any) -> dict[str, Any]:
             value = value.decode(errors="replace")
         elif field in ("floats", "ints"):
             value = list(value or ())
+        elif field == "strings":
+            value = texts(attribute.strings)
         found[attribute.name] = value
     return found
+
+
+def texts(encoded: Iterable[bytes]) -> tuple[str, ...]:
+    return tuple(text.decode(errors="replace") for text in encoded)
 
 
 def inline_external_data(model: Any, folder: Path | None) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 
 from distbab.formats.files import MAX_MODEL_BYTES, read_bytes
 from distbab.formats.onnx import arithmetic_rules, proto, resize_rules, shape_rules, window_rules  # noqa: F401
+from distbab.formats.onnx.labels import class_labels, stored_labels
 from distbab.formats.onnx.rules import RULES, Node
 from distbab.formats.onnx.runtime import Runtime, check_import
 from distbab.formats.onnx.tensor import Builder, Value
@@ -52,10 +53,14 @@ def parse_model(content: bytes, output: str | None = None, folder: Path | None =
         _check_whole_output(squash, values[target].shape, opset)
 
     network = builder.finish(values[target])
-    runtime = Runtime(content, port, shape, dtype, output)
-    model = Model(
-        network, dtype, shape, runtime, squash and ("LogSoftmax" if squash.op_type == "LogSoftmax" else "Softmax")
+    keys = next(
+        (stored_labels(node) for node in graph.node if node.op_type == "ZipMap" and _leads_to(graph, node, output)), ()
     )
+    runtime = Runtime(content, port, shape, dtype, output, keys)
+    squashed_by = squash and ("LogSoftmax" if squash.op_type == "LogSoftmax" else "Softmax")
+    labels = class_labels(graph, output, network.output_size)
+    output_shape = runtime.shaped(np.zeros(shape)).shape if squash else values[target].shape
+    model = Model(network, dtype, shape, output_shape, runtime, squashed_by, labels)
     with np.errstate(all="ignore"):
         check_import(model, _coarsest_precision(graph, dtype))
     return model
@@ -107,6 +112,13 @@ def _strip_squash(graph: Any, output: str) -> tuple[str, Any]:
                 break
             name = node.input[0]
     return output, None
+
+
+def _leads_to(graph: Any, node: Any, output: str) -> bool:
+    for later in reversed(graph.node):
+        if later.op_type == "Identity" and output in later.output and later.input:
+            output = later.input[0]
+    return output in node.output
 
 
 def _check_whole_output(node: Any, shape: tuple[int, ...], opset: int) -> None:

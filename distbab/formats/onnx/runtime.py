@@ -7,7 +7,7 @@ import random
 import numpy as np
 
 from distbab.problem.errors import InputError
-from distbab.problem.model import Model
+from distbab.problem.model import ClassLabels, Model
 from distbab.problem.network import Network
 from distbab.problem.offline import stay_offline
 
@@ -15,7 +15,10 @@ CHECK_SAMPLES = 3
 
 
 class Runtime:
-    def __init__(self, content: bytes, port: str, shape: tuple[int, ...], dtype: np.dtype, output: str) -> None:
+    def __init__(
+        self, content: bytes, port: str, shape: tuple[int, ...], dtype: np.dtype, output: str, keys: ClassLabels
+    ) -> None:
+        """`keys` are those of a ZipMap that gives `output`, in the order of its scores."""
         stay_offline()
         import onnxruntime
 
@@ -23,24 +26,27 @@ class Runtime:
         options.log_severity_level = 4
         options.intra_op_num_threads = 1
         self._port, self._shape, self._dtype, self._output = port, shape, dtype, output
-        self._content = content
+        self._content, self._keys = content, keys
         try:
             self._session = onnxruntime.InferenceSession(content, options, ["CPUExecutionProvider"])
         except Exception as error:  # its exceptions share no base class
             raise InputError(f"onnxruntime cannot load this ONNX model: {error}") from None
 
     def __reduce__(self) -> tuple[type[Runtime], tuple[object, ...]]:
-        return Runtime, (self._content, self._port, self._shape, self._dtype, self._output)
+        return Runtime, (self._content, self._port, self._shape, self._dtype, self._output, self._keys)
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
+        return self.shaped(x).ravel()
+
+    def shaped(self, x: np.ndarray) -> np.ndarray:
         feed = {self._port: x.astype(self._dtype).reshape(self._shape)}
         try:
             (y,) = self._session.run([self._output], feed)
         except Exception as error:
             raise InputError(f"onnxruntime cannot run this ONNX model: {error}") from None
-        if isinstance(y, list):  # scikit-learn's ZipMap gives a dictionary per sample
-            y = [list(sample.values()) for sample in y]
-        return np.asarray(y, np.float64).ravel()
+        if isinstance(y, list):  # scikit-learn's ZipMap gives a dictionary per sample, sorted by key
+            y = [[sample[key] for key in self._keys] for sample in y]
+        return np.asarray(y, np.float64)
 
 
 def check_import(model: Model, precision: float) -> None:

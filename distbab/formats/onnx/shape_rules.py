@@ -202,7 +202,7 @@ def size_(node: Node) -> Value:
 @rule("Constant")
 def constant(node: Node) -> Value:
     ((name, value),) = node.attributes.items()
-    if value is None or isinstance(value, str):
+    if value is None or isinstance(value, str | tuple):
         raise InputError(f"a constant given as {name} is not supported")
     return np.asarray(value, np.float32 if "float" in name else None)
 
