@@ -27,6 +27,8 @@ def bounded(prop: Property, name_of: Callable[[int], str] = "X_{}".format) -> Pr
         on_outputs, by_polytope = region.on_outputs, defaultdict(list)
         for case in region.cases:
             by_polytope[tuple(k for k in case if not on_outputs[k])].append(case)
+        if not region.cases:  # a claim that nothing can break leaves the inputs to `bound` and `ranges`
+            by_polytope.update((rows, []) for rows in region.polytopes)
         missing = np.isinf(region.lower).sum() + np.isinf(region.upper).sum()
         if missing * len(by_polytope) > MAX_SOLVES and any(by_polytope):
             raise InputError(f"over the limit of {MAX_SOLVES:,} bounds would have to be derived: give the inputs a box")

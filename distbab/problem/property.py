@@ -30,11 +30,25 @@ class Region:
     constants: np.ndarray
     strict: np.ndarray
     cases: tuple[tuple[int, ...], ...]
+    # Kept from before the first claim, whose cases may not show them: it can have no row, or a row of zeros.
+    unclaimed: tuple[tuple[int, ...], ...] | None = None
 
     @property
     def on_outputs(self) -> np.ndarray:
         """Marks the rows that involve an output. The others make the box a polytope."""
         return self.rows.row_sums(self.rows.columns >= len(self.lower)) > 0
+
+    @property
+    def polytopes(self) -> tuple[tuple[int, ...], ...]:
+        """The input sets, each as its rows."""
+        if self.unclaimed is not None:
+            return self.unclaimed
+        on_outputs = self.on_outputs
+        return tuple(dict.fromkeys(tuple(k for k in case if not on_outputs[k]) for case in self.cases))
+
+    @property
+    def has_claim(self) -> bool:
+        return self.unclaimed is not None or bool(self.on_outputs.any())
 
     def values(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         return self.rows.times(np.concatenate([x, y])) + self.constants
@@ -51,14 +65,14 @@ class Region:
 
     def with_cases(self, rows: Sparse, constants: np.ndarray, strict: bool) -> Region:
         """The same input sets, with one case for each of these rows in the place of the old outputs' rows."""
-        on_outputs, first = self.on_outputs, self.rows.height
-        polytopes = dict.fromkeys(tuple(k for k in case if not on_outputs[k]) for case in self.cases)
+        polytopes, first = self.polytopes, self.rows.height
         return replace(
             self,
             rows=Sparse.stack([self.rows, rows]),
             constants=np.append(self.constants, constants),
             strict=np.append(self.strict, [strict] * rows.height).astype(bool),
             cases=tuple((*polytope, first + k) for polytope in polytopes for k in range(rows.height)),
+            unclaimed=polytopes,
         )
 
 
@@ -75,6 +89,7 @@ class Property:
     """An input region and its unsafe outputs. `unsat` means that no input gives one of them.
 
     Build one with `box`, `ball` or `polytope`, and then `classified_as` or `outputs_satisfy`.
+    Each further claim is added to the earlier ones, and all must hold.
     Inputs and outputs are flattened in row-major order. The fields are not public.
     """
 
@@ -132,11 +147,14 @@ class Property:
         return self._claiming(rows, np.zeros(len(rows)), strict=False)
 
     def _claiming(self, unsafe: np.ndarray, constants: np.ndarray, strict: bool) -> Property:
-        rows = Sparse.from_dense(unsafe, self.input_size)
-        regions = tuple(region.with_cases(rows, constants, strict) for region in self.regions)
         if self.output_size not in (0, unsafe.shape[1]):
             raise InputError(f"the property has {self.output_size} outputs, not {unsafe.shape[1]}")
-        return replace(self, output_size=unsafe.shape[1], regions=regions)
+        rows, regions = Sparse.from_dense(unsafe, self.input_size), []
+        has_claim = any(region.has_claim for region in self.regions)
+        for region in self.regions:
+            claimed = region.with_cases(rows, constants, strict)
+            regions.append(replace(claimed, cases=region.cases + claimed.cases) if has_claim else claimed)
+        return replace(self, output_size=unsafe.shape[1], regions=tuple(regions))
 
 
 def with_objective(prop: Property, weights: np.ndarray, constant: float) -> Property:

@@ -1,5 +1,7 @@
 """Properties from arrays, their export, polytopes without a box, and certified ranges."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 from builders import vnnlib
@@ -78,3 +80,63 @@ def test_shapes_that_do_not_fit():
         Property.box(np.zeros((3, 1)), np.ones(3))
     with pytest.raises(distbab.InputError, match="classes from 0 to 2"):
         Property.ball([0], 1).classified_as(3, 3)
+
+
+IDENTITY = [(np.eye(2), np.zeros(2))]
+# On each, Y_0 ranges over [2, 3] and Y_1 over [0, 1].
+INPUTS = {
+    "box": Property.box([2, 0], [3, 1]),
+    "polytope": Property.polytope([[-1, 0], [0, -1], [1, 1]], [-2, 0, 3]),
+}
+CLAIMS = [
+    (True, lambda prop: prop.outputs_satisfy([[1, 0]], [3.5])),
+    (True, lambda prop: prop.classified_as(0, 2)),
+    (True, lambda prop: prop.classified_as(1, 2, against=[])),
+    (True, lambda prop: prop.outputs_satisfy([[0, 0]], [1])),
+    (False, lambda prop: prop.outputs_satisfy([[1, 0], [0, 1]], [9, 0.5])),
+    (False, lambda prop: prop.classified_as(1, 2)),
+    (False, lambda prop: prop.outputs_satisfy([[0, 0]], [-1])),
+]
+
+
+@pytest.mark.filterwarnings("ignore:the input region is empty")
+@pytest.mark.parametrize("inputs", INPUTS)
+def test_chained_claims_must_all_hold(inputs):
+    for (first_holds, first), (second_holds, second) in product(CLAIMS, repeat=2):
+        both = second(first(INPUTS[inputs]))
+        expected = "unsat" if first_holds and second_holds else "sat"
+        for prop in both, parse_property(distbab.to_vnnlib(both)):
+            assert distbab.verify(IDENTITY, prop, track=False).verdict == expected
+
+
+@pytest.mark.parametrize(
+    ("unsafe", "limit", "verdict"),
+    [
+        ("(and (>= Y_0 2.5) (>= Y_1 0.5))", 9, "sat"),
+        ("(or (>= Y_0 4) (>= (+ X_0 X_1) 3.5))", 9, "sat"),
+        ("(>= Y_0 4)", 0.5, "sat"),
+        ("(>= Y_0 4)", 9, "unsat"),
+        ("(<= (+ X_0 X_1) 2.25)", 0.5, "unsat"),  # only a set of inputs
+    ],
+)
+def test_a_claim_is_added_to_that_of_a_file(unsafe, limit, verdict):
+    prop = vnnlib([2, 0], [3, 1], 2, unsafe).outputs_satisfy([[0, 1]], [limit])
+    assert distbab.verify(IDENTITY, prop, track=False).verdict == verdict
+
+
+def test_a_proof_of_chained_claims_covers_both(tmp_path):
+    first, second = (claim for _, claim in CLAIMS[:2])
+    both, path = second(first(INPUTS["polytope"])), tmp_path / "proof"
+    assert both.regions[0].cases == ((0, 1, 2, 3), (0, 1, 2, 4))
+    for proved, valid in (both, True), (second(INPUTS["polytope"]), False):
+        assert distbab.verify(IDENTITY, proved, proof=path, track=False).verdict == "unsat"
+        assert distbab.check(IDENTITY, both, path).valid == valid
+
+
+@pytest.mark.filterwarnings("ignore:the input region is empty")
+@pytest.mark.parametrize("inputs", INPUTS)
+def test_maxima_and_ranges_ignore_the_claims(inputs):
+    for _, claim in CLAIMS:
+        prop = claim(claim(INPUTS[inputs]))
+        assert distbab.bound(IDENTITY, prop, "Y_1", track=False).upper == pytest.approx(1, abs=1e-3)
+        assert distbab.ranges(IDENTITY, prop).upper == pytest.approx([3, 1], abs=1e-3)
