@@ -3,12 +3,14 @@
 import os
 import subprocess
 import sys
+import tempfile
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from distbab.native import cache
 from distbab.native.kernel import kernel
 from distbab.native.lanes import work_array
 from distbab.problem.sparse import Sparse
@@ -62,3 +64,41 @@ def test_the_cache(tmp_path):
     assert [run(5.0, unwritable)[2] for _ in range(2)] == ["True", "False"]
     (tmp_path / f"distbab-kernels-{os.getuid()}").chmod(0o777)
     assert run(5.0, unwritable) == ["16", "5.0", "True"]
+
+
+@pytest.fixture
+def cache_folder(tmp_path, monkeypatch):
+    """It holds the kernel `k`, written under a umask that forbids nothing."""
+    monkeypatch.setattr(cache, "CACHE_FOLDER", tmp_path / "cache")
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    cache.writable_folder.cache_clear()
+    umask = os.umask(0)
+    cache.write_cached("k", b"code")
+    os.umask(umask)
+    cache.writable_folder.cache_clear()
+    yield tmp_path / "cache"
+    cache.writable_folder.cache_clear()
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("mode", [0o700, 0o755, 0o555])
+def test_a_cache_that_others_can_only_read_is_used(cache_folder, mode):
+    cache_folder.chmod(mode)
+    assert cache.read_cached("k") == b"code"
+
+
+@pytest.mark.parametrize(
+    ("name", "change"), [("", 0o770), ("", 0o1777), ("k", 0o664), ("k", 0o646), ("", "owner"), ("k", "owner")]
+)
+def test_what_others_can_change_is_not_run(cache_folder, name, change):
+    if change != "owner":
+        (cache_folder / name).chmod(change)
+    elif os.getuid() == 0:
+        os.chown(cache_folder / name, 12345, -1)
+    else:
+        pytest.skip("only root can give a file away")
+    with pytest.warns(UserWarning, match="another user" if change == "owner" else "other users can write") as warned:
+        assert cache.read_cached("k") is None
+        cache.write_cached("k", b"compiled again")
+        assert cache.read_cached("k") == b"compiled again"
+    assert len(warned) == 1 and str(cache_folder / name) in str(warned[0].message)
