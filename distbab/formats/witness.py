@@ -25,10 +25,9 @@ def standard_answer(result: Result, prop: Property | None) -> str:
     if result.witness is None or prop is None:
         return "timed-out\n" if result.verdict == "timeout" else f"{result.verdict}\n"
     tensors, lines = (result.witness.x, result.witness.y), ["sat"]
-    ports = (
-        prop.declared[1:] if prop.declared else [Port(n, "real", v.shape) for n, v in zip("XY", tensors, strict=True)]
-    )
-    for port, values in zip(ports, tensors, strict=True):
+    ports = prop.declared[1:] if prop.declared else (None, None)
+    for name, declared, values in zip("XY", ports, tensors, strict=True):
+        port = declared or Port(name, "real", values.shape)
         lines += [f"{port.name} {port.element_type} [{','.join(map(str, port.shape))}]", *map(repr, values.tolist())]
     return "\n".join(lines) + "\n"
 

@@ -96,7 +96,7 @@ class Property:
     input_size: int
     output_size: int  # 0 while no output is named
     regions: tuple[Region, ...]
-    declared: tuple[str, Port, Port] | None = None  # in a VNN-LIB 2.0 file: the network's name, and its ports
+    declared: tuple[str, Port, Port | None] | None = None  # in a VNN-LIB 2.0 file: the network's name, and its ports
 
     @staticmethod
     def box(lower: ArrayLike, upper: ArrayLike) -> Property:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from distbab.formats.sources import NetworkSource, PropertySource, load_property, name_of
+from distbab.formats.vnnlib.declarations import check_shapes
 from distbab.problem.errors import InputError
 from distbab.problem.model import Model
 from distbab.problem.property import Property, with_objective
@@ -35,6 +36,7 @@ class Question:
         prop = self.prop() if callable(self.prop) else load_property(self.prop)
         try:
             prop = model.fitted(prop)
+            check_shapes(prop, model)
         except InputError as error:
             raise InputError(f"{self.property_name} does not fit {self.network_name}: {error}") from None
         if self.objective is None:

@@ -11,6 +11,7 @@ import numpy as np
 from distbab.formats.files import read_text
 from distbab.formats.polytope import bounded
 from distbab.formats.vnnlib.cases import MAX_NUMBERS, regions_of
+from distbab.formats.vnnlib.declarations import check_element_type
 from distbab.formats.vnnlib.formulas import Formula, FormulaParser, Variable
 from distbab.formats.vnnlib.syntax import NUMBER, Form, SyntaxFault, forms
 from distbab.problem.errors import InputError
@@ -72,8 +73,8 @@ class _Script:
         np.maximum.at(lower, np.array(self._limits[">="][0], int), self._limits[">="][1])
         np.minimum.at(upper, np.array(self._limits["<="][0], int), self._limits["<="][1])
         regions = regions_of(self._assertions, lower, upper, self._input_name)
-        ports = [port for _, port in sorted(self._tensors.values())]
-        declared = (self._network_name, ports[0], ports[1]) if len(ports) == 2 else None
+        ports = dict(self._tensors.values())
+        declared = (self._network_name, ports[False], ports.get(True)) if ports else None
         return bounded(Property(inputs, outputs, regions, declared), self._input_name)
 
     def _take_as_limit(self, condition: Form | str) -> bool:
@@ -107,15 +108,17 @@ class _Script:
             raise SyntaxFault(form.offset, "only one network is supported")
         for part in form[2:]:
             words = [word for word in part if isinstance(word, str)] if isinstance(part, Form) else []
-            if len(words) < 4 or words[0] not in ("declare-input", "declare-output"):
+            if len(words) < 3 or words[0] not in ("declare-input", "declare-output"):
                 raise SyntaxFault(form.offset, "a network may only declare-input and declare-output")
             is_output = words[0] == "declare-output"
-            name, shape = _split_index(words[3])
-            if name or shape is None or not 0 < math.prod(shape) <= MAX_NUMBERS:
-                raise SyntaxFault(form.offset, f"{words[3][:40]!r} is not a usable shape")
+            typed = words[2] if "[" in words[2] else " ".join(words[2:4])  # a comment may stand before the shape
+            element_type, shape = _split_index(typed)
+            if "[" not in typed or shape is None or not 0 < math.prod(shape) <= MAX_NUMBERS:
+                raise SyntaxFault(form.offset, f"{typed[:40]!r} is not a type with a usable shape")
+            check_element_type(words[1], element_type, form.offset)
             if words[1] in self._tensors or any(kind == is_output for kind, _ in self._tensors.values()):
                 raise SyntaxFault(form.offset, "only one input and one output are supported")
-            self._tensors[words[1]] = is_output, Port(words[1], words[2], shape)
+            self._tensors[words[1]] = is_output, Port(words[1], element_type, shape)
         self._network_name = str(form[1:2] and form[1])
 
     def _look_up(self, word: str) -> Variable | None:
@@ -154,6 +157,6 @@ def _split_index(word: str) -> tuple[str, tuple[int, ...] | None]:
     if match is None:
         return word, None
     try:
-        return match[1], tuple(map(int, match[2].split(","))) if (match[2] or "").strip() else ()
+        return match[1].rstrip(), tuple(map(int, match[2].split(","))) if (match[2] or "").strip() else ()
     except ValueError:
         return word, None

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 MAX_NESTING = 200
 
 NUMBER = r"[-+]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
-_ATOM = r"[^\s()\[\];]++(?:\[[^\]()]*+\])?|\[[^\]()]*+\]"
+_ATOM = r"[^\s()\[\];]++(?:\s*+\[[^\]()]*+\])?|\[[^\]()]*+\]"
 # An image's property is thousands of the first two forms, so each is matched in one go.
 _TOKEN = re.compile(
     r"\(assert \((<=|>=) ([\w\[\],]++) ([-+.0-9eE]++)\)\)"
