@@ -9,7 +9,7 @@ import socket
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
+from typing import Any
 
 from distbab.problem.errors import InputError
 from distbab.problem.offline import RAY_ADDRESSING, stay_offline
@@ -26,8 +26,8 @@ def connected(address: str, workers: int) -> Iterator[dict[str, str]]:
     if ray.is_initialized():
         yield {}
     elif address == "local":
-        with _embedded(workers) as environment:
-            yield environment
+        with _embedded(workers):
+            yield {}
     else:
         _join(address)
         try:
@@ -37,7 +37,7 @@ def connected(address: str, workers: int) -> Iterator[dict[str, str]]:
 
 
 @contextmanager
-def _embedded(workers: int) -> Iterator[dict[str, str]]:
+def _embedded(workers: int) -> Iterator[None]:
     import ray
     from ray._private import ray_constants
 
@@ -46,18 +46,14 @@ def _embedded(workers: int) -> Iterator[dict[str, str]]:
     with tempfile.TemporaryDirectory(
         prefix="distbab", dir=base if len(base) + 16 <= MAX_TEMP_PATH else "/tmp", ignore_cleanup_errors=True
     ) as folder:
-        # Ray probes cloud metadata addresses unless its home holds this file.
-        Path(folder, "ray_bootstrap_config.yaml").write_text("{}")
-        home = os.path.expanduser("~")
-        os.environ.setdefault("RAY_AUTH_TOKEN", secrets.token_hex(32))
-        # Packages installed with --user are found through the home.
-        with _environment(HOME=folder, PYTHONUSERBASE=os.environ.get("PYTHONUSERBASE", f"{home}/.local")):
+        os.environ.setdefault("RAY_AUTH_TOKEN", secrets.token_hex(32))  # or Ray writes one to the user's home
+        with _without_api_server():
             ray.init(
                 address="local", num_cpus=workers, num_gpus=0, include_dashboard=False, log_to_driver=False,
                 logging_level=logging.ERROR, object_store_memory=2**30, _temp_dir=folder,
             )  # fmt: skip
         try:
-            yield {"HOME": home}
+            yield
         finally:
             ray.shutdown()
 
@@ -86,11 +82,13 @@ def _join(address: str) -> None:
 
 
 @contextmanager
-def _environment(**values: str) -> Iterator[None]:
-    before = {name: os.environ.get(name) for name in values}
-    os.environ.update(values)
+def _without_api_server() -> Iterator[None]:
+    """That process probes cloud metadata addresses, even with no dashboard. Ray has no public switch for it."""
+    from ray._private.node import Node
+
+    kind: Any = Node
+    start, kind.start_api_server = kind.start_api_server, lambda *_, **__: None
     try:
         yield
     finally:
-        for name, value in before.items():
-            os.environ.pop(name) if value is None else os.environ.update({name: value})
+        kind.start_api_server = start

@@ -78,12 +78,18 @@ def test_eight_commands_share_a_new_store(tmp_path):
 
 def test_inside_a_program_that_runs_ray_and_has_a_run_open(tmp_path):
     program = f"""
-import distbab, mlflow, ray
+import distbab, mlflow, ray, sys
 from distbab.pools.ray_cluster import connected
 mlflow.set_tracking_uri({tracking_uri()!r})
+seen = []
+sys.addaudithook(lambda event, details: event in ("os.putenv", "subprocess.Popen") and seen.append(details[:2]))
 with connected("local", 2), mlflow.start_run() as own:
     result = distbab.verify(*{tuple(map(str, EXAMPLE))}, address="auto")
     assert ray.is_initialized() and mlflow.active_run().info.run_id == own.info.run_id != result.run_id
     print(result.verdict, bool(result.workers), ray.get(ray.remote(lambda: "free").remote()))
+assert b"HOME" not in [name for name, _ in seen], "other threads would save their files in the wrong place"
+assert "gcs_server" in str(seen) and "dashboard.py" not in str(seen), "that process probes metadata addresses"
 """
-    assert run_script("-c", program, cwd=tmp_path).stdout.split()[-3:] == ["unsat", "True", "free"]
+    done = run_script("-c", program, cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.split()[-3:] == ["unsat", "True", "free"]
