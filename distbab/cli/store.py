@@ -6,19 +6,20 @@ import os
 import shutil
 import socket
 import sys
+import warnings
 from argparse import Namespace
 from pathlib import Path
 
 from distbab.cli.output import say, tell, writing
-from distbab.problem.errors import InputError
+from distbab.problem.errors import InputError, InputWarning
 from distbab.problem.offline import stay_offline
-from distbab.tracking.spool import waiting_entries
+from distbab.tracking.spool import Entry, waiting_entries
 from distbab.tracking.store import home_folder, tracking_uri
-from distbab.tracking.upload import open_store
+from distbab.tracking.upload import RunRefused, open_store
 
 
 def report(arguments: Namespace) -> int:
-    waiting = [entry for entry in waiting_entries() if entry.ended_at and not entry.parent_key]
+    waiting = [entry for entry in _readable_entries()[0] if entry.ended_at and not entry.parent_key]
     try:
         with open_store() as store:
             run = store.find_run(arguments.run)
@@ -62,10 +63,25 @@ def upload(arguments: Namespace) -> int:
         with writing(home_folder()):
             for found in arguments.folder.glob("**/run.json"):
                 shutil.copytree(found.parent, home_folder() / "pending" / found.parent.name, dirs_exist_ok=True)
-    entries = waiting_entries()
+    (entries, left), sent = _readable_entries(), 0
     if entries:
         with open_store() as store:
             for entry in entries:
-                say(f"{store.upload(entry, is_retry=True)} {entry.name}")
-    tell(f"{len(entries)} waiting run{'s' * (len(entries) != 1)} uploaded.")
+                try:
+                    say(f"{store.upload(entry, is_retry=True)} {entry.name}")
+                    sent += 1
+                except RunRefused as refusal:
+                    warnings.warn(f"{entry.folder}: MLflow did not take it: {refusal}", InputWarning, stacklevel=2)
+                    left += 1
+    tell(f"{sent} waiting run{'s' * (sent != 1)} uploaded.")
+    if left:
+        raise InputError(f"{left} could not be uploaded, and {'is' if left == 1 else 'are'} kept")
     return 0
+
+
+def _readable_entries() -> tuple[list[Entry], int]:
+    """And the number of the others, each of which gets a warning."""
+    entries, faults = waiting_entries()
+    for fault in faults:
+        warnings.warn(fault, InputWarning, stacklevel=2)
+    return entries, len(faults)

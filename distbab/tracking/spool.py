@@ -10,7 +10,6 @@ from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
-from distbab.problem.errors import InputError
 from distbab.tracking.store import home_folder
 
 FORMAT_VERSION = 1
@@ -43,17 +42,26 @@ class Entry:
         (self.folder / "run.draft").replace(self.folder / "run.json")
 
 
-def waiting_entries() -> list[Entry]:
-    """The oldest first, so that a group comes before its runs."""
-    entries = []
+def waiting_entries() -> tuple[list[Entry], list[str]]:
+    """The oldest first, so that a group comes before its runs. Then what is wrong with each that cannot be read."""
+    entries, faults = [], []
     for path in sorted(home_folder().glob("pending/*/run.json")):
         try:
-            fields = json.loads(path.read_text())
-            if fields.pop("version") != FORMAT_VERSION:
-                raise ValueError("it was written by a newer distbab")
-            entries.append(Entry(**fields))
+            entries.append(_read_entry(path))
         except FileNotFoundError:
             continue  # another process has just uploaded it
-        except (OSError, ValueError, TypeError, KeyError) as error:
-            raise InputError(f"{path}: cannot be read: {error}") from None
-    return entries
+        except (OSError, ValueError, TypeError) as error:
+            faults.append(f"{path}: cannot be read: {error}")
+    return entries, faults
+
+
+def _read_entry(path: Path) -> Entry:
+    fields = json.loads(path.read_text())
+    if not isinstance(fields, dict) or "version" not in fields:
+        raise ValueError("it is not a run")
+    if fields.pop("version") != FORMAT_VERSION:
+        raise ValueError("it was written by a newer distbab")
+    entry = Entry(**fields)
+    if entry.key != path.parent.name:  # the key names the folder that is uploaded and then removed
+        raise ValueError(f"its folder must be named after its key, {entry.key!r}")
+    return entry

@@ -16,7 +16,7 @@ from distbab.tracking.entries import group_entry, run_entry, write_artifacts
 from distbab.tracking.record import RunRecord
 from distbab.tracking.spool import Entry
 from distbab.tracking.store import home_folder, tracking_uri
-from distbab.tracking.upload import Store, first_line
+from distbab.tracking.upload import RunRefused, Store, first_line
 
 # How long a store may take over one run. A new local one is slow when many commands set it up at once.
 SERVER_PATIENCE, LOCAL_PATIENCE = 10.0, 40.0
@@ -29,6 +29,7 @@ class Tracker:
         self._queue: SimpleQueue[Entry | None] = SimpleQueue()
         self._changed = threading.Condition()
         self._waiting, self._failure, self._warned = 0, "", False
+        self._notes: SimpleQueue[str] = SimpleQueue()  # warned of on the user's thread
         self._patience = LOCAL_PATIENCE if tracking_uri().startswith("sqlite:") else SERVER_PATIENCE
         self._give_up_at = time.monotonic() + self._patience
         self.run_ids: dict[str, str] = {}  # by the entry's key
@@ -69,8 +70,9 @@ class Tracker:
                     self._failure = "it is too slow or does not answer"
         if self._failure and not self._warned:
             self._warned = True
-            advice = f"The run is kept in {home_folder() / 'pending'}: `distbab upload` sends it later"
-            warnings.warn(f"MLflow did not take the run: {self._failure}. {advice}", InputWarning, stacklevel=2)
+            self._notes.put(_not_taken(self._failure))
+        while not self._notes.empty():
+            warnings.warn(self._notes.get(), InputWarning, stacklevel=2)
 
     def close(self, at_once: bool = False) -> None:
         if not at_once:
@@ -96,9 +98,15 @@ class Tracker:
 
     def _upload(self) -> None:
         try:
-            store = Store()
+            store = Store(self._notes.put)
+            causes = set()
             while entry := self._queue.get():
-                self.run_ids[entry.key] = store.upload(entry)
+                try:
+                    self.run_ids[entry.key] = store.upload(entry)
+                except RunRefused as refusal:
+                    if str(refusal) not in causes:
+                        causes.add(str(refusal))
+                        self._notes.put(_not_taken(str(refusal)))
                 with self._changed:
                     self._waiting -= 1
                     self._give_up_at = max(self._give_up_at, time.monotonic() + self._patience)
@@ -107,3 +115,8 @@ class Tracker:
             with self._changed:
                 self._failure = first_line(error)
                 self._changed.notify_all()
+
+
+def _not_taken(cause: str) -> str:
+    advice = f"The run is kept in {home_folder() / 'pending'}: `distbab upload` sends it later"
+    return f"MLflow did not take the run: {cause}. {advice}"
