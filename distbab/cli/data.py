@@ -71,6 +71,7 @@ def _figures(result: Robustness | Radii) -> dict[str, Any]:
     figures: dict[str, Any] = {"samples": len(result.labels), "clean_accuracy": result.clean_accuracy}
     if isinstance(result, Radii):
         radii = {"certified": result.certified, "attacked": result.attacked}
+        figures["misclassified"] = int((~result.correct).sum())
         return figures | {f"median_{name}_radius": float(np.median(values)) for name, values in radii.items()}
     rows = [(radius, low, high, high - low) for radius, low, high in accuracy_curve(result)]
     names = "epsilon", "certified_accuracy", "attacked_accuracy", "open"
@@ -80,6 +81,8 @@ def _figures(result: Robustness | Radii) -> dict[str, Any]:
 def _as_text(figures: dict[str, Any]) -> str:
     lines = [f"{figures['samples']:,} samples, clean accuracy {figures['clean_accuracy']:.1%}"]
     lines += [f"{name.replace('_', ' ')} {value:.4g}" for name, value in figures.items() if name.startswith("median")]
+    if wrong := figures.get("misclassified"):
+        lines.append(f"the medians count {wrong:,} misclassified sample{'s' * (wrong != 1)} with radius 0")
     if "radii" in figures:
         lines.append(f"{'epsilon':>10} {'certified':>10} {'under attack':>13} {'open':>7}")
         lines += ["{:10.4g} {:10.1%} {:13.1%} {:7.1%}".format(*row.values()) for row in figures["radii"]]

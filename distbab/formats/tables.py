@@ -4,8 +4,12 @@ from __future__ import annotations
 
 import csv
 import io
+import math
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
+
+import numpy as np
 
 from distbab.formats.files import read_text
 from distbab.problem.errors import InputError
@@ -13,6 +17,8 @@ from distbab.problem.errors import InputError
 Rows = list[tuple[int, list[str]]]
 
 _SEPARATORS = "\t;,|"
+_NUMERIC = re.compile(r"[-+\N{MINUS SIGN}]?[.,]?[0-9][0-9.,'\s]*([eE][-+]?[0-9]+)?")
+_DOTTED_DATE = re.compile(r"[0-9]{1,2}\.[0-9]{1,2}\.[0-9]{2,4}")
 
 
 def read_rows(path: Path) -> Rows:
@@ -23,6 +29,7 @@ def read_rows(path: Path) -> Rows:
         separator = lines[0].strip('"')[4:5] or ","
         text = text.replace(lines[0], "", 1)
     else:  # with decimal commas, the comma is in every line too, so it is tried after the others
+        lines = [re.sub(r'"[^"]*"', "", line) for line in lines]  # quoted text may hold any of them
         separator = next((s for s in _SEPARATORS if 2 * sum(s in line for line in lines) >= len(lines) > 0), ",")
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
     rows = []
@@ -42,6 +49,41 @@ def _is_comment(cells: list[str]) -> bool:
     """A spreadsheet's error, such as #DIV/0! or #N/A, is a broken cell and no comment."""
     is_error = len(cells) > 1 and cells[0].isupper() and " " not in cells[0]
     return cells[0].startswith("#") and not is_error
+
+
+def is_numeric(cell: str) -> bool:
+    """Meant as a number, though perhaps not one that can be read."""
+    return bool(_NUMERIC.fullmatch(cell)) and not _DOTTED_DATE.fullmatch(cell)
+
+
+def numbers_in(path: Path, rows: Rows, columns: Sequence[int]) -> np.ndarray:
+    """Those columns, which must have one decimal mark throughout."""
+    rows = [(line, [cells[column] for column in columns]) for line, cells in rows]
+    text = "".join(cell for _, cells in rows for cell in cells)
+    has_comma, values = "," in text, np.empty((len(rows), len(columns)))
+    if has_comma and "." in text:
+        line, cell = next((line, cell) for line, cells in rows for cell in cells if "," in cell)
+        raise InputError(
+            f"{path}, line {line}: {cell!r} has a comma and other numbers a point: save it without thousands separators"
+        )
+    with_commas = [(line, cell) for line, cells in rows for cell in cells if "," in cell] if has_comma else []
+    if with_commas and all(re.fullmatch(r"-?[1-9][0-9]{0,2}(,[0-9]{3})+", cell) for _, cell in with_commas):
+        line, cell = with_commas[0]
+        raise InputError(
+            f"{path}, line {line}: the comma in {cell!r} may mark decimals or thousands: save it with a decimal point"
+        )
+    for row, (line, cells) in zip(values, rows, strict=True):
+        row[:] = [_number(cell) for cell in cells]
+        for k in np.flatnonzero(~np.isfinite(row))[:1]:
+            raise InputError(f"{path}, line {line}, column {columns[k] + 1}: {cells[k][:40]!r} is not a number")
+    return values
+
+
+def _number(cell: str) -> float:
+    try:
+        return float(cell.replace(",", ".").replace("\N{MINUS SIGN}", "-").replace("_", "?"))
+    except ValueError:
+        return math.nan
 
 
 def csv_text(rows: Sequence[Mapping[str, object]], columns: Sequence[str] = ()) -> str:

@@ -19,7 +19,7 @@ MAX_STEPS = 60  # for one sample's radius
 
 @dataclass(frozen=True, kw_only=True)
 class DataResult:
-    labels: np.ndarray  # (samples,)
+    labels: np.ndarray  # (samples,) as the data writes them, and so is `predicted`
     predicted: np.ndarray
     correct: np.ndarray
     seconds: np.ndarray  # spent on each sample
@@ -49,6 +49,8 @@ class Robustness(DataResult):
 
 @dataclass(frozen=True, kw_only=True)
 class Radii(DataResult):
+    """Both radii of a misclassified sample are 0."""
+
     certified: np.ndarray  # (samples,) the largest radius proved, or 0
     attacked: np.ndarray  # the smallest that an attack needs, or infinity
 
@@ -132,6 +134,6 @@ def _next_radius(
 
 def _common(samples: Samples, seconds: np.ndarray, adversarial: dict[int, np.ndarray]) -> dict[str, Any]:
     return {
-        "labels": samples.labels, "predicted": samples.scores.argmax(1), "correct": samples.correct,
-        "seconds": seconds, "adversarial": dict(sorted(adversarial.items())),
+        "labels": samples.class_labels[samples.labels], "predicted": samples.class_labels[samples.scores.argmax(1)],
+        "correct": samples.correct, "seconds": seconds, "adversarial": dict(sorted(adversarial.items())),
     }  # fmt: skip

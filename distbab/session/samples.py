@@ -16,6 +16,7 @@ from distbab.formats.sources import NetworkSource, load_model, name_of
 from distbab.problem.errors import InputError
 from distbab.problem.property import Property
 from distbab.problem.sparse import Sparse
+from distbab.session.labels import read_labels, warn_if_near_chance
 from distbab.session.question import Question
 from distbab.session.session import Answered, Session
 
@@ -51,11 +52,17 @@ Inquiry: TypeAlias = Generator[tuple[float, list[int]], Verdict, Finding]
 
 
 class Samples:
-    """A sample is divided, perturbed, clipped and then normalised. All arrays here are flat."""
+    """A sample is divided, perturbed, clipped and then normalised. All arrays here are flat.
+
+    A class is the position of its output, and `class_labels` has the user's label for each.
+    """
 
     def __init__(self, network: NetworkSource, data: DataSource, output: str | None, options: DataOptions) -> None:
         self.model, self.names = load_model(network, output), (name_of(network), name_of(data))
-        x, y = read_dataset(Path(data), options.get("label_column")) if isinstance(data, str | os.PathLike) else data
+        if isinstance(data, str | os.PathLike):
+            inputs, stored = self.model.network.input_size, self.model.class_labels or ()
+            data = read_dataset(Path(data), options.get("label_column"), inputs, stored)
+        x, y = data
         try:
             self._take(np.asarray(x), np.asarray(y), options)
         except (ValueError, TypeError) as error:
@@ -64,16 +71,12 @@ class Samples:
     def _take(self, x: np.ndarray, y: np.ndarray, options: DataOptions) -> None:
         count, outputs = options.get("count"), self.model.network.output_size
         self.classes = max(outputs, 2)  # a single output is the logit of class 1
-        y = y.argmax(1) if y.ndim == 2 and y.shape[1] == self.classes else y.ravel()
+        y = y if y.ndim == 2 and y.shape[1] == self.classes else y.ravel()
         if x.ndim < 1 or len(x) != len(y) or not len(x) or (count is not None and count < 1):
             raise ValueError(f"x has shape {x.shape} and there are {len(y)} labels, of which at least one must be used")
         is_bytes = x.dtype == np.uint8 and options.get("divide_by") is None
         self.divide_by = 255.0 if is_bytes else options.get("divide_by") or 1.0
-        self.x, y = _in_layout(x[:count], self.model.input_shape) / np.float64(self.divide_by), y[:count]
-        if not np.isin(y, np.arange(self.classes)).all():
-            wrong = int(np.argmin(np.isin(y, np.arange(self.classes))))
-            raise ValueError(f"sample {wrong} has the label {y[wrong]}, but the classes are 0 to {self.classes - 1}")
-        self.labels = y.astype(int)
+        self.x = self._in_units(x[:count])
         self.clip = options.get("clip") or ((0, 1) if is_bytes else (-np.inf, np.inf))
         self._low, self._high = (self._per_feature("clip", limit) for limit in self.clip)
         self._mean, self._std, self.feature_radii = (
@@ -90,8 +93,16 @@ class Samples:
             limits = f"[{self._low[feature]:g}, {self._high[feature]:g}]"
             raise ValueError(f"sample {sample} has the value {self.x[sample, feature]:g}, which is outside {limits}")
         self.scores = np.array([self._scores(self.network_input(sample)) for sample in self.x])
+        self.class_labels, self.labels = read_labels(
+            y, len(self.x), self.classes, self.model.class_labels,
+            lambda index: self.predicted(self.network_input(self._in_units(x[index : index + 1])[0])),
+        )  # fmt: skip
         rivals = np.where(np.arange(self.classes) == self.labels[:, None], -np.inf, self.scores)
-        self.correct = self.scores[np.arange(len(y)), self.labels] > rivals.max(1)
+        self.correct = self.scores[np.arange(len(self.x)), self.labels] > rivals.max(1)
+        warn_if_near_chance(self.correct, self.classes)
+
+    def _in_units(self, x: np.ndarray) -> np.ndarray:
+        return _in_layout(x, self.model.input_shape) / np.float64(self.divide_by)
 
     def network_input(self, sample: np.ndarray) -> np.ndarray:
         return (sample - self._mean) / self._std
