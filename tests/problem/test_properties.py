@@ -140,3 +140,44 @@ def test_maxima_and_ranges_ignore_the_claims(inputs):
         prop = claim(claim(INPUTS[inputs]))
         assert distbab.bound(IDENTITY, prop, "Y_1", track=False).upper == pytest.approx(1, abs=1e-3)
         assert distbab.ranges(IDENTITY, prop).upper == pytest.approx([3, 1], abs=1e-3)
+
+
+@pytest.mark.parametrize("scale", [3.4e38, 1e16, 1e-12, 1e-300])
+def test_rows_of_any_scale_give_their_box(scale):
+    matrix, limits = (scale * np.array(part) for part in SIMPLEX)
+    (region,) = load_property(Property.polytope(matrix, limits)).regions
+    assert (region.lower <= 0).all() and (region.upper >= [0.3, 0.1]).all()
+    assert [*region.lower, *region.upper] == pytest.approx([0, 0, 0.3, 0.1])
+    with pytest.warns(distbab.InputWarning, match="contradict"):
+        load_property(Property.polytope(matrix, limits, 1, 2))
+
+
+@pytest.mark.parametrize(
+    "prop",
+    [
+        Property.polytope([[1, 1]], [3.4e38], lower=0),
+        Property.polytope([[-1, -1], [1, 0], [0, 1]], [-3.4e38, 3.4e38, 3.4e38]),
+        Property.polytope([[-1, 1]], [0], lower=[3.4e38, 0], upper=[3.5e38, np.inf]),
+        Property.polytope([[3.4e38, 1]], [1], lower=0),
+    ],
+)
+def test_numbers_beyond_the_solver_are_named_as_the_cause(prop):
+    with pytest.raises(distbab.InputError, match="1e20 or more, or weights of very different sizes"):
+        load_property(prop)
+
+
+@pytest.mark.parametrize("box", [(0, 3.4e38), (0, [3.4e38, np.inf]), (-3.4e38, 3.4e38)])
+@pytest.mark.parametrize(("limit", "verdict"), [(0.29, "sat"), (0.31, "unsat")])
+def test_a_polytope_in_a_huge_box_is_decided(box, limit, verdict):
+    absolute_difference = [(np.array([[1.0, -1], [-1, 1]]), np.zeros(2)), (np.ones((1, 2)), np.zeros(1))]
+    prop = Property.polytope(*SIMPLEX, *box).outputs_satisfy([[1]], [limit])
+    assert distbab.verify(absolute_difference, prop, track=False, timeout=20).verdict == verdict
+
+
+def test_a_huge_bound_is_narrowed_only_as_far_as_every_case_allows():
+    def upper(*unsafe):
+        (region,) = vnnlib([0, 0, 0], [3.4e38] * 3, 1, *unsafe).regions
+        return region.upper.tolist()
+
+    assert upper("(or (<= (+ X_0 X_1) 1) (<= (+ X_0 X_1) 2))") == pytest.approx([2, 2, 3.4e38])
+    assert upper("(or (<= (+ X_0 X_1) 1) (>= Y_0 0))") == upper("(<= X_0 X_1)") == [3.4e38] * 3
