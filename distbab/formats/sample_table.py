@@ -23,7 +23,7 @@ class SampleTable:
 
     def __init__(self, path: Path, label_column: str | None, inputs: int | None, classes: Collection[str]) -> None:
         self._path, self._inputs, self._classes = path, inputs, set(classes)
-        self._words = {name for name in classes if not is_numeric(name)}
+        self._words = {name.strip() for name in classes if not is_numeric(name)}
         self._header, self._rows = self._split(read_rows(path), {*LABEL_NAMES, (label_column or "y").lower()})
         self._names = [name.lower() for name in self._header]
         self._width = len(self._header) or max(len(cells) for _, cells in self._rows)
@@ -33,6 +33,8 @@ class SampleTable:
     def samples(self) -> tuple[np.ndarray, np.ndarray]:
         """The features and the labels."""
         features, label = self._features(), self._label
+        if self._kinds[label] == "empty":
+            raise InputError(f"{self._path}: the labels in {self._listed([label])} are all missing")
         needed = max([label, *features]) + 1
         for line, cells in self._rows:
             if not needed <= len(cells) <= self._width:

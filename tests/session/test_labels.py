@@ -129,6 +129,7 @@ def test_no_feature_or_sample_is_lost_for_its_name(text, labels, tmp_path):
         ("id,a,sex,label\n1,0.5,f,1\n2,1.5,m,0", r"takes 2 values.*'id' \(id\), 'sex' \(text\)"),
         ("a,b,label\nn/a,n/a,1\n1.5,3,0", "line 2, column 1"),
         ("a,label,b\n0.5,red,2\n1.5,,3", "line 3, column 2: the label is missing"),
+        ("a,b,label\n0.5,2,\n1.5,3,", "labels in 'label' are all missing"),
     ],
 )
 def test_nothing_is_dropped_on_a_guess(text, message, tmp_path):
