@@ -24,7 +24,7 @@ import llvmlite.binding as llvm
 import numpy as np
 
 from distbab.native.cache import read_cached, write_cached
-from distbab.native.lanes import CPU_FEATURES, ROW_BYTES
+from distbab.native.lanes import CPU_FEATURES, STRIP_BYTES
 
 Arguments = ParamSpec("Arguments")
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -120,7 +120,7 @@ def _fingerprint(module_name: str) -> str:
             digest.update(_fingerprint(value.__module__).encode())
         elif isinstance(value, int | float) or hasattr(value, "_fields"):
             digest.update(repr((name, getattr(value, "_fields", value))).encode())
-    machine = llvm.get_process_triple(), llvm.get_host_cpu_name(), CPU_FEATURES, ROW_BYTES
+    machine = llvm.get_process_triple(), llvm.get_host_cpu_name(), CPU_FEATURES, STRIP_BYTES
     digest.update(repr((llvmlite.__version__, machine)).encode())
     return digest.hexdigest()
 

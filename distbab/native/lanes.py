@@ -3,6 +3,9 @@
 A work array has one row per variable and one column, or *lane*, per problem in the batch. A kernel
 loads a whole row as one vector, and computes on it with the usual operators. The functions here
 say what each operation means; `lowering` gives the machine code.
+
+The number of lanes shapes the search, so it is the same on every CPU. Only the *strip* differs: the
+part of a row that the matrix products keep in registers.
 """
 
 from __future__ import annotations
@@ -14,11 +17,32 @@ import llvmlite.binding as llvm
 import numpy as np
 from numpy.typing import DTypeLike
 
+from distbab.problem.errors import InputError
+
 Vector = Any
 
-CPU_FEATURES = llvm.get_host_cpu_features().flatten()
-# A panel keeps four rows in registers: 16 of AVX-512's 32, or 8 of AVX2's 16.
-ROW_BYTES = int(os.environ.get("DISTBAB_ROW_BYTES", 256 if "+avx512f" in CPU_FEATURES else 64))
+ROW_BYTES = 256
+
+
+def _chosen(variable: str, choices: tuple[str, ...], default: str) -> str:
+    if (value := os.environ.get(variable) or default) not in choices:
+        raise InputError(f"{variable} must be one of {', '.join(choices)}, not {value!r}")
+    return value
+
+
+def _cpu_features() -> str:
+    features = llvm.get_host_cpu_features()
+    if _chosen("DISTBAB_INSTRUCTIONS", ("native", "avx2"), "native") == "avx2":
+        features.update({name: False for name in features if name.startswith(("avx512", "avx10", "evex", "amx"))})
+    return str(features.flatten())
+
+
+CPU_FEATURES = _cpu_features()
+# A panel keeps a strip of four rows in registers: 16 of AVX-512's 32, or 8 of AVX2's 16.
+STRIP_BYTES = int(
+    _chosen("DISTBAB_ROW_BYTES", ("32", "64", "128", "256"), "256" if "+avx512f" in CPU_FEATURES else "64")
+)
+STRIPS = ROW_BYTES // STRIP_BYTES
 
 
 def lane_count(dtype: DTypeLike) -> int:
@@ -38,6 +62,14 @@ def load(array: np.ndarray, row: int) -> Vector:
 
 def store(array: np.ndarray, row: int, value: Vector) -> None:
     array[row] = value
+
+
+def load_strip(array: np.ndarray, row: int, strip: int) -> Vector:
+    return array[row].reshape(STRIPS, -1)[strip].copy()
+
+
+def store_strip(array: np.ndarray, row: int, strip: int, value: Vector) -> None:
+    array[row].reshape(STRIPS, -1)[strip] = value
 
 
 def splat(array: np.ndarray, value: float) -> Vector:

@@ -32,6 +32,10 @@ def _row_type(array: Any) -> VectorType:
     return VectorType(array.dtype, lanes.ROW_BYTES * 8 // array.dtype.bitwidth)
 
 
+def _strip_type(array: Any) -> VectorType:
+    return VectorType(array.dtype, lanes.STRIP_BYTES * 8 // array.dtype.bitwidth)
+
+
 def _first_vector(*kinds: Any) -> Any:
     return next((kind for kind in kinds if isinstance(kind, VectorType)), None)
 
@@ -55,6 +59,12 @@ def _row_pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any
     vector = context.get_value_type(_row_type(signature.args[0]))
     row = context.cast(builder, values[1], signature.args[1], types.intp)
     return builder.gep(builder.bitcast(array.data, vector.as_pointer()), [row])
+
+
+def _strip_pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    vector = context.get_value_type(_strip_type(signature.args[0]))
+    first = builder.bitcast(_row_pointer(context, builder, signature, values), vector.as_pointer())
+    return builder.gep(first, [context.cast(builder, values[2], signature.args[2], types.intp)])
 
 
 def _binary(function: Any, result: Callable[..., Any], emit: Callable[..., Any]) -> None:
@@ -121,6 +131,8 @@ _unary(lanes.root, _llvm_intrinsic("sqrt"))
 
 type_callable(lanes.load)(lambda _: lambda array, row: _row_type(array))
 type_callable(lanes.store)(lambda _: lambda array, row, value: types.none)
+type_callable(lanes.load_strip)(lambda _: lambda array, row, strip: _strip_type(array))
+type_callable(lanes.store_strip)(lambda _: lambda array, row, strip, value: types.none)
 type_callable(lanes.splat)(lambda _: lambda array, value: _row_type(array))
 type_callable(lanes.where)(lambda _: lambda mask, yes, no: _first_vector(yes, no))
 
@@ -135,6 +147,17 @@ def _store(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     array, _, given = signature.args
     value = _broadcast(context, builder, values[2], given, _row_type(array))
     builder.store(value, _row_pointer(context, builder, signature, values), align=4)
+    return context.get_dummy_value()
+
+
+@lower_builtin(lanes.load_strip, types.Array, types.Integer, types.Integer)
+def _load_strip(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return builder.load(_strip_pointer(context, builder, signature, values), align=4)
+
+
+@lower_builtin(lanes.store_strip, types.Array, types.Integer, types.Integer, VectorType)
+def _store_strip(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    builder.store(values[3], _strip_pointer(context, builder, signature, values), align=4)
     return context.get_dummy_value()
 
 

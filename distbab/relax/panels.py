@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from distbab.native.kernel import compiled, kernel
-from distbab.native.lanes import ROW_BYTES, load, store
+from distbab.native.lanes import ROW_BYTES, STRIPS, load_strip, store_strip
 from distbab.problem.sparse import Sparse
 
 PANEL_ROWS = 4
@@ -128,18 +128,19 @@ def multiply(panels: Panels, layer: int, source: np.ndarray, target: np.ndarray)
     columns, weights = panels.columns, panels.weights
     for segment in range(panels.layers[layer], panels.layers[layer + 1]):
         rows = panels.rows[segment]
-        a, b = load(target, rows[0]), load(target, rows[1])
-        c, d = load(target, rows[2]), load(target, rows[3])
-        for k in range(np.uint64(panels.spans[segment, 0]), np.uint64(panels.spans[segment, 1])):
-            value = load(source, columns[k])
-            a += value * weights[k, 0]
-            b += value * weights[k, 1]
-            c += value * weights[k, 2]
-            d += value * weights[k, 3]
-        store(target, rows[0], a)
-        store(target, rows[1], b)
-        store(target, rows[2], c)
-        store(target, rows[3], d)
+        for strip in range(STRIPS):
+            a, b = load_strip(target, rows[0], strip), load_strip(target, rows[1], strip)
+            c, d = load_strip(target, rows[2], strip), load_strip(target, rows[3], strip)
+            for k in range(np.uint64(panels.spans[segment, 0]), np.uint64(panels.spans[segment, 1])):
+                value = load_strip(source, columns[k], strip)
+                a += value * weights[k, 0]
+                b += value * weights[k, 1]
+                c += value * weights[k, 2]
+                d += value * weights[k, 3]
+            store_strip(target, rows[0], strip, a)
+            store_strip(target, rows[1], strip, b)
+            store_strip(target, rows[2], strip, c)
+            store_strip(target, rows[3], strip, d)
 
 
 @compiled
@@ -153,10 +154,11 @@ def multiply_transposed(panels: Panels, layer: int, source: np.ndarray, target: 
         rows = panels.rows[segment]
         if not (used[rows[0]] | used[rows[1]] | used[rows[2]] | used[rows[3]]):
             continue
-        a, b = load(source, rows[0]), load(source, rows[1])
-        c, d = load(source, rows[2]), load(source, rows[3])
-        for k in range(np.uint64(panels.spans[segment, 0]), np.uint64(panels.spans[segment, 1])):
-            column = columns[k]
-            total = load(target, column) + a * weights[k, 0] + b * weights[k, 1]
-            store(target, column, total + c * weights[k, 2] + d * weights[k, 3])
-            used[column] = True
+        for strip in range(STRIPS):
+            a, b = load_strip(source, rows[0], strip), load_strip(source, rows[1], strip)
+            c, d = load_strip(source, rows[2], strip), load_strip(source, rows[3], strip)
+            for k in range(np.uint64(panels.spans[segment, 0]), np.uint64(panels.spans[segment, 1])):
+                column = columns[k]
+                total = load_strip(target, column, strip) + a * weights[k, 0] + b * weights[k, 1]
+                store_strip(target, column, strip, total + c * weights[k, 2] + d * weights[k, 3])
+                used[column] = True
