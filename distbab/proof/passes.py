@@ -83,13 +83,13 @@ class Passes:
         least, most = (side[block.columns] for side in self.activations())
         reach = np.zeros(self.size)
         reach[: self.inputs] = np.abs(self.middle) + self.radius + UNDERFLOW
+        reach = reach[block.columns]
         rising, falling = block.rows.maximum(0), (-block.rows).maximum(0)
         bounds = []
         for sign, up, down in (1, rising, falling), (-1, falling, rising):
-            size = up @ np.abs(most) + down @ np.abs(least) + block.absolute @ reach[block.columns]
-            not_zero = (
-                (up != 0) @ (most != 0) + (down != 0) @ (least != 0) + (block.rows != 0) @ (reach[block.columns] > 0)
-            )
+            # An input counts once, with its reach: a writer leaves only twice this margin.
+            size = up @ np.maximum(np.abs(most), reach) + down @ np.maximum(np.abs(least), reach)
+            not_zero = (up != 0) @ (most != 0) + (down != 0) @ (least != 0) + (block.rows != 0) @ (reach > 0)
             bounds.append(
                 sign * bias + up @ most - down @ least + self.rounding * (size + np.abs(bias)) + UNDERFLOW * not_zero
             )
