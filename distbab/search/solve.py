@@ -52,6 +52,8 @@ class Run(RunState):
             ladder, stage.is_tightening = ladder[:1], stage.rung == 0
         tried = np.zeros(0, np.int64)
         while len(cases := np.setdiff1d(self.open_cases, tried)[:MAX_CASES_AT_ONCE]) and not self.goal.reached:
+            if np.isin(stage.search_cases, tried).any():  # its budget ran out, and other cases are waiting
+                abandon_search(self)
             cases = stage.search_cases if len(stage.search_cases) else cases  # a saved search goes first
             if stage.rung >= len(ladder):
                 self._finish(cases)
