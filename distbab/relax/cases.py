@@ -38,6 +38,12 @@ class Cases:
             roles[index, np.searchsorted(rows, case)] = np.where(goals, GOAL, SIDE)
         return Cases(rows, roles)
 
+    def without_idle_rows(self, folding: Folding) -> Cases:
+        """A row that is met everywhere refutes nothing, and one such as `Y_0 <= 3.4e38` swamps the others."""
+        needed = np.where(folding.lower[folding.size + self.rows] > 0, UNUSED, self.roles).astype(np.int8)
+        keeps_a_goal = (needed == GOAL).any(1, keepdims=True)
+        return Cases(self.rows, np.where(keeps_a_goal | (self.roles == SIDE), needed, self.roles), self.sign_proofs)
+
     def with_sign_proofs(self, folding: Folding, core: Core) -> Cases:
         """Margins for rounding hide a bound of exactly 0, as for `relu(z) > 0`. Signs do not."""
         proofs = []

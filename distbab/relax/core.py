@@ -24,6 +24,12 @@ def rounding_factor(size: int) -> float:
     return (size + 64) * 2.0**-50
 
 
+def within_range(values: np.ndarray, dtype: DTypeLike) -> np.ndarray:
+    """Finite, so that a multiplier of 0 cancels them."""
+    largest = float(np.finfo(np.dtype(dtype)).max)
+    return values.clip(-largest, largest).astype(dtype)
+
+
 class Graph(NamedTuple):
     """What kernels read of a core. The layer after the last holds the constraint rows."""
 
@@ -85,6 +91,14 @@ class Core:
         return np.concatenate([widths, rows._replace(values=np.abs(rows.values)).times(widths)])
 
     @cached_property
+    def scales(self) -> np.ndarray:
+        """What an LP divides each variable and constraint row by: its width, or a constant that dwarfs that."""
+        scales = self.widths.clip(1e-100)
+        scales[: self.inputs] = 1
+        scales[self.size :] = np.maximum(scales[self.size :], np.abs(self.bias[self.size : len(scales)]))
+        return scales
+
+    @cached_property
     def graph64(self) -> Graph:
         return self._graph(np.float64)
 
@@ -106,10 +120,9 @@ class Core:
         live = np.ones(self.matrix.height, bool)
         for first, end in itertools.pairwise(edges):
             panels.add_layer(np.arange(first, end), live)
-        with np.errstate(over="ignore"):
-            bias = self.bias.astype(dtype)
+        bias = within_range(self.bias, dtype)
         return Graph(self.starts, self.matrix, bias, self.slack, np.zeros(self.size), panels.panels)
 
     def __getstate__(self) -> dict[str, Any]:
-        # Panels are packed for one CPU, so each machine packs its own.
+        # Panels are as large again as the matrix, so each machine packs its own.
         return {field.name: getattr(self, field.name) for field in fields(self)}

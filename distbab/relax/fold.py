@@ -16,7 +16,7 @@ from distbab.problem.network import Network
 from distbab.problem.property import Region
 from distbab.problem.sparse import Sparse
 from distbab.relax import backward
-from distbab.relax.core import HUGE, TINY, Core, Graph, rounding_factor
+from distbab.relax.core import HUGE, TINY, Core, Graph, rounding_factor, within_range
 from distbab.relax.crew import Crew
 from distbab.relax.panels import PanelBuilder, by_locality
 from distbab.relax.wedges import Wedges
@@ -168,8 +168,7 @@ class Folding:
         panels = PanelBuilder(matrix, len(edges) - 1, np.float32)
         for first, end in itertools.pairwise(edges):
             panels.add_layer(first + np.flatnonzero(live[first:end]), live)
-        with np.errstate(over="ignore"):
-            bias = np.where(live, self.bias[index], 0).astype(np.float32)
+        bias = within_range(np.where(live, self.bias[index], 0), np.float32)
         return Graph(self.starts, matrix, bias, self.slack, self.floor, panels.panels)
 
     def input_at(self, t: np.ndarray) -> np.ndarray:

@@ -16,6 +16,7 @@ from distbab.relax.lagrangian import CaseBound, case_bound
 from distbab.relax.nodes import Bounded, Nodes
 
 _SECONDS_PER_RUN = 0.25  # between looks at the deadline
+_LARGEST = 1e12  # HiGHS refuses weights from 1e15, and takes limits from 1e20 as infinite
 _Status = highspy.HighsModelStatus
 
 
@@ -24,16 +25,14 @@ class HighsRelaxation:
 
     The columns are `t`, `y`, `z` and the least goal `s`. The rows are `M v - z = -b`, the
     constraints `g >= s` or `g >= 0`, `y >= z`, and the chords. Neurons and constraints are divided
-    by their widths. HiGHS only proposes multipliers: the bound comes from `case_bound`.
+    by their scales. HiGHS only proposes multipliers: the bound comes from `case_bound`.
     """
 
     name, exact, least_batch = "highs", True, 1
 
     def __init__(self, core: Core, cases: Cases) -> None:
         self._core, self._cases = core, cases
-        self._scale = np.concatenate([np.ones(core.inputs), core.widths[core.inputs :].clip(1e-100)])
-        constant = core.widths[core.size :] == 0
-        self._scale[core.size :][constant] = np.abs(core.bias[core.size :][: core.constraints][constant]).clip(1e-100)
+        self._scale = core.scales
         self._goal_weights = np.zeros(core.constraints)
         self._highs: Any = highspy.Highs()
         options: dict[str, Any] = {
@@ -75,7 +74,7 @@ class HighsRelaxation:
         n, m, size = core.inputs, core.neurons, core.size
         cost = np.append(np.zeros(size + m), -1.0)
         free, nothing = np.full(len(cost), np.inf), np.zeros(0, np.int32)
-        self._highs.addCols(len(cost), cost, -free, free, 0, nothing, nothing, np.zeros(0))
+        _accepted(self._highs.addCols(len(cost), cost, -free, free, 0, nothing, nothing, np.zeros(0)))
 
         rows = core.matrix.take(np.arange(n, len(scale)))
         rows = rows._replace(values=rows.values * scale[rows.columns] / scale[n + rows.row_of_entry])
@@ -83,7 +82,7 @@ class HighsRelaxation:
         counts = rows.counts + (np.arange(rows.height) < m)
         y, z = n + np.arange(m), size + np.arange(m)
         linear = Sparse.from_counts(counts, np.insert(rows.columns, ends, z), np.insert(rows.values, ends, -1))
-        self._limits = -core.bias[n : len(scale)] / scale[n:]
+        self._limits = (-core.bias[n : len(scale)] / scale[n:]).clip(-_LARGEST, _LARGEST)
         self._add_rows(linear, self._limits, self._limits)
         slope, intercept = core.chord
         pairs = np.stack([y, z], 1)
@@ -93,16 +92,16 @@ class HighsRelaxation:
         )
 
     def _add_rows(self, rows: Sparse, lower: np.ndarray, upper: np.ndarray) -> None:
-        starts = rows.starts[:-1].astype(np.int32)
-        self._highs.addRows(rows.height, lower, upper, len(rows.values), starts, rows.columns, rows.values)
+        starts, values = rows.starts[:-1].astype(np.int32), rows.values.clip(-_LARGEST, _LARGEST)
+        _accepted(self._highs.addRows(rows.height, lower, upper, len(values), starts, rows.columns, values))
 
     def _set_node(self, lower: np.ndarray, upper: np.ndarray) -> None:
         core, n = self._core, self._core.inputs
         low, high = lower / self._scale[: core.size], upper / self._scale[: core.size]
         columns = [np.concatenate([side[:n], side[n:].clip(0), side[n:]]) for side in (low, high)]
-        self._highs.changeColsBounds(len(columns[0]), np.arange(len(columns[0]), dtype=np.int32), *columns)
+        _accepted(self._highs.changeColsBounds(len(columns[0]), np.arange(len(columns[0]), dtype=np.int32), *columns))
         rows = np.arange(core.neurons, dtype=np.int32) + core.neurons + core.constraints
-        self._highs.changeRowsBounds(len(rows), rows, np.zeros(len(rows)), np.where(low[n:] >= 0, 0, np.inf))
+        _accepted(self._highs.changeRowsBounds(len(rows), rows, np.zeros(len(rows)), np.where(low[n:] >= 0, 0, np.inf)))
 
     def _set_case(self, roles: np.ndarray) -> None:
         core, m = self._core, self._core.neurons
@@ -110,12 +109,12 @@ class HighsRelaxation:
         weights = np.where(is_goal, scale[is_goal].min(initial=np.inf) / scale, 0).clip(max=1)
         weights[is_goal] = weights[is_goal].clip(1e-9)
         for k in np.flatnonzero(weights != self._goal_weights):
-            self._highs.changeCoeff(int(m + k), core.size + m, -weights[k])
+            _accepted(self._highs.changeCoeff(int(m + k), core.size + m, -weights[k]))
         self._goal_weights = weights
         rows = np.arange(m, m + len(roles), dtype=np.int32)
         lower = np.where(roles == UNUSED, -np.inf, self._limits[m:])
-        self._highs.changeRowsBounds(len(rows), rows, lower, np.full(len(rows), np.inf))
-        self._highs.changeColBounds(core.size + m, -np.inf, np.inf if is_goal.any() else 0)
+        _accepted(self._highs.changeRowsBounds(len(rows), rows, lower, np.full(len(rows), np.inf)))
+        _accepted(self._highs.changeColBounds(core.size + m, -np.inf, np.inf if is_goal.any() else 0))
 
     def _solve(
         self, roles: np.ndarray, lower: np.ndarray, upper: np.ndarray, deadline: Deadline
@@ -147,3 +146,9 @@ class HighsRelaxation:
             if (status := self._highs.getModelStatus()) != _Status.kTimeLimit:
                 return status
             seconds *= 1.5  # each restart factorises the basis again
+
+
+def _accepted(status: highspy.HighsStatus) -> None:
+    """HiGHS goes on with its old model after a change that it refuses."""
+    if status == highspy.HighsStatus.kError:
+        raise RuntimeError("HiGHS refused a part of the LP")

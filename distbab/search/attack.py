@@ -81,7 +81,7 @@ class Attack:
 
     def climb(self, points: np.ndarray, case: np.ndarray, gait: Gait) -> Scored:
         """The best point on each start's path. With no steps, it scores the starts."""
-        found = Scored(np.array(points, np.float32), case, np.empty(len(case)))
+        found = Scored(np.array(points.clip(-1, 1), np.float32), case, np.empty(len(case)))
         decay = (gait.last_step / gait.first_step) ** (1 / max(gait.steps - 1, 1))
         _climb(self._graph, self._roles, self._row_weights, found, gait, decay, self._state)
         return found

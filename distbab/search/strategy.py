@@ -104,7 +104,7 @@ def make_job(settings: Settings, network: Network, folding: Folding, cases: Case
     core = folding.core(cases.rows)
     return Job(
         core,
-        cases.with_sign_proofs(folding, core),
+        cases.without_idle_rows(folding).with_sign_proofs(folding, core),
         relaxation=relaxation_of(settings, core.inputs, core.neurons),
         rule=rule_named(settings.branching).prepared(network, core, folding.middle),
         splits=splits_of(settings, core.inputs, core.neurons),
