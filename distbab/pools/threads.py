@@ -5,6 +5,7 @@ from __future__ import annotations
 import threading
 from queue import Empty, SimpleQueue
 
+from distbab.pools.shutdown import finished_before_exit
 from distbab.search.tasks import Errand, Job, Lost, Reply, Service, Task
 from distbab.search.worker import Worker
 
@@ -36,4 +37,5 @@ class ThreadPool:
     def _serve(self, index: int) -> None:
         worker = Worker(index)
         while work := self._tasks.get():
-            self._replies.put(worker.run(*work))
+            with finished_before_exit():
+                self._replies.put(worker.run(*work))

@@ -11,12 +11,16 @@ class Expired(Exception):
 
 
 class Deadline:
+    all_expired = False  # the interpreter is about to exit
+
     def __init__(self, seconds: float = math.inf) -> None:
         self._end = time.monotonic() + seconds
         self._parent: Deadline | None = None
 
     @property
     def remaining(self) -> float:
+        if Deadline.all_expired:
+            return 0.0
         return max(min(self._end - time.monotonic(), self._parent.remaining if self._parent else math.inf), 0.0)
 
     def within(self, seconds: float) -> Deadline:

@@ -39,9 +39,17 @@ def _solve(problem: cp.Problem, solver: str, deadline: Deadline) -> bool:
         solution = chain.solve_via_data(problem, data, solver_opts=options)
         with _compiling:
             problem.unpack_results(solution, chain, inverse)
-    except (cp.SolverError, ValueError):
-        return False
+    except BaseException as error:
+        if _is_solvers_failure(error):
+            return False
+        raise
     return problem.status in cp.settings.SOLUTION_PRESENT
+
+
+def _is_solvers_failure(error: BaseException) -> bool:
+    """CVXPY passes MOSEK's own errors on, and Clarabel's panics, whose class cannot be imported."""
+    library = type(error).__module__.partition(".")[0]
+    return isinstance(error, cp.SolverError | ValueError | ArithmeticError) or library in ("mosek", "pyo3_runtime")
 
 
 class CvxpyLp:
@@ -52,7 +60,7 @@ class CvxpyLp:
     def __init__(self, core: Core, cases: Cases, solver: str) -> None:
         self._core, self._roles, self._solver = core, cases.roles, solver
         n, m = core.inputs, core.neurons
-        self._scale = scale = np.concatenate([np.ones(n), np.where(core.widths > 1e-100, core.widths, 1)[n:]])
+        self._scale = scale = np.where(core.scales > 1e-100, core.scales, 1)
         matrix = sparse.csr_array(core.matrix[::-1], shape=(core.matrix.height, core.size))[n : len(scale)]
         matrix = sparse.diags_array(1 / scale[n:]) @ matrix @ sparse.diags_array(scale[: core.size])
         with _compiling:

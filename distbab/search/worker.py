@@ -50,9 +50,10 @@ class Worker:
                 Explorer(job, self.id).run if isinstance(job, Job) else job.start(self.id)
             )
             value = tool(task if isinstance(task, Task) else task.payload)
-        except Exception as error:
-            error.add_note("".join(traceback.format_tb(error.__traceback__)))
-            value = error
+        except BaseException as error:
+            # A panic in a solver written in Rust is no Exception, and cannot travel between processes.
+            value = error if isinstance(error, Exception) else RuntimeError(f"a worker was stopped by {error!r}")
+            value.add_note("".join(traceback.format_tb(error.__traceback__)))
         return Reply(task.id, self.id, time.perf_counter() - start, value)
 
 

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING
 
 from distbab.branching.registry import RULES
 from distbab.pools.handle import PoolHandle
+from distbab.pools.shutdown import finished_before_exit
 from distbab.problem.deadline import Deadline, Expired
 from distbab.problem.errors import InputError
 from distbab.problem.model import Model
@@ -113,7 +114,7 @@ class Attempt:
     def _search(self) -> None:
         question, settings = self.question, self.question.settings
         try:
-            with ExitStack() as leases:
+            with finished_before_exit(), ExitStack() as leases:
                 solo = self._load(question)
                 self.model, self.prop = solo.model, question.pose(solo.model)
                 self.goal = make_goal(solo.model, settings, question.objective is not None)
