@@ -54,16 +54,16 @@ def test_the_cache(tmp_path):
         environment = os.environ | {"DISTBAB_CACHE": str(cache), "DISTBAB_ROW_BYTES": "64", "TMPDIR": str(tmp_path)}
         return subprocess.check_output([sys.executable, tmp_path / "script.py"], env=environment, text=True).split()
 
-    assert run(0.0) == ["16", "2.0", "True"]
-    assert run(0.0) == ["16", "2.0", "False"]
+    assert run(0.0) == ["64", "2.0", "True"]
+    assert run(0.0) == ["64", "2.0", "False"]
     (entry,) = (tmp_path / "cache").iterdir()
     entry.write_bytes(entry.read_bytes()[:-50])
-    assert run(0.0) == ["16", "2.0", "True"]
-    assert run(5.0) == ["16", "5.0", "True"]
+    assert run(0.0) == ["64", "2.0", "True"]
+    assert run(5.0) == ["64", "5.0", "True"]
     unwritable = tmp_path / "script.py" / "cache"
     assert [run(5.0, unwritable)[2] for _ in range(2)] == ["True", "False"]
     (tmp_path / f"distbab-kernels-{os.getuid()}").chmod(0o777)
-    assert run(5.0, unwritable) == ["16", "5.0", "True"]
+    assert run(5.0, unwritable) == ["64", "5.0", "True"]
 
 
 @pytest.fixture
