@@ -26,7 +26,7 @@ def rounding_factor(size: int) -> float:
 
 def within_range(values: np.ndarray, dtype: DTypeLike) -> np.ndarray:
     """Finite, so that a multiplier of 0 cancels them."""
-    largest = float(np.finfo(np.dtype(dtype)).max)
+    largest = float(np.finfo(np.float32 if dtype == np.float32 else np.float64).max)
     return values.clip(-largest, largest).astype(dtype)
 
 
