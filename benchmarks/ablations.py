@@ -24,10 +24,10 @@ from distbab.branching.rule import best_by_look_ahead
 from distbab.branching.worst_case import WorstCase
 from distbab.formats.instances import read_instances
 from distbab.formats.sources import load_model, load_property
+from distbab.plan import strategy
 from distbab.problem.model import Model
 from distbab.problem.property import Property
 from distbab.problem.settings import Settings
-from distbab.search import strategy
 from distbab.session.session import Session
 
 Off = tuple[dict[str, Any], Callable[[], AbstractContextManager[Any]]]
@@ -43,14 +43,14 @@ def by_patch(target: str, value: object) -> Off:
 
 TECHNIQUES = {
     "nothing": by_setting(),
-    "wedges": by_patch("search.strategy.uses_wedges", lambda _: False),
-    "ladder": by_patch("search.strategy.LADDER", ()),
-    "split-rungs": by_patch("search.strategy.LADDER", strategy.LADDER[:1]),
+    "wedges": by_patch("plan.strategy.uses_wedges", lambda _: False),
+    "ladder": by_patch("plan.strategy.LADDER", ()),
+    "split-rungs": by_patch("plan.strategy.LADDER", strategy.LADDER[:1]),
     "input-splits": by_setting(split="neuron"),
     "attack": by_setting(attack=False),
-    "look-ahead": by_patch("search.strategy.rule_named", lambda _: WorstCase(candidates=1)),
+    "look-ahead": by_patch("plan.strategy.rule_named", lambda _: WorstCase(candidates=1)),
     "several-cuts": by_patch("branching.worst_case.best_by_look_ahead", lambda *given: best_by_look_ahead(*given[:3])),
-    "highs-on-stalls": by_patch("search.exact_budget.STALLS", 10**9),
+    "highs-on-stalls": by_patch("search.highs_budget.STALLS", 10**9),
     "sdp": by_setting(relaxation="lp"),
     "second-core": by_setting(workers=1),
 }

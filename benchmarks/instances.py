@@ -11,18 +11,18 @@ from itertools import pairwise
 
 import numpy as np
 
+from distbab.bounds.cases import MAX_CASES_AT_ONCE, Cases
+from distbab.bounds.neuron_bounds import Folding
 from distbab.branching.worst_case import WorstCase
 from distbab.formats.sources import load_model
+from distbab.plan.statistics import Ledger
+from distbab.pools.dispatch import Dispatcher
 from distbab.problem.deadline import Deadline
 from distbab.problem.model import Model
 from distbab.problem.property import Property
-from distbab.relax.cases import MAX_CASES_AT_ONCE, Cases
 from distbab.relax.crew import Crew
-from distbab.relax.fold import Folding
-from distbab.search.dispatch import Dispatcher
 from distbab.search.driver import Search
 from distbab.search.goals import FindWitness
-from distbab.search.ledger import Ledger
 from distbab.search.tasks import Job, Pool
 
 

@@ -12,11 +12,11 @@ import timeit
 
 import numpy as np
 
+from distbab.bounds.dual_kernels import Batch
 from distbab.formats.sources import load_model, load_property
 from distbab.native.lanes import lane_count
 from distbab.pools.threads import ThreadPool
 from distbab.relax.dual import WARM, Dual, cold_start
-from distbab.relax.dual_kernels import Batch
 from distbab.search.tasks import Job
 
 

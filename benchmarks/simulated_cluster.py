@@ -26,8 +26,8 @@ from distbab.pools.ray_cluster import connected
 from distbab.problem.deadline import Deadline
 from distbab.problem.model import Model
 from distbab.relax.nodes import Nodes
+from distbab.relax.table import root_nodes
 from distbab.search.pacing import LARGE_POOLS_TASK as TASK_SIZE
-from distbab.search.relaxations import root_nodes
 from distbab.search.tasks import Errand, Job, Lost, Reply, Report, Service, Task, WorkerId
 from distbab.search.tree import NODE, State
 from distbab.search.worker import Worker

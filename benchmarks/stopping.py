@@ -17,7 +17,7 @@ import psutil
 
 import distbab
 from distbab.formats.sources import dense_onnx
-from distbab.search.checkpoint import FILE_NAME
+from distbab.plan.checkpoint import FILE_NAME
 
 SAVES = 2  # to wait for, before the signal
 

@@ -10,6 +10,7 @@ from typing import Any, TypedDict, Unpack, cast
 
 from numpy.typing import ArrayLike
 
+from distbab.bounds.ranges import Ranges, certified_ranges
 from distbab.formats.sources import NetworkSource, PropertySource, load_model, load_property
 from distbab.formats.vnnlib.writer import vnnlib_text
 from distbab.problem.deadline import Deadline
@@ -17,7 +18,6 @@ from distbab.problem.errors import InputError
 from distbab.problem.result import Bracket, Result
 from distbab.problem.settings import Settings
 from distbab.relax.crew import Crew
-from distbab.search.ranges import Ranges, certified_ranges
 from distbab.session import robustness as inquiries
 from distbab.session.checking import Check, check_file
 from distbab.session.data_outputs import logged, start_logging

@@ -7,20 +7,20 @@ import onnx
 import pytest
 from onnx import helper, numpy_helper
 
+from distbab.bounds.cases import Cases
+from distbab.bounds.neuron_bounds import Folding
+from distbab.bounds.tightening import Tightening
 from distbab.branching.worst_case import WorstCase
 from distbab.formats.sources import load_model
 from distbab.formats.vnnlib.reader import parse_property
+from distbab.plan.statistics import Ledger
+from distbab.plan.whole_run import InlinePool
+from distbab.pools.dispatch import Dispatcher
 from distbab.problem.deadline import Deadline
 from distbab.problem.property import Property
-from distbab.relax.cases import Cases
 from distbab.relax.crew import Crew
-from distbab.relax.fold import Folding
 from distbab.relax.mosek_licence import why_no_mosek
-from distbab.search.dispatch import Dispatcher
-from distbab.search.ledger import Ledger
-from distbab.search.solo import InlinePool
 from distbab.search.tasks import Job
-from distbab.search.tightening import Tightening
 from distbab.search.tree import State
 
 

@@ -10,8 +10,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from distbab.branching.registry import RULES
+from distbab.plan.warm_up import compile_kernels
 from distbab.problem.offline import RAY_ADDRESSING, stay_offline
-from distbab.search.warm_up import compile_kernels
 
 # A shell's background job ignores Ctrl-C, and so would the commands that the tests interrupt.
 signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -8,9 +8,9 @@ from typing import Self
 
 import numpy as np
 
+from distbab.bounds.core import Core
 from distbab.branching.rule import Cuts, Rule, View, best_by_look_ahead, best_neurons
 from distbab.problem.network import Network
-from distbab.relax.core import Core
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,9 @@ from itertools import pairwise
 import numpy as np
 
 from distbab import theory
+from distbab.bounds.core import Core
 from distbab.branching.rule import Cuts, Rule, View, best_neurons
 from distbab.problem.network import Network
-from distbab.relax.core import Core
 from distbab.relax.nodes import NO_SPLIT
 
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from distbab.bounds.core import Core
 from distbab.problem.network import Network
-from distbab.relax.core import Core
 from distbab.relax.nodes import NO_SPLIT, Bounded, Nodes
 
 

@@ -6,8 +6,8 @@ from argparse import Namespace
 
 from distbab.cli.output import tell
 from distbab.native.cache import CACHE_FOLDER, writable_folder
+from distbab.plan.warm_up import compile_kernels
 from distbab.problem.errors import InputError
-from distbab.search.warm_up import compile_kernels
 
 
 def compile(_: Namespace) -> int:

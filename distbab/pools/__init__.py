@@ -1,1 +1,1 @@
-"""Where workers run: on threads, or on Ray actors."""
+"""The one way to work in parallel: inline, on threads, or on Ray actors."""

@@ -1,1 +1,1 @@
-"""The unstable core of a network, and upper bounds on it."""
+"""Bounds on the nodes of a core. `table` lists the relaxations."""

@@ -10,10 +10,10 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
+from distbab.bounds.cases import GOAL, UNUSED, Cases, first_case
+from distbab.bounds.core import Core
 from distbab.problem.deadline import Deadline
 from distbab.problem.evidence import Evidence
-from distbab.relax.cases import GOAL, UNUSED, Cases, first_case
-from distbab.relax.core import Core
 from distbab.relax.lagrangian import case_bound
 from distbab.relax.nodes import Bounded, Nodes
 from distbab.relax.sdp.certificate import Multipliers, Solution

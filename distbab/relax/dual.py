@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import numpy as np
 
+from distbab.bounds import dual_kernels
+from distbab.bounds.backward import Work
+from distbab.bounds.cases import GOAL, Cases, first_case
+from distbab.bounds.core import Core
+from distbab.bounds.dual_kernels import Batch, Certified, Schedule
+from distbab.bounds.wedges import WedgeWork
 from distbab.native.lanes import lane_count, work_array
 from distbab.problem.deadline import Deadline
 from distbab.problem.evidence import Evidence, record
-from distbab.relax import dual_kernels
-from distbab.relax.backward import Work
-from distbab.relax.cases import GOAL, Cases, first_case
-from distbab.relax.core import Core
-from distbab.relax.dual_kernels import Batch, Certified, Schedule
 from distbab.relax.nodes import Bounded, Nodes
-from distbab.relax.wedges import WedgeWork
 
 ROOT = Schedule(30, slope_rate=0.5, split_rate=0.2, row_rate=0.5, decay=0.92, momentum=0.6, memory=0.9, damping=0.01)
 NEURON = ROOT._replace(steps=6, decay=0.85)  # the root of one neuron's bound

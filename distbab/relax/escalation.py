@@ -7,10 +7,10 @@ import time
 
 import numpy as np
 
+from distbab.bounds.cases import Cases
+from distbab.bounds.core import Core
 from distbab.problem.deadline import Deadline
 from distbab.problem.evidence import Evidence
-from distbab.relax.cases import Cases
-from distbab.relax.core import Core
 from distbab.relax.dual import DualRelaxation
 from distbab.relax.nodes import Bounded, Nodes, Relaxation
 

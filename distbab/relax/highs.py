@@ -7,11 +7,11 @@ from typing import Any
 import highspy
 import numpy as np
 
+from distbab.bounds.cases import GOAL, SIDE, UNUSED, Cases, cases_in
+from distbab.bounds.core import Core
 from distbab.problem.deadline import Deadline
 from distbab.problem.evidence import Evidence
 from distbab.problem.sparse import Sparse
-from distbab.relax.cases import GOAL, SIDE, UNUSED, Cases, cases_in
-from distbab.relax.core import Core
 from distbab.relax.lagrangian import CaseBound, case_bound
 from distbab.relax.nodes import Bounded, Nodes
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from distbab.bounds.cases import GOAL, UNUSED
+from distbab.bounds.core import TINY, Core
 from distbab.problem.evidence import Record, record
-from distbab.relax.cases import GOAL, UNUSED
-from distbab.relax.core import TINY, Core
 
 
 def lagrangian_bound(

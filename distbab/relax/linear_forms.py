@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from distbab.bounds.cases import GOAL, UNUSED
+from distbab.bounds.core import TINY
 from distbab.native.kernel import compiled, inlined
-from distbab.relax.cases import GOAL, UNUSED
-from distbab.relax.core import TINY
 
 MIXING_STEPS = 6
 

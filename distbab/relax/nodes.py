@@ -7,9 +7,9 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from distbab.bounds.core import Core
 from distbab.problem.deadline import Deadline
 from distbab.problem.evidence import Evidence
-from distbab.relax.core import Core
 
 NO_SPLIT = -1
 

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from distbab.bounds.backward import LANES, SLOPE_VARIANTS, TOTAL, Work, relax_rows, tighten_neurons
+from distbab.bounds.cases import Cases
+from distbab.bounds.core import Core, Graph
 from distbab.native.kernel import compiled, kernel
 from distbab.native.lanes import load, store, work_array
 from distbab.problem.deadline import Deadline
 from distbab.problem.evidence import Evidence, record
-from distbab.relax.backward import LANES, SLOPE_VARIANTS, TOTAL, Work, relax_rows, tighten_neurons
-from distbab.relax.cases import Cases
-from distbab.relax.core import Core, Graph
 from distbab.relax.linear_forms import Box, Forms, bound_case
 from distbab.relax.nodes import Bounded, Nodes, neuron_claims
 

@@ -1,1 +1,1 @@
-"""The tree, the driver's loop, the worker's loop and the attack."""
+"""One branch and bound on one core: the tree, the frontier, the driver and the workers."""

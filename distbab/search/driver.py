@@ -8,15 +8,15 @@ from collections.abc import Callable
 
 import numpy as np
 
+from distbab.plan.statistics import Ledger
+from distbab.pools.dispatch import Dispatcher
 from distbab.problem.deadline import Deadline
 from distbab.problem.evidence import Record, record
 from distbab.relax.nodes import Nodes
-from distbab.search.dispatch import Dispatcher
+from distbab.relax.table import root_nodes
 from distbab.search.frontier import BoundedFrontier
 from distbab.search.goals import Goal
-from distbab.search.ledger import Ledger
 from distbab.search.pacing import Pacing
-from distbab.search.relaxations import root_nodes
 from distbab.search.revival import revive, root_of
 from distbab.search.tasks import Job, Reply, Report, Task
 from distbab.search.tree import State

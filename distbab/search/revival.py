@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from distbab.relax.nodes import Nodes
-from distbab.search.relaxations import root_nodes
+from distbab.relax.table import root_nodes
 from distbab.search.tasks import Job
 
 

@@ -8,16 +8,16 @@ from functools import cached_property
 
 import numpy as np
 
+from distbab.bounds.cases import Cases
+from distbab.bounds.neuron_bounds import Folding
+from distbab.plan.fingerprint import Snapshot, Stage
+from distbab.plan.statistics import Ledger
+from distbab.pools.dispatch import Dispatcher
 from distbab.problem.deadline import Deadline
 from distbab.problem.network import Network
 from distbab.problem.property import Property
 from distbab.problem.settings import Settings
-from distbab.relax.cases import Cases
-from distbab.relax.fold import Folding
-from distbab.search.dispatch import Dispatcher
 from distbab.search.goals import Goal
-from distbab.search.ledger import Ledger
-from distbab.search.snapshot import Snapshot, Stage
 from distbab.search.standing import Standing
 from distbab.search.tasks import Pool
 from distbab.search.tree import State

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from distbab.plan import strategy
 from distbab.problem.settings import Settings
-from distbab.search import strategy
 from distbab.search.driver import Search
 from distbab.search.run_state import RunState
 

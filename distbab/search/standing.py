@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from distbab.bounds.cases import cases_in
+from distbab.plan.statistics import Ledger
 from distbab.problem.property import Property
-from distbab.relax.cases import cases_in
 from distbab.search.driver import Search
-from distbab.search.ledger import Ledger
 from distbab.search.tree import State
 
 

@@ -7,13 +7,13 @@ from functools import partial
 
 import numpy as np
 
+from distbab.bounds.neuron_bounds import Folding
+from distbab.bounds.tightening import Tightening
+from distbab.plan import strategy
+from distbab.plan.fingerprint import Stage
 from distbab.problem.evidence import record
 from distbab.relax.crew import Crew
-from distbab.relax.fold import Folding
-from distbab.search import strategy
 from distbab.search.run_state import RunState
-from distbab.search.snapshot import Stage
-from distbab.search.tightening import Tightening
 from distbab.search.tree import RELAXATIONS, State
 
 

@@ -9,11 +9,11 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from distbab.bounds.cases import Cases
+from distbab.bounds.core import Core
 from distbab.branching.rule import Rule
 from distbab.problem.deadline import Deadline
 from distbab.problem.evidence import Evidence
-from distbab.relax.cases import Cases
-from distbab.relax.core import Core
 from distbab.relax.nodes import Nodes
 
 _task_ids = itertools.count()  # unique in the process, as pools outlive searches

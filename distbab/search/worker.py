@@ -11,18 +11,18 @@ from typing import Any
 
 import numpy as np
 
+from distbab.attack.heuristic import Scout
+from distbab.bounds.cases import first_case
 from distbab.branching.rule import Cuts, View
 from distbab.branching.worst_case import widest_triangle
 from distbab.native.lanes import lane_count
 from distbab.problem.deadline import Deadline, Expired
 from distbab.problem.evidence import Evidence, record
-from distbab.relax.cases import first_case
 from distbab.relax.dual import DualRelaxation
 from distbab.relax.nodes import NO_SPLIT, Bounded, Nodes, Relaxation
-from distbab.search.exact_budget import STALLS, ExactBudget
+from distbab.relax.table import make_relaxation
 from distbab.search.frontier import Frontier
-from distbab.search.relaxations import make_relaxation
-from distbab.search.scout import Scout
+from distbab.search.highs_budget import STALLS, ExactBudget
 from distbab.search.tasks import Errand, Job, Reply, Report, Service, Task, WorkerId
 from distbab.search.tree import RELAXATIONS, State, Tree
 

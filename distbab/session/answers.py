@@ -11,7 +11,7 @@ import numpy as np
 from distbab.problem.result import Bracket, Outcome, Result, Witness, WorkerShare
 from distbab.search.goals import FindWitness
 from distbab.search.tree import State
-from distbab.session.attempt import Attempt
+from distbab.session.run import Attempt
 from distbab.tracking.record import RunRecord
 
 

@@ -13,6 +13,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 from numpy.typing import ArrayLike
 
 from distbab.formats.sources import NetworkSource, PropertySource, load_model
+from distbab.plan.statistics import Ledger
+from distbab.plan.strategy import check_method
+from distbab.plan.whole_run import Solo
 from distbab.pools.blas import one_blas_thread
 from distbab.pools.handle import PoolHandle
 from distbab.problem.deadline import Deadline
@@ -20,12 +23,9 @@ from distbab.problem.errors import InputError
 from distbab.problem.model import Model
 from distbab.problem.result import Bracket, Outcome, Result
 from distbab.problem.settings import Settings
-from distbab.search.ledger import Ledger
-from distbab.search.solo import Solo
-from distbab.search.strategy import check_method
 from distbab.session.answers import bracket_of, record_of, result_of
-from distbab.session.attempt import Attempt
 from distbab.session.question import Question
+from distbab.session.run import Attempt
 from distbab.tracking.record import RunRecord
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from distbab.formats.tables import csv_text
-from distbab.search.strategy import check_method
+from distbab.plan.strategy import check_method
 from distbab.session.batch import Row, run_batch
 from distbab.session.question import Question
 from distbab.session.session import Session

@@ -13,8 +13,8 @@ from importlib.metadata import version
 from pathlib import Path
 
 from distbab.formats.witness import result_text
+from distbab.plan.fingerprint import network_digest, property_digest
 from distbab.problem.result import Bracket, Result
-from distbab.search.snapshot import network_digest, property_digest
 from distbab.tracking.record import RunRecord
 from distbab.tracking.report.run_page import run_page
 from distbab.tracking.spool import Entry

@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from distbab.bounds.neuron_bounds import unit_box
 from distbab.problem.property import Property
-from distbab.relax.fold import unit_box
 from distbab.search.tree import NODE, RELAXATIONS, State
 
 FORMAT_VERSION = 1

@@ -6,7 +6,7 @@ import shutil
 import sys
 import time
 
-from distbab.search.ledger import Ledger
+from distbab.plan.statistics import Ledger
 
 RATE_SAMPLES = 20
 BAR_WIDTH = 30

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from distbab.plan.statistics import Progress, Stint
 from distbab.problem.model import Model
 from distbab.problem.property import Property
 from distbab.problem.result import Outcome
 from distbab.problem.settings import Settings
-from distbab.search.ledger import Progress, Stint
 from distbab.search.tasks import WorkerId
 
 

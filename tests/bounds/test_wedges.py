@@ -9,16 +9,17 @@ from corruption import damage, put_together, rejection, take_apart
 from oracles import exact_maximum, random_layers
 
 import distbab
+from distbab.bounds.cases import Cases
+from distbab.bounds.neuron_bounds import Folding
+from distbab.bounds.wedges import Wedges
 from distbab.formats.sources import load_model
+from distbab.plan import plan as solve
+from distbab.plan import strategy
 from distbab.problem.deadline import Deadline, Expired
 from distbab.problem.evidence import record
-from distbab.relax.cases import Cases
 from distbab.relax.crew import Crew
 from distbab.relax.dual import Dual, DualRelaxation
-from distbab.relax.fold import Folding
 from distbab.relax.nodes import Nodes
-from distbab.relax.wedges import Wedges
-from distbab.search import solve, strategy
 from distbab.search.driver import Search
 
 

@@ -10,7 +10,7 @@ from distbab.branching.registry import RULES, rule_named
 from distbab.branching.rule import View
 from distbab.problem.deadline import Deadline
 from distbab.relax.nodes import NO_SPLIT
-from distbab.search.relaxations import make_relaxation, root_nodes
+from distbab.relax.table import make_relaxation, root_nodes
 
 
 def instance():

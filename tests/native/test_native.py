@@ -10,11 +10,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from distbab.bounds.panels import PanelBuilder, multiply, multiply_transposed
 from distbab.native import cache
 from distbab.native.kernel import kernel
 from distbab.native.lanes import work_array
 from distbab.problem.sparse import Sparse
-from distbab.relax.panels import PanelBuilder, multiply, multiply_transposed
 
 forward, backward = kernel(multiply), kernel(multiply_transposed)
 

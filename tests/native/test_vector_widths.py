@@ -11,7 +11,7 @@ import numpy as np
 from distbab.native.kernel import kernel
 from distbab.native.lanes import work_array
 from distbab.problem.sparse import Sparse
-from distbab.relax.panels import PanelBuilder, multiply, multiply_transposed
+from distbab.bounds.panels import PanelBuilder, multiply, multiply_transposed
 
 rng = np.random.default_rng(0)
 dense = rng.normal(size=(30, 300)) * (rng.random((30, 300)) < 0.5)

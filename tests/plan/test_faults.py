@@ -18,10 +18,12 @@ from oracles import exact_maximum, random_instance, random_layers
 
 import distbab
 from distbab.formats.sources import dense_onnx
+from distbab.plan import checkpoint
+from distbab.pools import dispatch
 from distbab.pools.handle import PoolHandle
 from distbab.problem.deadline import Expired
 from distbab.problem.settings import Settings
-from distbab.search import checkpoint, dispatch, driver, pacing
+from distbab.search import driver, pacing
 from distbab.search.frontier import BoundedFrontier
 from distbab.search.tasks import Lost
 from distbab.search.tree import State
@@ -84,7 +86,7 @@ def assert_complete(nodes):
 
 
 def start(*words, seconds_between_saves=0.2):
-    code = "import distbab.session.attempt as a, distbab.cli.main as m"
+    code = "import distbab.session.run as a, distbab.cli.main as m"
     code += f"; a.SECONDS_BETWEEN_SAVES = {seconds_between_saves}; m.run()"
     return subprocess.Popen(
         [sys.executable, "-c", code, *map(str, words)], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True

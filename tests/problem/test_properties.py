@@ -12,7 +12,7 @@ import distbab
 from distbab import Property
 from distbab.formats.sources import load_property
 from distbab.formats.vnnlib.reader import parse_property
-from distbab.search.snapshot import property_digest
+from distbab.plan.fingerprint import property_digest
 
 SIMPLEX = np.vstack([-np.eye(2), [1, 3]]), [0, 0, 0.3]
 

@@ -8,8 +8,8 @@ from corruption import METHODS, Proved, accepts_a_false_claim, put_together, rej
 from oracles import exact_maximum, random_instance, random_layers
 
 import distbab
+from distbab.plan import strategy
 from distbab.problem.evidence import record
-from distbab.search import strategy
 
 methods = pytest.mark.parametrize("method", METHODS, ids=lambda method: "-".join(method.values()))
 

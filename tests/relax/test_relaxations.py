@@ -5,11 +5,11 @@ import pytest
 from builders import SOLVERS, at_most, core_values, folded, job_for, tighten
 from oracles import exact_maximum, forward, random_instance, random_layers
 
+from distbab.bounds.dual_kernels import Batch
 from distbab.problem.deadline import Deadline
 from distbab.relax.dual import ROOT, Dual, cold_start
-from distbab.relax.dual_kernels import Batch
 from distbab.relax.lagrangian import case_bound
-from distbab.search.relaxations import make_relaxation, root_nodes
+from distbab.relax.table import make_relaxation, root_nodes
 
 RELAXATIONS = [
     *[(name, "native", "neuron") for name in ("dual", "escalating", "highs", "sdp")],

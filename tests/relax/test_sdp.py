@@ -13,7 +13,7 @@ from distbab.relax.mosek_licence import why_no_mosek
 from distbab.relax.sdp.certificate import Multipliers, certify
 from distbab.relax.sdp.interior_point import InteriorPoint
 from distbab.relax.sdp.lifting import lift
-from distbab.search.relaxations import make_relaxation, root_nodes
+from distbab.relax.table import make_relaxation, root_nodes
 from distbab.search.tree import RELAXATIONS
 from distbab.session.session import Session
 

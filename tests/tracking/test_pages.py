@@ -22,8 +22,8 @@ from selenium.webdriver import ActionChains
 from selenium.webdriver.support.wait import WebDriverWait
 
 import distbab
+from distbab.plan.statistics import Progress
 from distbab.problem.settings import Settings
-from distbab.search.ledger import Progress
 from distbab.search.tree import NODE, State
 from distbab.session.session import Session
 from distbab.tracking.report.forecast import forecast

@@ -6,8 +6,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from distbab.bounds.core import TINY, rounding_factor
 from distbab.problem.deadline import Deadline
-from distbab.relax.core import TINY, rounding_factor
 from distbab.relax.sdp.lifting import Lifted
 
 # An inexact solver leaves some inputs too little weight. Adding this much to each may pay.

@@ -6,12 +6,12 @@ from itertools import pairwise
 
 import numpy as np
 
+from distbab.bounds import backward
+from distbab.bounds.cases import GOAL, Cases, first_case
+from distbab.bounds.core import TINY, Core
 from distbab.native.kernel import kernel
 from distbab.problem.deadline import Deadline
 from distbab.problem.evidence import Evidence, record
-from distbab.relax import backward
-from distbab.relax.cases import GOAL, Cases, first_case
-from distbab.relax.core import TINY, Core
 from distbab.relax.nodes import Bounded, Nodes, neuron_claims
 from distbab.relax.sdp.certificate import Multipliers, SdpSolver, certify, emptiness_level
 from distbab.relax.sdp.lifting import FIRST_NEURON, Lifted, lift

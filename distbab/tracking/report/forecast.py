@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from distbab.search.ledger import Progress
+from distbab.plan.statistics import Progress
 
 HEDGE = "This only extends the recent trend, which tends to slow: the truth can be ten times more, or far worse."
 

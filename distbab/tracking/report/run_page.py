@@ -8,8 +8,8 @@ from itertools import pairwise
 
 import numpy as np
 
+from distbab.plan.statistics import Progress
 from distbab.problem.result import Bracket, Result
-from distbab.search.ledger import Progress
 from distbab.tracking.record import RunRecord
 from distbab.tracking.report import drawing
 from distbab.tracking.report.drawing import BLUE, GREEN, ORANGE, bar, grid, line_chart, paragraph, section, table

@@ -9,15 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from distbab.bounds.bound_search import search_bounds
+from distbab.bounds.cases import SIDE
+from distbab.bounds.core import Core, rounding_factor
+from distbab.bounds.neuron_bounds import Folding
+from distbab.bounds.wedges import Wedges
+from distbab.pools.dispatch import Dispatcher
 from distbab.problem.deadline import Deadline
 from distbab.problem.evidence import Record, record
-from distbab.relax.cases import SIDE
-from distbab.relax.core import Core, rounding_factor
 from distbab.relax.dual import Dual
-from distbab.relax.fold import Folding
-from distbab.relax.tighten import search_bounds
-from distbab.relax.wedges import Wedges
-from distbab.search.dispatch import Dispatcher
 from distbab.search.tasks import WorkerId
 
 NEURONS_PER_ERRAND = 32  # or half as many with splits: two children each then fill the lanes

@@ -7,14 +7,14 @@ from itertools import pairwise
 
 import numpy as np
 
+from distbab.bounds.bound_search import search_bounds
+from distbab.bounds.cases import SIDE
+from distbab.bounds.neuron_bounds import Folding
 from distbab.problem.network import Network
 from distbab.problem.property import Property, Region
 from distbab.problem.sparse import Sparse
-from distbab.relax.cases import SIDE
 from distbab.relax.crew import Crew
 from distbab.relax.dual import Dual
-from distbab.relax.fold import Folding
-from distbab.relax.tighten import search_bounds
 
 BOUNDS_AT_ONCE = 256
 

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from distbab.bounds.cases import GOAL, SIDE
+from distbab.bounds.core import Graph
+from distbab.bounds.panels import multiply, multiply_transposed
 from distbab.native.kernel import compiled, kernel
 from distbab.native.lanes import lane_count, larger, load, smaller, splat, store, where, work_array
-from distbab.relax.cases import GOAL, SIDE
-from distbab.relax.core import Graph
-from distbab.relax.panels import multiply, multiply_transposed
 
 LANES = lane_count(np.float32)
 STARTS = 64

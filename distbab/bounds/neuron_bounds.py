@@ -8,6 +8,10 @@ from functools import partial
 
 import numpy as np
 
+from distbab.bounds import backward
+from distbab.bounds.core import HUGE, TINY, Core, Graph, rounding_factor, within_range
+from distbab.bounds.panels import PanelBuilder, by_locality
+from distbab.bounds.wedges import Wedges
 from distbab.native.kernel import kernel
 from distbab.native.lanes import lane_count
 from distbab.problem.errors import InputError
@@ -15,11 +19,7 @@ from distbab.problem.evidence import Evidence, record
 from distbab.problem.network import Network
 from distbab.problem.property import Region
 from distbab.problem.sparse import Sparse
-from distbab.relax import backward
-from distbab.relax.core import HUGE, TINY, Core, Graph, rounding_factor, within_range
 from distbab.relax.crew import Crew
-from distbab.relax.panels import PanelBuilder, by_locality
-from distbab.relax.wedges import Wedges
 
 MAX_CORE_WEIGHTS = 2**26
 _WEIGHTS_PER_JOB = 2**21  # enough work to be worth a thread

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
+from distbab.bounds.cases import Cases
+from distbab.bounds.neuron_bounds import Folding
 from distbab.branching.worst_case import WorstCase
 from distbab.problem.deadline import Deadline
 from distbab.problem.network import Layer, Network
 from distbab.problem.property import Property
 from distbab.problem.sparse import Sparse
-from distbab.relax.cases import Cases
 from distbab.relax.crew import Crew
-from distbab.relax.fold import Folding
-from distbab.search.relaxations import root_nodes
+from distbab.relax.table import root_nodes
 from distbab.search.tasks import Job, Task, WorkerId
 from distbab.search.worker import Explorer
 

@@ -8,10 +8,10 @@ from functools import cached_property
 
 import numpy as np
 
+from distbab.attack.gradient import Attack, Gait
+from distbab.bounds.cases import MAX_CASES_AT_ONCE
+from distbab.plan import strategy
 from distbab.problem.deadline import Deadline
-from distbab.relax.cases import MAX_CASES_AT_ONCE
-from distbab.search import strategy
-from distbab.search.attack import Attack, Gait
 from distbab.search.run_state import RunState
 from distbab.search.searches import abandon_search, search_for
 from distbab.search.sweeps import begin_region, enter_region, sweep

@@ -14,10 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from distbab.bounds.core import TINY, Graph
+from distbab.bounds.panels import multiply_transposed
 from distbab.native.kernel import compiled, inlined, kernel
 from distbab.native.lanes import Vector, lane_count, larger, load, smaller, splat, store, where, work_array
-from distbab.relax.core import TINY, Graph
-from distbab.relax.panels import multiply_transposed
 
 LANES = lane_count(np.float64)
 # Rows of `Work.scalars`. A lower slope is clip(1/2 + steepness * (chord slope - threshold), 0, 1).

@@ -7,8 +7,8 @@ import time
 
 import numpy as np
 
+from distbab.attack.gradient import OUTSIDE, STARTS, Attack, Gait, Scored
 from distbab.relax.nodes import Bounded
-from distbab.search.attack import OUTSIDE, STARTS, Attack, Gait, Scored
 from distbab.search.tasks import Job
 
 ATTACK_SHARE = 0.04  # of the search's time

@@ -9,14 +9,14 @@ from dataclasses import dataclass, replace
 
 from distbab.branching.registry import RULES
 from distbab.branching.rule import Rule
+from distbab.plan.fingerprint import Snapshot
+from distbab.plan.plan import Run
+from distbab.plan.statistics import Ledger, Progress
 from distbab.problem.deadline import Deadline, Expired
 from distbab.problem.model import Model
 from distbab.problem.property import Property
 from distbab.problem.settings import Settings
 from distbab.search.goals import make_goal
-from distbab.search.ledger import Ledger, Progress
-from distbab.search.snapshot import Snapshot
-from distbab.search.solve import Run
 from distbab.search.tasks import Errand, Job, Lost, Reply, Service, Task, WorkerId
 from distbab.search.worker import Worker
 

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
+from distbab.bounds.panels import PanelBuilder, Panels
+from distbab.bounds.wedges import PackedWedges, Wedges
 from distbab.problem.sparse import Sparse
-from distbab.relax.panels import PanelBuilder, Panels
-from distbab.relax.wedges import PackedWedges, Wedges
 
 # Covers underflow. Magnitudes stay below HUGE, so no product of an underflow and one exceeds it.
 TINY = 1e-150

@@ -17,10 +17,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
+from distbab.bounds.panels import PanelBuilder, Panels, multiply, multiply_transposed
 from distbab.native.kernel import compiled
 from distbab.native.lanes import larger, load, smaller, splat, store, where, work_array
 from distbab.problem.sparse import Sparse
-from distbab.relax.panels import PanelBuilder, Panels, multiply, multiply_transposed
 
 # A wedge is kept if its depth `|S|_1` is this share of the chord's gap, after paying for its extra height.
 LEAST_DEPTH = 0.1

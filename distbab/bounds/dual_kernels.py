@@ -11,13 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from distbab.bounds.backward import BOUND, LANES, TOTAL, Work, clear, neuron_term, set_objective
+from distbab.bounds.cases import GOAL, SIDE
+from distbab.bounds.core import Graph
+from distbab.bounds.panels import multiply, multiply_transposed
+from distbab.bounds.wedges import PackedWedges, WedgeWork, drive, measure_relief
 from distbab.native.kernel import compiled, inlined, kernel
 from distbab.native.lanes import Vector, as_single, larger, load, root, smaller, splat, store, where
-from distbab.relax.backward import BOUND, LANES, TOTAL, Work, clear, neuron_term, set_objective
-from distbab.relax.cases import GOAL, SIDE
-from distbab.relax.core import Graph
-from distbab.relax.panels import multiply, multiply_transposed
-from distbab.relax.wedges import PackedWedges, WedgeWork, drive, measure_relief
 
 # Rows of `State.scalars`.
 CONSTANT, VALUE, BEST, RATE, AGE, SPREAD, GOAL_SUM = range(7)

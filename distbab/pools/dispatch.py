@@ -8,8 +8,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from distbab.plan.statistics import Ledger
 from distbab.problem.deadline import Deadline
-from distbab.search.ledger import Ledger
 from distbab.search.tasks import Errand, Job, Lost, Pool, Reply, Service, Task, WorkersLost
 
 OVERDUE_SECONDS = 5.0  # at least, and four times as long as any task has taken

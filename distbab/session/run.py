@@ -12,26 +12,26 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from distbab.bounds.neuron_bounds import CoreTooLarge
 from distbab.branching.registry import RULES
+from distbab.plan.fingerprint import fingerprint
+from distbab.plan.plan import Run
+from distbab.plan.statistics import Ledger, Stint
+from distbab.plan.strategy import check_method
+from distbab.plan.whole_run import SOLO_SECONDS, Assignment, Solo
 from distbab.pools.handle import PoolHandle
 from distbab.pools.shutdown import finished_before_exit
 from distbab.problem.deadline import Deadline, Expired
 from distbab.problem.errors import InputError
 from distbab.problem.model import Model
 from distbab.problem.property import Property
-from distbab.relax.fold import CoreTooLarge
 from distbab.search.goals import FindWitness, Maximise, make_goal
-from distbab.search.ledger import Ledger, Stint
-from distbab.search.snapshot import fingerprint
-from distbab.search.solo import SOLO_SECONDS, Assignment, Solo
-from distbab.search.solve import Run
-from distbab.search.strategy import check_method
 from distbab.search.tasks import Pool, WorkersLost
 from distbab.session.question import Question
 
 if TYPE_CHECKING:
+    from distbab.plan.checkpoint import Checkpoint
     from distbab.proof.writer import ProofWriter
-    from distbab.search.checkpoint import Checkpoint
 
 GRACE_SECONDS = 0.3  # for the search to stop by itself after the deadline
 SECONDS_BETWEEN_FRAMES = 0.2
@@ -154,7 +154,7 @@ class Attempt:
             if self._closed:
                 raise Expired
             if settings.checkpoint is not None:
-                from distbab.search.checkpoint import Checkpoint
+                from distbab.plan.checkpoint import Checkpoint
 
                 folder = Path(settings.checkpoint, self._problem[:20] if self._in_batch else "")
                 self._checkpoint = Checkpoint(folder, self._problem)

@@ -14,8 +14,8 @@ from typing import Any
 
 import numpy as np
 
+from distbab.plan.fingerprint import Snapshot, Stage
 from distbab.problem.errors import InputError, InputWarning
-from distbab.search.snapshot import Snapshot, Stage
 from distbab.search.tree import NODE
 
 FORMAT_VERSION = 2

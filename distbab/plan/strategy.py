@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from distbab.bounds.cases import Cases
+from distbab.bounds.neuron_bounds import Folding
 from distbab.branching.registry import rule_named
 from distbab.problem.errors import InputError
 from distbab.problem.network import Network
 from distbab.problem.settings import Settings
-from distbab.relax.cases import Cases
 from distbab.relax.escalation import FIRST_TRIAL, MAX_SDP_SECONDS, expected_sdp_seconds
-from distbab.relax.fold import Folding
 from distbab.relax.mosek_licence import why_no_mosek
 from distbab.search.tasks import Job
 

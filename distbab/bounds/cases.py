@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from distbab.relax.core import Core
-from distbab.relax.fold import Folding
+from distbab.bounds.core import Core
+from distbab.bounds.neuron_bounds import Folding
 
 UNUSED, SIDE, GOAL = 0, 1, 2
 MAX_CASES_AT_ONCE = 62  # a node holds its cases as the bits of an int64

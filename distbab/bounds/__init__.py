@@ -1,0 +1,1 @@
+"""Ranges for the neurons of a whole network, and the fold into a core."""

@@ -1,0 +1,1 @@
+"""What a run does next, its progress, and the checkpoint of that."""
