@@ -43,12 +43,12 @@ def by_patch(target: str, value: object) -> Off:
 
 TECHNIQUES = {
     "nothing": by_setting(),
-    "wedges": by_patch("plan.strategy.uses_wedges", lambda _: False),
+    "wedges": by_patch("plan.method.Method.uses_wedges", False),
     "ladder": by_patch("plan.strategy.LADDER", ()),
     "split-rungs": by_patch("plan.strategy.LADDER", strategy.LADDER[:1]),
     "input-splits": by_setting(split="neuron"),
     "attack": by_setting(attack=False),
-    "look-ahead": by_patch("plan.strategy.rule_named", lambda _: WorstCase(candidates=1)),
+    "look-ahead": by_patch("plan.method.rule_named", lambda _: WorstCase(candidates=1)),
     "several-cuts": by_patch("branching.worst_case.best_by_look_ahead", lambda *given: best_by_look_ahead(*given[:3])),
     "highs-on-stalls": by_patch("search.highs_budget.STALLS", 10**9),
     "sdp": by_setting(relaxation="lp"),

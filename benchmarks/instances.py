@@ -6,24 +6,27 @@ import os
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
-import time
+from contextlib import nullcontext
 from itertools import pairwise
 
 import numpy as np
 
 from distbab.bounds.cases import MAX_CASES_AT_ONCE, Cases
-from distbab.bounds.neuron_bounds import Folding
-from distbab.branching.worst_case import WorstCase
+from distbab.bounds.neuron_bounds import NeuronBounds
 from distbab.formats.sources import load_model
-from distbab.plan.statistics import Ledger
+from distbab.plan.method import Method
+from distbab.plan.steps import search_job
 from distbab.pools.dispatch import Dispatcher
+from distbab.pools.inline import InlinePool
+from distbab.pools.pool import Pool
 from distbab.problem.deadline import Deadline
 from distbab.problem.model import Model
 from distbab.problem.property import Property
-from distbab.relax.crew import Crew
-from distbab.search.driver import Search
+from distbab.problem.settings import Settings
+from distbab.search.driver import Output, Search
 from distbab.search.goals import FindWitness
-from distbab.search.tasks import Job, Pool
+from distbab.search.tree import Tree
+from distbab.search.worker import SearchJob
 
 
 def random_instance(sizes: list[int], radius: float, limit: float, seed: int = 0) -> tuple[Model, Property]:
@@ -38,22 +41,21 @@ def image_sized() -> tuple[Model, Property]:
     return random_instance([784, 256, 256, 256], 0.03, 1.5)
 
 
-def first_job(model: Model, prop: Property, relaxation: str = "dual") -> Job:
+def first_job(model: Model, prop: Property, split: str = "neuron") -> SearchJob:
     region = prop.regions[0]
-    folding = Folding(model.network, region, Crew(1, Deadline()))
-    folding.sweep()
+    (bounds := NeuronBounds(model.network, region, Dispatcher(InlinePool, Deadline()))).propagate()
     cases = Cases.of(list(region.cases[:MAX_CASES_AT_ONCE]), region.on_outputs)
-    return Job(folding.core(cases.rows), cases, relaxation, WorstCase())
+    return search_job(Method.of(Settings(relaxation="lp", split=split, attack=False)), model.network, bounds, cases)
 
 
-def started_search(model: Model, job: Job, pool: Pool) -> tuple[Search, Dispatcher, Ledger]:
-    ledger, cases = Ledger(None, time.monotonic()), np.arange(len(job.cases))
-    search = Search(job, cases, ledger, FindWitness(model), lambda _: None, Deadline())
-    search.start(np.full(len(cases), np.inf))
-    return search, Dispatcher(pool, ledger, Deadline()), ledger
+def started_search(model: Model, job: SearchJob, pool: Pool) -> tuple[Search, Dispatcher, Tree]:
+    output = Output(Tree(), None, nullcontext(), lambda _: None, lambda _: None)
+    search = Search(job, np.arange(len(job.formulation.cases)), FindWitness(model), output)
+    search.start(np.full(len(search.case_ids), np.inf))
+    return search, Dispatcher(lambda: pool, Deadline()), output.tree
 
 
-def nodes_per_second(model: Model, job: Job, pool: Pool, seconds: float) -> float:
+def nodes_per_second(model: Model, job: SearchJob, pool: Pool, seconds: float) -> float:
     search, workers, _ = started_search(model, job, pool)
     search.run(workers, 2.0, lambda: None)  # until the frontier can fill the batches
     nodes, start = search.bounded, search.seconds

@@ -12,12 +12,12 @@ import timeit
 
 import numpy as np
 
+from distbab.bounds.dual import WARM, Dual, cold_start
 from distbab.bounds.dual_kernels import Batch
 from distbab.formats.sources import load_model, load_property
 from distbab.native.lanes import lane_count
 from distbab.pools.threads import ThreadPool
-from distbab.relax.dual import WARM, Dual, cold_start
-from distbab.search.tasks import Job
+from distbab.search.worker import SearchJob
 
 
 def product_rate(rows: int, inner: int, columns: int) -> float:
@@ -25,10 +25,10 @@ def product_rate(rows: int, inner: int, columns: int) -> float:
     return 2 * rows * inner * columns / min(timeit.repeat(lambda: a @ b, number=1))
 
 
-def dual_rate(job: Job) -> float:
+def dual_rate(job: SearchJob) -> float:
     """Counts only the multiply-adds on the core's non-zero weights, but all the time."""
-    core, count = job.core, 512
-    dual, case = Dual(core, job.cases.roles), np.zeros(count, np.int64)
+    core, count = job.formulation.core, 512
+    dual, case = Dual(core, job.formulation.cases.roles), np.zeros(count, np.int64)
     phase = np.zeros((count, core.neurons), np.int8)
     batch = Batch(np.full(count, -1), np.ones(count), case, phase, cold_start(core, dual.roles[case]))
     seconds = min(timeit.repeat(lambda: dual.descend(batch, np.full(count, -np.inf), WARM), number=1))
@@ -38,7 +38,7 @@ def dual_rate(job: Job) -> float:
 def main() -> None:
     model, prop = (load_model(sys.argv[1]), load_property(sys.argv[2])) if sys.argv[1:] else image_sized()
     job = first_job(model, prop)
-    core = job.core
+    core = job.formulation.core
     print(f"core: {core.inputs} inputs, {core.neurons} neurons, {len(core.matrix.values):,} weights")
     square, shaped = product_rate(2048, 2048, 2048), product_rate(core.neurons, core.size, lane_count(np.float32))
     dual = dual_rate(job)

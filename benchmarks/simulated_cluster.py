@@ -22,15 +22,16 @@ from typing import Any
 
 import numpy as np
 
+from distbab.pools.pool import Job, Lost, Reply, Task, WorkerId
 from distbab.pools.ray_cluster import connected
+from distbab.pools.worker import Worker
 from distbab.problem.deadline import Deadline
 from distbab.problem.model import Model
 from distbab.relax.nodes import Nodes
-from distbab.relax.table import root_nodes
+from distbab.search.messages import Slice, Subtree
 from distbab.search.pacing import LARGE_POOLS_TASK as TASK_SIZE
-from distbab.search.tasks import Errand, Job, Lost, Reply, Report, Service, Task, WorkerId
 from distbab.search.tree import NODE, State
-from distbab.search.worker import Worker
+from distbab.search.worker import SearchJob
 
 SLICES = (0.004, 0.1, 0.5, 2.0, 5.0)
 SECONDS = 60.0
@@ -47,18 +48,18 @@ class Measured:
     seconds_per_byte: float
 
 
-def instance(kind: str) -> tuple[Model, Job]:
+def instance(kind: str) -> tuple[Model, SearchJob]:
     model, prop = image_sized() if kind == "neuron" else random_instance([10, *[50] * 6], 3.0, 1.5)
-    return model, first_job(model, prop, "dual" if kind == "neuron" else "refold")
+    return model, first_job(model, prop, kind)
 
 
-def measure(job: Job) -> Measured:
+def measure(job: SearchJob) -> Measured:
     worker = Worker(0)
 
     def run(nodes: Nodes, seconds: float, deepest: bool) -> Reply:
-        return worker.run(job, Task(nodes, seconds, Deadline(), 0.0, np.inf, deepest))
+        return worker.run(job, Task(Slice(nodes, seconds, Deadline(), 0.0, np.inf, deepest)))
 
-    given = run(root_nodes(job), 2.0, False).value.open.take(np.arange(TASK_SIZE))
+    given = run(job.roots(), 2.0, False).value.open.take(np.arange(TASK_SIZE))
     replies = {deepest: [run(given, seconds, deepest) for seconds in SLICES] for deepest in (False, True)}
     growth = {deepest: [reply.value.open.size - TASK_SIZE for reply in its] for deepest, its in replies.items()}
     longest = replies[True][-1]
@@ -81,9 +82,9 @@ def ray_costs() -> tuple[float, float]:
 
 
 class SimulatedPool:
-    def __init__(self, size: int, job: Job, measured: Measured) -> None:
+    def __init__(self, size: int, job: SearchJob, measured: Measured) -> None:
         self.size = self.vacancies = size
-        self._measured, self._core = measured, job.core
+        self._measured, self._core = measured, job.formulation.core
         self._running: list[tuple[float, int, float, Task]] = []
         self._spare = measured.sample.take(
             np.arange(int(max(map(max, measured.growth.values()))) + 4 * TASK_SIZE) % TASK_SIZE
@@ -92,9 +93,8 @@ class SimulatedPool:
         self.work: list[tuple[float, float]] = []
         self.bytes = 0
 
-    def submit(self, job: Job | Service, task: Task | Errand) -> None:
-        assert isinstance(task, Task)
-        self._spend(self._measured.call_seconds, task.nodes)
+    def submit(self, job: Job, task: Task) -> None:
+        self._spend(self._measured.call_seconds, task.payload.nodes)
         self.vacancies, seconds = self.vacancies - 1, max(task.seconds, self._measured.shortest)
         self.work.append((time.perf_counter(), time.perf_counter() + seconds))
         heapq.heappush(self._running, (self.work[-1][1], task.id, seconds, task))
@@ -105,7 +105,9 @@ class SimulatedPool:
         while self._running and self._running[0][0] <= time.perf_counter() and len(replies) < 8:
             _, _, length, task = heapq.heappop(self._running)
             replies.append(
-                Reply(task.id, WorkerId(task.id % self.size, "simulated", 0), length, self._report(task, length))
+                Reply(
+                    task.id, WorkerId(task.id % self.size, "simulated", 0), length, self._explore(task.payload, length)
+                )
             )
             self.vacancies += 1
         return replies
@@ -113,7 +115,7 @@ class SimulatedPool:
     def close(self) -> None:
         pass
 
-    def _report(self, task: Task, seconds: float) -> Report:
+    def _explore(self, task: Slice, seconds: float) -> Subtree:
         given, measured = task.nodes.size, self._measured
         made = 2 * max(int(measured.rate * seconds / 200), 1) * 100
         count = min(
@@ -127,7 +129,7 @@ class SimulatedPool:
         returned = Nodes(*(array[:kept] for array in spare))
         dormant = Nodes(*(array[kept:count] for array in spare.stripped()))
         self._spend(0.0, returned, records.nbytes + sum(array.nbytes for array in dormant))
-        return Report(records, returned, dormant, 0, np.zeros((0, self._core.inputs)), made // 2, made)
+        return Subtree(records, returned, dormant, 0, np.zeros((0, self._core.inputs)), made // 2, made)
 
     def _subtree(self, given: int, made: int) -> np.ndarray:
         records, new = np.zeros(given + made, NODE), np.arange(made)
@@ -149,14 +151,14 @@ class SimulatedPool:
 
 def simulate(kind: str, workers: int, measured: Measured) -> None:
     model, job = instance(kind)
-    search, dispatcher, ledger = started_search(model, job, pool := SimulatedPool(workers, job, measured))
+    search, dispatcher, tree = started_search(model, job, pool := SimulatedPool(workers, job, measured))
     marks: dict[int, tuple[float, int, float]] = {}  # by millions of nodes: the driver's seconds, the nodes, its memory
     start = time.perf_counter()
 
     def on_progress() -> None:
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-        marks.setdefault(ledger.tree.size // 10**6, (time.process_time(), ledger.tree.size, peak))
-        if time.perf_counter() - start > SECONDS or ledger.tree.size > MOST_NODES:
+        marks.setdefault(tree.size // 10**6, (time.process_time(), tree.size, peak))
+        if time.perf_counter() - start > SECONDS or tree.size > MOST_NODES:
             raise StopIteration
 
     try:
@@ -167,8 +169,7 @@ def simulate(kind: str, workers: int, measured: Measured) -> None:
         busy = np.diff(np.clip(pool.work, since, end)).sum() / (workers * (end - since))
         print(f"{workers} workers, {name}: {busy:.0%} efficiency")
     print(
-        f"  {ledger.tree.size:,} nodes in {end - start:.0f} s, "
-        f"{pool.bytes / (end - start) / 1e6:.0f} MB/s through the driver"
+        f"  {tree.size:,} nodes in {end - start:.0f} s, {pool.bytes / (end - start) / 1e6:.0f} MB/s through the driver"
     )
     for first, last in (1, 4), (4, 7), (7, 10):
         if first in marks and last in marks:

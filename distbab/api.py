@@ -13,11 +13,11 @@ from numpy.typing import ArrayLike
 from distbab.bounds.ranges import Ranges, certified_ranges
 from distbab.formats.sources import NetworkSource, PropertySource, load_model, load_property
 from distbab.formats.vnnlib.writer import vnnlib_text
+from distbab.pools.dispatch import Dispatcher
 from distbab.problem.deadline import Deadline
 from distbab.problem.errors import InputError
 from distbab.problem.result import Bracket, Result
 from distbab.problem.settings import Settings
-from distbab.relax.crew import Crew
 from distbab.session import robustness as inquiries
 from distbab.session.checking import Check, check_file
 from distbab.session.data_outputs import logged, start_logging
@@ -108,7 +108,9 @@ def ranges(network: NetworkSource, prop: PropertySource, *, splits: int = 8, out
             f"the network ends in {model.squashed_by}" if model.squashed_by else "splits must be at least 0"
         )
     posed = Question(network, prop, settings, objective="0").pose(model)
-    return certified_ranges(model.network, posed, splits, Crew(settings.local_workers, Deadline()))
+    with Session(settings) as session:
+        workers = Dispatcher(lambda: session.pool.open(Deadline()), Deadline())
+        return certified_ranges(model.network, posed, splits, workers)
 
 
 def check(

@@ -8,20 +8,21 @@ import pytest
 from onnx import helper, numpy_helper
 
 from distbab.bounds.cases import Cases
-from distbab.bounds.neuron_bounds import Folding
+from distbab.bounds.fold import fold
+from distbab.bounds.neuron_bounds import NeuronBounds
 from distbab.bounds.tightening import Tightening
 from distbab.branching.worst_case import WorstCase
 from distbab.formats.sources import load_model
 from distbab.formats.vnnlib.reader import parse_property
-from distbab.plan.statistics import Ledger
-from distbab.plan.whole_run import InlinePool
 from distbab.pools.dispatch import Dispatcher
+from distbab.pools.inline import InlinePool
 from distbab.problem.deadline import Deadline
 from distbab.problem.property import Property
-from distbab.relax.crew import Crew
 from distbab.relax.mosek_licence import why_no_mosek
-from distbab.search.tasks import Job
+from distbab.relax.relaxation import Formulation
+from distbab.relax.table import RELAXATIONS
 from distbab.search.tree import State
+from distbab.search.worker import SearchJob
 
 
 def linear_text(weights, name):
@@ -46,23 +47,31 @@ def at_most(lower, upper, row, limit, polytope=None):
     return inputs.outputs_satisfy([row], [limit])
 
 
-def folded(layers, prop):
-    folding = Folding(load_model(layers).network, prop.regions[0], Crew(1, Deadline()))
-    folding.sweep()
-    return folding
+def inline_workers():
+    return Dispatcher(InlinePool, Deadline())
 
 
-def tighten(folding, splits, polytope=()):
-    workers = Dispatcher(InlinePool(), Ledger(None, 0.0), Deadline())
-    folding.sweep(partial(Tightening(splits, np.array(polytope, np.int64)).on, workers))
+def first_bounds(layers, prop):
+    neuron_bounds = NeuronBounds(load_model(layers).network, prop.regions[0], inline_workers())
+    neuron_bounds.propagate()
+    return neuron_bounds
+
+
+def tighten(neuron_bounds, splits, polytope=()):
+    workers = inline_workers()
+    neuron_bounds.propagate(partial(Tightening(splits, np.array(polytope, np.int64)).on, workers))
 
 
 def job_for(layers, prop, relaxation, rule=None, **changes):
-    folding = folded(layers, prop)
-    cases = Cases.of(list(folding.region.cases), folding.region.on_outputs)
-    core = folding.core(cases.rows)
-    rule = (rule or WorstCase()).prepared(load_model(layers).network, core, folding.middle)
-    return Job(core, cases, relaxation, rule, **changes)
+    neuron_bounds = first_bounds(layers, prop)
+    cases = Cases.of(list(neuron_bounds.region.cases), neuron_bounds.region.on_outputs)
+    core = fold(neuron_bounds, cases.rows)
+    rule = (rule or WorstCase()).prepared(load_model(layers).network, core, neuron_bounds.middle)
+    return SearchJob(Formulation(core, cases, **changes), RELAXATIONS[relaxation].load(), rule)
+
+
+def relaxation_of(name, job):
+    return RELAXATIONS[name].load()(job.formulation)
 
 
 def core_values(core, t):

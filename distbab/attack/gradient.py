@@ -36,7 +36,7 @@ class Scored(NamedTuple):
         return Scored(*(array[order] for array in self))
 
 
-class Gait(NamedTuple):
+class StepSchedule(NamedTuple):
     steps: int
     first_step: float = 1.5  # in units of t; the steps shrink geometrically
     last_step: float = 0.1
@@ -44,14 +44,14 @@ class Gait(NamedTuple):
     leak: float = 1e-3  # the slope of an inactive neuron, so that flat regions have a gradient
 
     @staticmethod
-    def at_random(random: np.random.Generator) -> Gait:
-        """No one gait suits all networks."""
+    def at_random(random: np.random.Generator) -> StepSchedule:
+        """No one schedule suits all networks."""
         steps, last_step, leak = (
             random.choice([20, 20, 60]),
             random.choice([0.02, 0.1]),
             random.choice([1e-3, 1e-3, 0.1]),
         )
-        return Gait(int(steps), last_step=float(last_step), leak=float(leak))
+        return StepSchedule(int(steps), last_step=float(last_step), leak=float(leak))
 
 
 class State(NamedTuple):
@@ -79,24 +79,24 @@ class Attack:
             *(work_array(count, np.float32) for count in (self._inputs, self._inputs, roles.shape[1], 2)),
         )
 
-    def climb(self, points: np.ndarray, case: np.ndarray, gait: Gait) -> Scored:
+    def climb(self, points: np.ndarray, case: np.ndarray, schedule: StepSchedule) -> Scored:
         """The best point on each start's path. With no steps, it scores the starts."""
         found = Scored(np.array(points.clip(-1, 1), np.float32), case, np.empty(len(case)))
-        decay = (gait.last_step / gait.first_step) ** (1 / max(gait.steps - 1, 1))
-        _climb(self._graph, self._roles, self._row_weights, found, gait, decay, self._state)
+        decay = (schedule.last_step / schedule.first_step) ** (1 / max(schedule.steps - 1, 1))
+        _climb(self._graph, self._roles, self._row_weights, found, schedule, decay, self._state)
         return found
 
-    def from_random_starts(self, random: np.random.Generator, gait: Gait) -> Scored:
+    def from_random_starts(self, random: np.random.Generator, schedule: StepSchedule) -> Scored:
         """Climb from random points, many of them on the faces of the box."""
         # With few inputs, sampling finds small peaks that no gradient leads to.
-        samples = STARTS * (gait.steps if self._inputs <= FEW_INPUTS else 1)
+        samples = STARTS * (schedule.steps if self._inputs <= FEW_INPUTS else 1)
         points = random.random((samples, self._inputs), np.float32) * 2 - 1
         points *= np.resize([1, 1, 1.3, 3, 0.2], samples)[:, None]
         points[0] = 0
         points, case = points.clip(-1, 1), random.permutation(samples) % len(self._roles)
         if samples > STARTS:
-            points, case, _ = self.climb(points, case, Gait(0)).best(STARTS)
-        return self.climb(points, case, gait)
+            points, case, _ = self.climb(points, case, StepSchedule(0)).best(STARTS)
+        return self.climb(points, case, schedule)
 
 
 @compiled
@@ -125,14 +125,14 @@ def _score(graph: Graph, weights: np.ndarray, state: State) -> None:
 
 
 @compiled
-def _step(graph: Graph, state: State, gait: Gait, length: float) -> None:
+def _step(graph: Graph, state: State, schedule: StepSchedule, length: float) -> None:
     values, gradient, layers = state.values, state.gradient, len(graph.starts) - 1
     for j in range(graph.starts[-1]):
         store(gradient, j, 0.0)
     multiply_transposed(graph.panels, layers, gradient, gradient, state.used)
     for layer in range(layers - 1, -1, -1):
         for j in range(graph.starts[layer], graph.starts[layer + 1]):
-            slope = where(load(values, j) > graph.floor[j], splat(values, 1.0), gait.leak)
+            slope = where(load(values, j) > graph.floor[j], splat(values, 1.0), schedule.leak)
             store(gradient, j, load(gradient, j) * slope)
         multiply_transposed(graph.panels, layer, gradient, gradient, state.used)
     norm = splat(values, 1e-30)
@@ -140,7 +140,7 @@ def _step(graph: Graph, state: State, gait: Gait, length: float) -> None:
         norm += abs(load(gradient, i))
     per_norm = 1.0 / norm
     for i in range(graph.starts[0]):
-        velocity = load(state.velocity, i) * gait.momentum + load(gradient, i) * per_norm
+        velocity = load(state.velocity, i) * schedule.momentum + load(gradient, i) * per_norm
         store(state.velocity, i, velocity)
         moved = load(values, i) + where(velocity > 0.0, splat(values, length), -length)
         store(values, i, smaller(larger(moved, -1.0), 1.0))
@@ -148,7 +148,13 @@ def _step(graph: Graph, state: State, gait: Gait, length: float) -> None:
 
 @kernel
 def _climb(
-    graph: Graph, roles: np.ndarray, weights: np.ndarray, found: Scored, gait: Gait, decay: float, state: State
+    graph: Graph,
+    roles: np.ndarray,
+    weights: np.ndarray,
+    found: Scored,
+    schedule: StepSchedule,
+    decay: float,
+    state: State,
 ) -> None:
     inputs = graph.starts[0]
     for first in range(0, len(found.case), LANES):
@@ -161,10 +167,10 @@ def _climb(
             for lane in range(count):
                 state.roles[k, lane] = roles[found.case[first + lane], k]
         store(state.scalars, BEST, -np.inf)
-        length = gait.first_step
-        for step in range(gait.steps + 1):
+        length = schedule.first_step
+        for step in range(schedule.steps + 1):
             if step:
-                _step(graph, state, gait, length)
+                _step(graph, state, schedule, length)
                 length *= decay
             _score(graph, weights, state)
             improved = load(state.scalars, SCORE) > load(state.scalars, BEST)
@@ -173,6 +179,6 @@ def _climb(
                 store(state.best, i, where(improved, load(state.values, i), load(state.best, i)))
         for lane in range(count):
             found.score[first + lane] = state.scalars[BEST, lane]
-        for i in range(inputs if gait.steps else 0):
+        for i in range(inputs if schedule.steps else 0):
             for lane in range(count):
                 found.points[first + lane, i] = state.best[i, lane]

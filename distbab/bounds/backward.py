@@ -10,6 +10,7 @@ goes from the last layer to the first, and chooses each `lam_j` once `c_j` is kn
 
 from __future__ import annotations
 
+import threading
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,8 @@ TOTAL, STEEPNESS, THRESHOLD, BOUND = range(4)
 # (steepness, threshold): the side with the smaller area; parallel to the chord; two biased choices.
 SLOPE_VARIANTS = ((1e9, 0.5), (1.0, 0.5), (1e9, 0.8), (1e9, 0.2))
 
+_per_thread = threading.local()
+
 
 class Work(NamedTuple):
     values: np.ndarray  # c, which each row replaces by its lam
@@ -38,6 +41,13 @@ class Work(NamedTuple):
         return Work(
             work_array(rows, np.float64), np.zeros(rows, bool), work_array(rows, np.float64), work_array(4, np.float64)
         )
+
+    @staticmethod
+    def of_this_thread(height: int) -> Work:
+        """Kept from one job to the next, as fresh pages cost more than a pass."""
+        if getattr(_per_thread, "height", None) != height:
+            _per_thread.work, _per_thread.height = Work.for_height(height), height
+        return _per_thread.work
 
 
 @inlined

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from distbab.bounds.dual import NEURON, ROOT, WARM, Dual, cold_start, split_batch, worst_case_terms
 from distbab.bounds.dual_kernels import Batch, Certified
 from distbab.problem.deadline import Deadline
-from distbab.relax.dual import NEURON, ROOT, WARM, Dual, cold_start, split_batch, worst_case_terms
 
 
 class Trees(NamedTuple):

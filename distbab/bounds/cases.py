@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from distbab.bounds.core import Core
-from distbab.bounds.neuron_bounds import Folding
+from distbab.bounds.neuron_bounds import NeuronBounds
 
 UNUSED, SIDE, GOAL = 0, 1, 2
 MAX_CASES_AT_ONCE = 62  # a node holds its cases as the bits of an int64
@@ -38,23 +38,23 @@ class Cases:
             roles[index, np.searchsorted(rows, case)] = np.where(goals, GOAL, SIDE)
         return Cases(rows, roles)
 
-    def without_idle_rows(self, folding: Folding) -> Cases:
+    def without_idle_rows(self, bounds: NeuronBounds) -> Cases:
         """A row that is met everywhere refutes nothing, and one such as `Y_0 <= 3.4e38` swamps the others."""
-        needed = np.where(folding.lower[folding.size + self.rows] > 0, UNUSED, self.roles).astype(np.int8)
+        needed = np.where(bounds.lower[bounds.size + self.rows] > 0, UNUSED, self.roles).astype(np.int8)
         keeps_a_goal = (needed == GOAL).any(1, keepdims=True)
         return Cases(self.rows, np.where(keeps_a_goal | (self.roles == SIDE), needed, self.roles), self.sign_proofs)
 
-    def with_sign_proofs(self, folding: Folding, core: Core) -> Cases:
+    def with_sign_proofs(self, bounds: NeuronBounds, core: Core) -> Cases:
         """Margins for rounding hide a bound of exactly 0, as for `relu(z) > 0`. Signs do not."""
         proofs = []
-        for column in np.flatnonzero(folding.region.strict[self.rows]):
-            row = folding.size + self.rows[column]
-            entries = folding.matrix.take(np.array([row]))
-            if folding.bias[row] > 0 or folding.error[row] or (folding.floor[entries.columns] != 0).any():
+        for column in np.flatnonzero(bounds.region.strict[self.rows]):
+            row = bounds.size + self.rows[column]
+            entries = bounds.matrix.take(np.array([row]))
+            if bounds.bias[row] > 0 or bounds.error[row] or (bounds.floor[entries.columns] != 0).any():
                 continue
-            raising = entries.columns[(entries.values > 0) & (folding.upper[entries.columns] > 0)]
-            if folding.unstable[raising].all():
-                neurons = np.flatnonzero(np.isin(core.origin[core.inputs :], folding.origin[raising]))
+            raising = entries.columns[(entries.values > 0) & (bounds.upper[entries.columns] > 0)]
+            if bounds.unstable[raising].all():
+                neurons = np.flatnonzero(np.isin(core.origin[core.inputs :], bounds.origin[raising]))
                 proofs += [(int(case), neurons) for case in np.flatnonzero(self.roles[:, column])]
         return Cases(self.rows, self.roles, tuple(proofs))
 

@@ -1,33 +1,32 @@
-"""Bounds on every neuron over one region, and the fold that removes the stable ones."""
+"""Bounds on every neuron over one region."""
 
 from __future__ import annotations
 
 import itertools
 from collections.abc import Callable
-from functools import partial
+from dataclasses import dataclass
 
 import numpy as np
 
 from distbab.bounds import backward
-from distbab.bounds.core import HUGE, TINY, Core, Graph, rounding_factor, within_range
+from distbab.bounds.core import HUGE, TINY, Graph, rounding_factor, within_range
 from distbab.bounds.panels import PanelBuilder, by_locality
 from distbab.bounds.wedges import Wedges
 from distbab.native.kernel import kernel
-from distbab.native.lanes import lane_count
+from distbab.pools.dispatch import Dispatcher
+from distbab.pools.pool import WorkerId
 from distbab.problem.errors import InputError
 from distbab.problem.evidence import Evidence, record
 from distbab.problem.network import Network
 from distbab.problem.property import Region
 from distbab.problem.sparse import Sparse
-from distbab.relax.crew import Crew
 
-MAX_CORE_WEIGHTS = 2**26
-_WEIGHTS_PER_JOB = 2**21  # enough work to be worth a thread
+_WEIGHTS_PER_TASK = 2**22
 _NO_SENSITIVITY = np.zeros((0, 0))
 _tighten_neurons = kernel(backward.tighten_neurons)
 
 # Narrows the bounds of some neurons of one layer.
-Refinement = Callable[["Folding", int, np.ndarray], None]
+Refinement = Callable[["NeuronBounds", int, np.ndarray], None]
 
 
 def unit_box(region: Region) -> tuple[np.ndarray, np.ndarray]:
@@ -39,11 +38,11 @@ def unit_box(region: Region) -> tuple[np.ndarray, np.ndarray]:
     return middle, np.where(is_free, region.upper / 2 - region.lower / 2 + steps, 0)
 
 
-class Folding:
+class NeuronBounds:
     """The whole network in a core's form: fixed inputs are dropped, and the rest scaled to [-1, 1]."""
 
-    def __init__(self, network: Network, region: Region, crew: Crew, evidence: Evidence = None) -> None:
-        self.region, self.crew, self.evidence = region, crew, evidence
+    def __init__(self, network: Network, region: Region, workers: Dispatcher, evidence: Evidence = None) -> None:
+        self.region, self.workers, self.evidence = region, workers, evidence
         self.middle, self.radius = unit_box(region)
         self.free = np.flatnonzero(self.radius)
         dropped = network.input_size - len(self.free)
@@ -67,12 +66,11 @@ class Folding:
         self.lower = -self.upper
         self.slack = np.zeros(self.matrix.height)
         self.wedges: dict[int, Wedges] = {}  # by layer
-        self._work: dict[int, backward.Work] = {}
         self._panels = PanelBuilder(Sparse.empty(0), 0, np.float64)
 
     @property
     def row_bounds(self) -> np.ndarray:
-        """An upper bound on each of the region's rows, as of the last sweep."""
+        """An upper bound on each of the region's rows, as of the last `propagate`."""
         return self.upper[self.size :]
 
     @property
@@ -80,12 +78,12 @@ class Folding:
         return np.asarray((self.lower < self.floor) & (self.floor < self.upper))
 
     @property
-    def bounds_are_exact(self) -> bool:
+    def are_exact(self) -> bool:
         """Whether the region is a box and the unstable neurons all lie in one layer."""
         layers = np.searchsorted(self.starts, np.flatnonzero(self.unstable), side="right")
         return len(np.unique(layers)) <= 1 and bool(self.region.on_outputs.all())
 
-    def sweep(
+    def propagate(
         self,
         refine: Refinement | None = None,
         after_layer: Callable[[], None] | None = None,
@@ -97,7 +95,7 @@ class Folding:
             self._bound_by_intervals(first, end, self.lower, self.upper)
             if layer:
                 neurons = by_locality(self.matrix, first + np.flatnonzero(self.unstable[first:end]))
-                self.crew.map(partial(self._tighten, layer), self._jobs(neurons, first))
+                self._bound_by_backward_passes(layer, neurons)
             if self.evidence is not None:
                 self.evidence.append(
                     record("bounds", layer=layer, lower=self.lower[first:end], upper=self.upper[first:end])
@@ -109,10 +107,11 @@ class Folding:
             if after_layer:
                 after_layer()
         self._bound_by_intervals(self.size, self.matrix.height, self.lower, self.upper)
-        backward.bound_rows(self._graph, self.size, self.lower, self.upper, self._work_of(0), self.row_bounds)
+        work = backward.Work.of_this_thread(self.matrix.height)
+        backward.bound_rows(self.graph, self.size, self.lower, self.upper, work, self.row_bounds)
 
     def adopt(self, lower: np.ndarray, upper: np.ndarray) -> None:
-        """Take over the bounds of an earlier sweep, exactly as they are."""
+        """Take over the bounds of an earlier `propagate`, exactly as they are."""
         self.lower[:], self.upper[:] = lower, upper
         self._panels = PanelBuilder(self.matrix, len(self.starts) - 1, np.float64)
         for first, end in itertools.pairwise([*self.starts.tolist(), self.matrix.height]):
@@ -129,36 +128,6 @@ class Folding:
     def _pack_layer(self, first: int, end: int) -> None:
         live = self.upper > self.floor
         self._panels.add_layer(first + np.flatnonzero(live[first:end]), live)
-
-    def core(self, constraints: np.ndarray, objectives: np.ndarray | None = None, depth: int | None = None) -> Core:
-        """The unstable neurons of the first `depth` layers, and then the given rows.
-
-        `constraints` are rows of the region. `objectives` are neurons of the layer `depth`.
-        """
-        depth = len(self.starts) - 1 if depth is None else depth
-        inputs = len(self.free)
-        kept = np.concatenate([np.arange(inputs), np.flatnonzero(self.unstable[: self.starts[depth]])])
-        for first, end in itertools.pairwise(np.searchsorted(kept, self.starts[: depth + 1])):
-            kept[first:end] = by_locality(self.matrix, kept[first:end])
-        place = np.full(self.size, -1, np.int32)
-        place[kept] = np.arange(len(kept))
-        rows = np.concatenate([kept[inputs:], self.size + constraints, *([] if objectives is None else [objectives])])
-        counted = [0]
-        parts = self.crew.map(partial(self._substitute, depth, place, counted), self._jobs(rows, self.starts[depth]))
-        matrices, biases, errors = zip((Sparse.empty(inputs), np.zeros(inputs), np.zeros(inputs)), *parts, strict=True)
-        matrix, bias, error = Sparse.stack(matrices), np.concatenate(biases), np.concatenate(errors)
-
-        reach = np.maximum(np.abs(self.lower), np.abs(self.upper))[np.concatenate([kept[:inputs], rows])]
-        size = matrix._replace(values=np.abs(matrix.values)).times(self.upper[kept]) + np.abs(bias)
-        slack = error + rounding_factor(matrix.height) * (size + reach + error)
-        starts = np.unique(np.searchsorted(np.sort(kept), self.starts[: depth + 1]))
-        wedges = Wedges.join([part for layer, part in self.wedges.items() if layer < depth])
-        assert (place[wedges.neuron] >= 0).all()
-        return Core(
-            starts, matrix, bias, slack, self.lower[kept], self.upper[kept], self.origin[kept],
-            len(constraints), self.middle[self.free], self.radius[self.free],
-            wedges._replace(neuron=place[wedges.neuron]),
-        )  # fmt: skip
 
     def unfolded_graph(self, rows: np.ndarray) -> Graph:
         """The network as it is, in float32, with the region's `rows` as its constraint rows."""
@@ -178,7 +147,7 @@ class Folding:
         return np.asarray(x.clip(self.region.lower, self.region.upper))
 
     @property
-    def _graph(self) -> Graph:
+    def graph(self) -> Graph:
         return Graph(self.starts, self.matrix, self.bias, self.slack, self.floor, self._panels.panels)
 
     def _on_unit_box(self, matrix: Sparse, bias: np.ndarray) -> tuple[Sparse, np.ndarray, np.ndarray]:
@@ -198,43 +167,38 @@ class Folding:
         return (scaled if free == inputs else scaled.keep(columns >= 0), bias + matrix.row_sums(shifts), error)
 
     def _bound_by_intervals(self, first: int, end: int, lower: np.ndarray, upper: np.ndarray) -> None:
-        self.crew.deadline.check()
-        backward.interval_bounds(self._graph, first, end, self.error, self._factor, lower, upper)
+        self.workers.deadline.check()
+        backward.interval_bounds(self.graph, first, end, self.error, self._factor, lower, upper)
         if not (self.slack[first:end] < HUGE * self._factor).all():
             raise InputError(f"the network's values over the input region may exceed {HUGE:.0e}")
 
-    def _jobs(self, rows: np.ndarray, below: int) -> list[np.ndarray]:
-        lanes = lane_count(np.float64)
-        size = lanes * max(1, _WEIGHTS_PER_JOB // int(self.matrix.starts[below] + 8 * below + 1))
+    def parts(self, rows: np.ndarray, depth: int) -> list[np.ndarray]:
+        """`rows` in portions that are each worth a task, for passes back through `depth` layers."""
+        below = self.starts[depth]
+        size = backward.LANES * max(1, _WEIGHTS_PER_TASK // int(self.matrix.starts[below] + 8 * below + 1))
         return [rows[first : first + size] for first in range(0, len(rows), size)]
 
-    def _work_of(self, member: int) -> backward.Work:
-        if member not in self._work:
-            self._work[member] = backward.Work.for_height(self.matrix.height)
-        return self._work[member]
-
-    def _tighten(self, layer: int, member: int, neurons: np.ndarray) -> None:
-        work = self._work_of(member)
-        _tighten_neurons(self._graph, layer, neurons, self.lower, self.upper, work, _NO_SENSITIVITY)
-
-    def _substitute(
-        self, depth: int, place: np.ndarray, counted: list[int], member: int, rows: np.ndarray
-    ) -> tuple[Sparse, np.ndarray, np.ndarray]:
-        lanes, width = lane_count(np.float64), int(place.max(initial=0)) + 2
-        columns, values = np.empty((lanes, width), np.int32), np.empty((lanes, width))
-        bias, error, parts = np.empty(len(rows)), np.empty(len(rows)), []
-        for first in range(0, len(rows), lanes):
-            batch = rows[first : first + lanes]
-            counts = np.empty(len(batch), np.int64)
-            out = backward.Substituted(counts, columns, values, bias[first:], error[first:])
-            backward.substitute_stable(self._graph, depth, batch, place, self.upper, self._work_of(member), out)
-            filled = (np.concatenate([a[i, :n] for i, n in enumerate(counts)]) for a in (columns, values))
-            parts.append(Sparse.from_counts(counts, *filled))
-            counted[0] += int(counts.sum())
-            if counted[0] > MAX_CORE_WEIGHTS:
-                raise CoreTooLarge(f"the unstable core has more than the limit of {MAX_CORE_WEIGHTS:,} weights")
-        return Sparse.stack(parts), bias, error
+    def _bound_by_backward_passes(self, layer: int, neurons: np.ndarray) -> None:
+        job, parts = BackwardPasses(self.graph, layer, self.lower.copy(), self.upper.copy()), self.parts(neurons, layer)
+        for part, found in zip(parts, self.workers.share(job, parts), strict=True):
+            self.lower[part], self.upper[part] = found
 
 
-class CoreTooLarge(Exception):
-    pass
+@dataclass(frozen=True, eq=False)
+class BackwardPasses:
+    """A `Job`. A payload is some neurons of the layer, and its value is their bounds."""
+
+    graph: Graph
+    layer: int
+    lower: np.ndarray
+    upper: np.ndarray
+
+    def start(self, worker: WorkerId) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]:
+        lower, upper = self.lower.copy(), self.upper.copy()
+
+        def bound(neurons: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            work = backward.Work.of_this_thread(self.graph.matrix.height)
+            _tighten_neurons(self.graph, self.layer, neurons, lower, upper, work, _NO_SENSITIVITY)
+            return lower[neurons], upper[neurons]
+
+        return bound

@@ -12,15 +12,16 @@ import numpy as np
 from distbab.bounds.bound_search import search_bounds
 from distbab.bounds.cases import SIDE
 from distbab.bounds.core import Core, rounding_factor
-from distbab.bounds.neuron_bounds import Folding
+from distbab.bounds.dual import Dual
+from distbab.bounds.fold import fold
+from distbab.bounds.neuron_bounds import NeuronBounds
 from distbab.bounds.wedges import Wedges
 from distbab.pools.dispatch import Dispatcher
+from distbab.pools.pool import WorkerId
 from distbab.problem.deadline import Deadline
 from distbab.problem.evidence import Record, record
-from distbab.relax.dual import Dual
-from distbab.search.tasks import WorkerId
 
-NEURONS_PER_ERRAND = 32  # or half as many with splits: two children each then fill the lanes
+NEURONS_PER_TASK = 32  # or half as many with splits: two children each then fill the lanes
 MAX_WEDGE_WEIGHTS = 2**24
 WEDGE_MARGIN = 1e-8  # far more than rounding needs, so that a checker's own wedges are never higher
 
@@ -47,32 +48,33 @@ class Tightening:
     polytope: np.ndarray  # rows of the region, over inputs alone, that hold in every open case
     wedges: bool = True
     narrows: bool = True  # or else it makes only the wedges
+    cutoff: float = 0.0  # a bound below this is not worth more work: at 0 its neuron is stable
 
-    def on(self, workers: Dispatcher, folding: Folding, layer: int, neurons: np.ndarray) -> None:
-        core = folding.core(self.polytope, neurons, layer)
+    def on(self, workers: Dispatcher, bounds: NeuronBounds, layer: int, neurons: np.ndarray) -> None:
+        core = fold(bounds, self.polytope, neurons, layer)
         # A wedge has no more weights than its neuron has inputs that reach it, which the core's own row suggests.
         weights = len(core.wedges.rows.values) + int(core.matrix.counts[core.size + core.constraints :].sum())
         has_room = self.wedges and weights < MAX_WEDGE_WEIGHTS
-        service = BoundSearch(self, core, has_room, folding.evidence is not None, folding.crew.deadline)
+        job = BoundSearch(self, core, has_room, bounds.evidence is not None, workers.deadline)
         rows = core.size + core.constraints + np.arange(len(neurons))
-        everyone = Neurons(rows, folding.origin[neurons], folding.lower[neurons], folding.upper[neurons])
-        size = NEURONS_PER_ERRAND // (2 if self.splits and core.neurons else 1)
+        everyone = Neurons(rows, bounds.origin[neurons], bounds.lower[neurons], bounds.upper[neurons])
+        size = NEURONS_PER_TASK // (2 if self.splits and core.neurons else 1)
         parts = [slice(first, first + size) for first in range(0, len(neurons), size)]
-        found = dict(workers.run_errands(service, [Neurons(*(array[part] for array in everyone)) for part in parts]))
+        found = workers.map(job, [Neurons(*(array[part] for array in everyone)) for part in parts])
         wedges = []
-        for position, part in enumerate(parts):
-            folding.lower[neurons[part]], folding.upper[neurons[part]], its_wedges, evidence = found[position]
+        for part, tightened in zip(parts, list(found), strict=True):
+            bounds.lower[neurons[part]], bounds.upper[neurons[part]], its_wedges, evidence = tightened
             wedges.append(its_wedges._replace(neuron=neurons[part][its_wedges.neuron]))
-            if folding.evidence is not None:
-                folding.evidence += evidence
-        folding.wedges[layer] = Wedges.join(wedges)
+            if bounds.evidence is not None:
+                bounds.evidence += evidence
+        bounds.wedges[layer] = Wedges.join(wedges)
 
 
 @dataclass(frozen=True, eq=False)
 class BoundSearch:
-    """A `Service`. An errand is some `Neurons`."""
+    """A `Job`. A payload is some `Neurons`."""
 
-    plan: Tightening
+    tightening: Tightening
     core: Core
     makes_wedges: bool
     prove: bool
@@ -84,9 +86,10 @@ class BoundSearch:
     def _tighten(self, dual: Dual, neurons: Neurons) -> Tightened:
         core, count = self.core, len(neurons.rows)
         sign, known = np.repeat([1.0, -1.0], count), np.append(neurons.upper, -neurons.lower)
-        trees, roots = search_bounds(dual, np.tile(neurons.rows, 2), sign, self.plan.splits, self.prove, self.deadline)
+        rows, splits, cutoff = np.tile(neurons.rows, 2), self.tightening.splits, self.tightening.cutoff
+        trees, roots = search_bounds(dual, rows, sign, splits, self.prove, self.deadline, cutoff)
         # The two bounds cross only on an empty set, and must stay in order.
-        top, bottom = (np.fmin(known, trees.bound) if self.plan.narrows else known).reshape(2, -1)
+        top, bottom = (np.fmin(known, trees.bound) if self.tightening.narrows else known).reshape(2, -1)
         upper = np.maximum(top, neurons.lower)
         lower = np.minimum(-bottom, upper)
         wedges, margin = Wedges.none(), WEDGE_MARGIN + rounding_factor(core.size)
@@ -97,7 +100,7 @@ class BoundSearch:
             return Tightened(lower, upper, wedges, [])
 
         evidence, claimed = [], np.append(upper, -lower)
-        context = {"neurons": core.origin[core.inputs :], "rows": self.plan.polytope}
+        context = {"neurons": core.origin[core.inputs :], "rows": self.tightening.polytope}
         if (by_tree := claimed < np.fmin(known, roots.bound)).any():
             parts = trees._replace(bound=claimed)._asdict() | {"neuron": np.tile(neurons.origin, 2), "sign": sign}
             if not len(core.wedges.neuron):

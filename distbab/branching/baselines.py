@@ -9,13 +9,13 @@ from typing import Self
 import numpy as np
 
 from distbab.bounds.core import Core
-from distbab.branching.rule import Cuts, Rule, View, best_by_look_ahead, best_neurons
+from distbab.branching.rule import Rule, Splits, View, best_by_look_ahead, best_neurons
 from distbab.problem.network import Network
 
 
 @dataclass(frozen=True)
 class Random(Rule):
-    def choose(self, view: View) -> Cuts:
+    def choose(self, view: View) -> Splits:
         return best_neurons(view, 1 - view.random.random(view.nodes.phase.shape))
 
 
@@ -35,7 +35,7 @@ class BaBSR(Rule):
         triangle = np.maximum(c, 0) * intercept
         return np.abs(np.maximum(c * self.bias * (1 - slope), -c * self.bias * slope) - triangle), triangle
 
-    def choose(self, view: View) -> Cuts:
+    def choose(self, view: View) -> Splits:
         return best_neurons(view, self.scores(view)[0])
 
 
@@ -48,7 +48,7 @@ class Fsb(BaBSR):
 
     k: int | None = None
 
-    def choose(self, view: View) -> Cuts:
+    def choose(self, view: View) -> Splits:
         neurons = np.arange(view.core.inputs, view.core.size)
         groups = (
             [True] if self.k else [(first <= neurons) & (neurons < end) for first, end in pairwise(view.core.starts)]
@@ -56,4 +56,4 @@ class Fsb(BaBSR):
         best = [
             best_neurons(view, score * group, self.k or 1) for score in self.scores(view) for group in groups or [True]
         ]
-        return best_by_look_ahead(view, np.hstack([cuts.variable for cuts in best]), np.maximum)
+        return best_by_look_ahead(view, np.hstack([splits.variable for splits in best]), np.maximum)

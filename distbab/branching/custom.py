@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from distbab.branching.rule import Cuts, Rule, View, best_neurons
+from distbab.branching.rule import Rule, Splits, View, best_neurons
 from distbab.problem.errors import InputError
 
 
@@ -25,7 +25,7 @@ class Neurons:
 class ScoreRule(Rule):
     score: Callable[[Neurons], np.ndarray]
 
-    def choose(self, view: View) -> Cuts:
+    def choose(self, view: View) -> Splits:
         core, shape = view.core, view.nodes.phase.shape
         layer = np.searchsorted(core.starts, np.arange(core.inputs, core.size), side="right") - 1
         arrays = (np.broadcast_to(array, shape) for array in (view.coefficient, *view.neuron_bounds, layer))

@@ -9,26 +9,26 @@ import numpy as np
 
 from distbab import theory
 from distbab.bounds.core import Core
-from distbab.branching.rule import Cuts, Rule, View, best_neurons
+from distbab.branching.rule import Rule, Splits, View, best_neurons
 from distbab.problem.network import Network
 from distbab.relax.nodes import NO_SPLIT
 
 
 @dataclass(frozen=True)
 class Simplified(Rule):
-    """The least `relu(c) u l / (u - l)`. With `cuts` = n, the 2^n-part split on the n least."""
+    """The least `relu(c) u l / (u - l)`. With `most_splits` = n, the 2^n-part split on the n least."""
 
-    cuts: int = 1
+    most_splits: int = 1
 
-    def choose(self, view: View) -> Cuts:
-        return best_neurons(view, -theory.lp_scores(view.coefficient, *view.neuron_bounds), self.cuts)
+    def choose(self, view: View) -> Splits:
+        return best_neurons(view, -theory.lp_scores(view.coefficient, *view.neuron_bounds), self.most_splits)
 
 
 @dataclass(frozen=True)
 class Exact(Rule):
     """The theorem's own score. It is 0 wherever the bounds are tight, so the simplified one breaks ties."""
 
-    def choose(self, view: View) -> Cuts:
+    def choose(self, view: View) -> Splits:
         core, c = view.core, view.coefficient
         widths = np.concatenate([np.full(core.inputs, 2.0), core.upper[core.inputs :]])
         reach = core.matrix._replace(values=np.abs(core.matrix.values)).times(widths)[core.inputs : core.size]
@@ -55,7 +55,7 @@ class Surrogate(Rule):
                 c[first + np.argsort(-nominal[first:end], kind="stable")[:2]] = -1, 1
         return replace(self, c=c[core.origin[core.inputs :]])
 
-    def choose(self, view: View) -> Cuts:
+    def choose(self, view: View) -> Splits:
         assert self.c is not None
         scores = np.broadcast_to(-theory.lp_scores(self.c, *view.neuron_bounds), view.nodes.phase.shape)
         own, fallback = best_neurons(view, scores), Simplified().choose(view)

@@ -1,4 +1,4 @@
-"""The paper's SDP rules: cut one range into equal parts."""
+"""The paper's SDP rules: split one range into equal parts."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from distbab import theory
-from distbab.branching.rule import Cuts, Rule, View, cut_best
+from distbab.branching.rule import Rule, Splits, View, split_best
 
 # Halving leaves max(|l|, |u|) as it is in one child, so the bare rule can pick one range for ever.
 # A range is therefore passed over while another, relative to the root, is this many times wider.
@@ -19,21 +19,23 @@ NARROWEST = 1e-7  # relative to the root
 class Coordinate(Rule):
     """The input with the largest `max(|l|, |u|)`, in the user's coordinates."""
 
-    cuts: int = 1
-    splits: str = "input"  # "range" takes in the activations too: the multi-layer form
+    most_splits: int = 1
+    branches_on: str = "input"  # "range" takes in the activations too: the multi-layer form
 
     def score(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
         return theory.sdp_scores(lower, upper)
 
-    def choose(self, view: View) -> Cuts:
+    def choose(self, view: View) -> Splits:
         core, n = view.core, view.core.inputs
-        count = n if self.splits == "input" else core.size
+        count = n if self.branches_on == "input" else core.size
         lower, upper = (side[:, :count] for side in view.nodes.ranges(core))
         lower[:, n:], upper[:, n:] = lower[:, n:].clip(0), upper[:, n:].clip(0)
         share = (upper - lower) / np.concatenate([np.full(n, 2.0), core.upper[n:count]])
         offset, scale = np.pad(core.middle, (0, count - n)), np.pad(core.radius, (0, count - n), constant_values=1)
         allowed = (GUARD * share > share.max(1, keepdims=True, initial=0)) & (share > NARROWEST)
-        return cut_best(lower, upper, self.score(offset + scale * lower, offset + scale * upper) * allowed, self.cuts)
+        return split_best(
+            lower, upper, self.score(offset + scale * lower, offset + scale * upper) * allowed, self.most_splits
+        )
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ RULES: dict[str, Rule] = {
     "lp-exact": Exact(),
     "lp-surrogate": Surrogate(),
     "sdp-coordinate": Coordinate(),
-    "sdp-multilayer": Coordinate(splits="range"),
+    "sdp-multilayer": Coordinate(branches_on="range"),
     "rank-one-gap": RankOneGap(),
     "fsb": Fsb(),
     "k-fsb": Fsb(k=3),

@@ -12,6 +12,7 @@ import numpy as np
 from distbab.bounds.core import Core
 from distbab.problem.network import Network
 from distbab.relax.nodes import NO_SPLIT, Bounded, Nodes
+from distbab.relax.relaxation import Relaxation
 
 
 @dataclass(frozen=True)
@@ -21,7 +22,7 @@ class View:
     core: Core
     nodes: Nodes
     bounded: Bounded
-    relaxation: str  # the name of the one that bounded them
+    relaxation: Relaxation  # the one that bounded them
     budgeted: bool  # under `--max-branches`
     random: np.random.Generator
     # From nodes and a neuron of each to estimates for both children, of shape (2, nodes).
@@ -38,27 +39,27 @@ class View:
         return self.core.lower[self.core.inputs :], self.core.upper[self.core.inputs :]
 
 
-class Cuts(NamedTuple):
-    """Shape (nodes, cuts). A node whose first variable is NO_SPLIT is declined."""
+class Splits(NamedTuple):
+    """Shape (nodes, splits). A node whose first variable is NO_SPLIT is declined."""
 
     variable: np.ndarray
     point: np.ndarray
 
 
 class Rule(ABC):
-    cuts: int = 1  # the most that one branching step makes
-    splits: str = "neuron"  # or "input", "range" (inputs and activations), or "any"
+    most_splits: int = 1  # the most that one branching step makes
+    branches_on: str = "neuron"  # or "input", "range" (inputs and activations), or "any"
 
     def prepared(self, network: Network, core: Core, centre: np.ndarray) -> Rule:
         """The rule with whatever it needs to know of the unfolded network and the box's centre."""
         return self
 
     @abstractmethod
-    def choose(self, view: View) -> Cuts:
-        """Cut each node at points strictly inside its ranges, or decline it."""
+    def choose(self, view: View) -> Splits:
+        """Split each node at points strictly inside its ranges, or decline it."""
 
 
-def best_neurons(view: View, scores: np.ndarray, count: int = 1) -> Cuts:
+def best_neurons(view: View, scores: np.ndarray, count: int = 1) -> Splits:
     """Split the `count` free neurons with the highest positive scores."""
     scores = np.where((view.nodes.phase == 0) & (scores > 0), scores, 0)
     neurons = highest(scores, count)
@@ -66,29 +67,29 @@ def best_neurons(view: View, scores: np.ndarray, count: int = 1) -> Cuts:
     variable[:, : neurons.shape[1]] = np.where(
         np.take_along_axis(scores, neurons, 1) > 0, view.core.inputs + neurons, NO_SPLIT
     )
-    return Cuts(variable, np.zeros(variable.shape))
+    return Splits(variable, np.zeros(variable.shape))
 
 
-def best_by_look_ahead(view: View, candidates: np.ndarray, judge: np.ufunc, count: int = 1) -> Cuts:
+def best_by_look_ahead(view: View, candidates: np.ndarray, judge: np.ufunc, count: int = 1) -> Splits:
     """Of each node's candidate neurons, the `count` with the lowest `judge` of its children's estimates."""
     node, rank = np.nonzero(candidates != NO_SPLIT)
     children = view.look_ahead(view.nodes.take(node), candidates[node, rank] - view.core.inputs)
     estimates = np.full(candidates.shape, np.inf)
     estimates[node, rank] = np.nan_to_num(judge(*children), nan=np.finfo(float).max)
     chosen = np.take_along_axis(candidates, np.argsort(estimates, kind="stable")[:, :count], 1)
-    return Cuts(chosen, np.zeros(chosen.shape))
+    return Splits(chosen, np.zeros(chosen.shape))
 
 
-def cut_best(lower: np.ndarray, upper: np.ndarray, scores: np.ndarray, cuts: int = 1) -> Cuts:
-    """Cut the range with the highest positive score, among the first variables, into equal parts."""
+def split_best(lower: np.ndarray, upper: np.ndarray, scores: np.ndarray, splits: int = 1) -> Splits:
+    """Split the range with the highest positive score, among the first variables, into equal parts."""
     if not scores.shape[1]:
-        return Cuts(np.full((len(scores), cuts), NO_SPLIT), np.zeros((len(scores), cuts)))
-    has_room = upper - lower > 4 * (cuts + 1) * np.spacing(np.maximum(np.abs(lower), np.abs(upper)))
+        return Splits(np.full((len(scores), splits), NO_SPLIT), np.zeros((len(scores), splits)))
+    has_room = upper - lower > 4 * (splits + 1) * np.spacing(np.maximum(np.abs(lower), np.abs(upper)))
     scores = np.where(has_room & (scores > 0), scores, 0)
     best = highest(scores, 1)
     low, high, score = (np.take_along_axis(array, best, 1) for array in (lower, upper, scores))
-    points = low + (high - low) * np.arange(1, cuts + 1) / (cuts + 1)
-    return Cuts(np.where(score > 0, best, NO_SPLIT).repeat(cuts, 1), points)
+    points = low + (high - low) * np.arange(1, splits + 1) / (splits + 1)
+    return Splits(np.where(score > 0, best, NO_SPLIT).repeat(splits, 1), points)
 
 
 def highest(scores: np.ndarray, count: int) -> np.ndarray:

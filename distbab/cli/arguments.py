@@ -157,8 +157,8 @@ def add_search_options(parser: argparse.ArgumentParser) -> None:
     add("--output", metavar="NAME", help="the graph's output to use, if it has several")
     add("--checkpoint", type=Path, metavar="DIR", help="save the search there as it goes, and resume from it")
     add = parser.add_argument_group("method").add_argument
-    add("--relaxation", choices=CHOICES["relaxation"])
-    add("--solver", choices=CHOICES["solver"])
+    add("--relaxation", metavar="auto|lp|sdp")
+    add("--solver", metavar="auto|native|highs|mosek|clarabel|scs")
     add("--sdp-form", choices=CHOICES["sdp_form"], help="with the triangle's cuts (default), or as in the paper")
     add("--branching", metavar="NAME", help="the branching rule (default: worst-case)")
     add("--split", choices=CHOICES["split"], help="what to split; auto takes inputs if 20 or fewer vary")

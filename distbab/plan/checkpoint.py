@@ -1,4 +1,4 @@
-"""Snapshots on disk. docs/checkpoints.md gives the format."""
+"""A run's progress on disk. docs/checkpoints.md gives the format."""
 
 from __future__ import annotations
 
@@ -14,12 +14,21 @@ from typing import Any
 
 import numpy as np
 
-from distbab.plan.fingerprint import Snapshot, Stage
+from distbab.plan.progress import Progress, RegionProgress, SearchProgress
 from distbab.problem.errors import InputError, InputWarning
-from distbab.search.tree import NODE
+from distbab.search.tree import NODE, Tree
 
 FORMAT_VERSION = 2
 FILE_NAME = "checkpoint.npz"
+
+# Each field's name in the file.
+_OWN = "case_bounds", "case_states", "branches", "regions_seen", "best_region", "best_point"
+_REGION = {name: f"stage.{name}" for name in ("lower", "upper", "rung", "narrowing", "is_tightening")} | {
+    "index": "stage.region",
+    "bounding_seconds": "stage.fold_seconds",
+}
+_SEARCH = {name: f"stage.search_{name}" for name in ("cases", "variables", "form")} | {"first_node": "stage.first_node"}
+_NO_SEARCH = SearchProgress(np.zeros(0, np.int64), np.zeros(0, np.int64), [], 0)
 
 
 class Checkpoint:
@@ -43,8 +52,8 @@ class Checkpoint:
     def close(self) -> None:
         os.close(self._folder)
 
-    def load(self) -> tuple[Snapshot, list[int] | None] | None:
-        """The snapshot, and the length and checksum of the proof that goes with it."""
+    def load(self) -> tuple[Progress, list[int] | None] | None:
+        """The progress, and the length and checksum of the proof that goes with it."""
         if not self._path.exists():
             return None
         try:
@@ -55,11 +64,7 @@ class Checkpoint:
                 raise InputError(f"{self._path}: written by a newer distbab, in format {version}")
             if facts.pop("problem") != self._problem:
                 raise InputError(f"{self._path}: belongs to another network, property or command: name another folder")
-            facts.pop("stage.gap_before", None)  # format 1 had this in place of `narrowing`
-            proof, values = facts.pop("proof"), facts | arrays
-            stage = Stage(**{name[6:]: values.pop(name) for name in list(values) if name.startswith("stage.")})
-            values["nodes"] = values["nodes"].astype(NODE, casting="equiv", copy=False)
-            return Snapshot(stage=stage, **values), proof
+            return _from_members(facts | arrays), facts["proof"]
         except InputError:
             raise
         except (
@@ -74,10 +79,9 @@ class Checkpoint:
         ) as error:
             raise InputError(f"{self._path}: damaged ({error}): delete it to start again") from None
 
-    def save(self, snapshot: Snapshot, proof: list[int] | None) -> None:
+    def save(self, progress: Progress, proof: list[int] | None) -> None:
         """Atomic. A failure leaves the last checkpoint as it is, and is only a warning."""
-        values: dict[str, Any] = {f"stage.{name}": value for name, value in vars(snapshot.stage).items()}
-        values |= {name: value for name, value in vars(snapshot).items() if name != "stage"}
+        values = _members(progress)
         arrays: dict[str, Any] = {
             name: values.pop(name) for name in list(values) if isinstance(values[name], np.ndarray)
         }
@@ -95,3 +99,19 @@ class Checkpoint:
                 draft.unlink()
             message = f"{self._path}: cannot be saved ({error.strerror}); any earlier checkpoint is kept"
             warnings.warn(message, InputWarning, stacklevel=2)
+
+
+def _members(progress: Progress) -> dict[str, Any]:
+    members = {"nodes": progress.tree.records} | {name: getattr(progress, name) for name in _OWN}
+    for part, names in (progress.region, _REGION), (progress.search or _NO_SEARCH, _SEARCH):
+        members |= {stored: getattr(part, name) for name, stored in names.items()}
+    return members
+
+
+def _from_members(members: dict[str, Any]) -> Progress:
+    members.setdefault("stage.narrowing", 1.0)  # format 1 lacks it
+    (tree := Tree()).extend(members["nodes"].astype(NODE, casting="equiv", copy=False))
+    region = RegionProgress(**{name: members[stored] for name, stored in _REGION.items()})
+    search = SearchProgress(**{name: members[stored] for name, stored in _SEARCH.items()})
+    own = {name: members[name] for name in _OWN}
+    return Progress(tree=tree, region=region, search=search if len(search.cases) else None, **own)

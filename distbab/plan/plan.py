@@ -3,109 +3,315 @@
 from __future__ import annotations
 
 import math
+import threading
+from contextlib import AbstractContextManager
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
-from distbab.attack.gradient import Attack, Gait
-from distbab.bounds.cases import MAX_CASES_AT_ONCE
-from distbab.plan import strategy
-from distbab.problem.deadline import Deadline
-from distbab.search.run_state import RunState
-from distbab.search.searches import abandon_search, search_for
-from distbab.search.sweeps import begin_region, enter_region, sweep
+from distbab.attack.gradient import StepSchedule
+from distbab.bounds.cases import MAX_CASES_AT_ONCE, Cases
+from distbab.bounds.neuron_bounds import NeuronBounds, Refinement
+from distbab.bounds.tightening import Tightening
+from distbab.plan import steps, strategy
+from distbab.plan.method import Method
+from distbab.plan.progress import Progress, RegionProgress, SearchProgress
+from distbab.plan.statistics import Sample, Statistics
+from distbab.pools.dispatch import Dispatcher
+from distbab.pools.pool import Reply
+from distbab.problem.evidence import ProofSink, Record, record
+from distbab.problem.network import Network
+from distbab.problem.property import Property
+from distbab.search.driver import Output, Search
+from distbab.search.goals import Goal
+from distbab.search.tree import State
 
 LARGE_NETWORK = 10**6  # weights; from here a short attack is much cheaper than the first bounds
 REPLAYS = 4  # of an attack's best points
 
 
-class Run(RunState):
+class Plan:
+    """The one owner of `progress`. While `lock` is held, that and the proof agree with each other."""
+
+    def __init__(
+        self, network: Network, prop: Property, goal: Goal, method: Method,
+        workers: Dispatcher, local_workers: Dispatcher, statistics: Statistics,
+        lock: AbstractContextManager[object] | None = None,
+    ) -> None:  # fmt: skip
+        """`local_workers` do the first bounds and the fold, so that a cluster is not started for an easy instance."""
+        self._network, self._regions, self._goal, self._method = network, prop.regions, goal, method
+        self._dispatcher, self._local_workers, self._statistics = workers, local_workers, statistics
+        self._first_case = np.cumsum([0, *(len(region.cases) for region in prop.regions)])
+        self.progress, self.lock = Progress.at_start(self._first_case[-1]), lock or threading.RLock()
+        self.proof: ProofSink | None = None
+        self._bounds: NeuronBounds | None = None  # of `progress.region`
+        self._search: Search | None = None  # of `progress.search`, unless that is still to be resumed
+
+    # What comes next.
+
     def run(self) -> None:
         """Returns when the goal is reached or nothing more can be done. Raises `Expired`."""
-        standing, count = self.standing, len(self.regions)
+        progress, count = self.progress, len(self._regions)
         try:
-            while self.regions_seen < count and not self.goal.reached:
-                self._first_look(self.regions_seen)
-                self.regions_seen += 1
-            worst = [standing.bounds[standing.open_cases(i)].max(initial=-np.inf) for i in range(count)]
-            for region in sorted(range(count), key=lambda i: (i != self.stage.region, -worst[i])):
-                if len(standing.open_cases(region)) and not self.goal.reached:
-                    enter_region(self, region)
-                    self._climb()
+            while progress.regions_seen < count and not self._goal.reached:
+                self._first_look(progress.regions_seen)
+                progress.regions_seen += 1
+            worst = [progress.case_bounds[self._open_cases(i)].max(initial=-np.inf) for i in range(count)]
+            for region in sorted(range(count), key=lambda i: (i != progress.region.index, -worst[i])):
+                if len(self._open_cases(region)) and not self._goal.reached:
+                    self._climb_ladder(self._enter(region))
         finally:
-            standing.note("done")
+            self._note("done")
 
     def _first_look(self, region: int) -> None:
-        begin_region(self, region)
-        if self.settings.attack or not len(self.folding.free):
-            self.offer(np.zeros((1, len(self.folding.free))))
-        if len(self.folding.matrix.values) > LARGE_NETWORK:
-            self._attack(Gait(4))
-        sweep(self, None)
-        self._attack(Gait(20))
+        bounds = self._begin(region)
+        if self._method.settings.attack or not len(bounds.free):
+            self._offer(bounds, np.zeros((1, len(bounds.free))))
+        if len(bounds.matrix.values) > LARGE_NETWORK:
+            self._attack(bounds, StepSchedule(4))
+        self._bound_neurons(bounds)
+        self._attack(bounds, StepSchedule(20))
 
-    def _climb(self) -> None:
+    def _climb_ladder(self, bounds: NeuronBounds) -> None:
         """Search, and start the open cases again from tighter neuron bounds when that seems wiser."""
-        stage, ladder = self.stage, strategy.ladder(self.settings, self.folding)
-        if self.settings.max_branches is not None:
-            ladder, stage.is_tightening = ladder[:1], stage.rung == 0
-        tried = np.zeros(0, np.int64)
-        while len(cases := np.setdiff1d(self.open_cases, tried)[:MAX_CASES_AT_ONCE]) and not self.goal.reached:
-            if np.isin(stage.search_cases, tried).any():  # its budget ran out, and other cases are waiting
-                abandon_search(self)
-            cases = stage.search_cases if len(stage.search_cases) else cases  # a saved search goes first
-            if stage.rung >= len(ladder):
-                self._finish(cases)
-                tried = np.append(tried, cases)
+        region, ladder = self.progress.region, strategy.ladder(self._method, bounds)
+        if self._method.is_budgeted:
+            region.is_tightening = region.rung == 0
+        finished = np.zeros(0, np.int64)
+        while len(cases := self._next_cases(finished)) and not self._goal.reached:
+            if region.rung >= len(ladder):
+                self._search_to_the_end(bounds, cases)
+                finished = np.append(finished, cases)
                 continue
-            rung = ladder[stage.rung]
-            cost = stage.fold_seconds * rung.cost
-            if stage.is_tightening:
-                abandon_search(self)
-                self._attack(Gait(20), strategy.ATTACK_SHARE * cost)
-                sweep(self, rung.splits)
-                stage.rung, stage.is_tightening = stage.rung + 1, False
+            rung = ladder[region.rung]
+            cost = region.bounding_seconds * rung.cost
+            if region.is_tightening:
+                self._abandon_search()
+                self._attack(bounds, StepSchedule(20), strategy.ATTACK_SHARE * cost)
+                self._bound_neurons(bounds, rung.splits)
+                region.rung, region.is_tightening = region.rung + 1, False
             else:
-                seconds = strategy.search_seconds(cost, stage.narrowing * rung.narrowing)
-                stage.is_tightening = not search_for(self, cases, seconds)
+                seconds = strategy.search_seconds(cost, region.narrowing * rung.narrowing)
+                region.is_tightening = not self._search_for(bounds, cases, seconds, self._method)
 
-    def _finish(self, cases: np.ndarray) -> None:
-        """Search to the end. Once the LP has made many nodes the SDP is too dear for them, so it starts afresh."""
-        settings, neurons = self.settings, sum(self.unstable_by_layer)
-        trial = len(cases) * strategy.sdp_trial_seconds(settings, len(self.folding.free), neurons)
-        if trial and not len(self.stage.search_cases):
-            if search_for(self, cases, trial):
+    def _search_to_the_end(self, bounds: NeuronBounds, cases: np.ndarray) -> None:
+        """Once the LP has made many nodes the SDP is too dear for them, so its trial starts afresh."""
+        method, trial = self._method, len(cases) * strategy.sdp_trial_seconds(self._method, bounds)
+        if trial and not self.progress.search:
+            if self._search_for(bounds, cases, trial, method):
                 return
-            cases = np.intersect1d(cases, self.open_cases)
-            gap_by_lp, with_sdp = self._gap(cases), replace(settings, relaxation="sdp")
-            abandon_search(self)
-            if search_for(self, cases, trial, with_sdp):
+            cases = np.intersect1d(cases, self._open_cases())
+            gap_by_lp, sdp = self._gap(cases), Method.of(replace(method.settings, relaxation="sdp"), method.rule)
+            self._abandon_search()
+            if self._search_for(bounds, cases, trial, sdp):
                 return
             if strategy.is_gaining(gap_by_lp, self._gap(cases)):
-                settings, self.standing.search = with_sdp, None  # its tree is resumed
+                method, self._search = sdp, None  # its tree is resumed
             else:
-                abandon_search(self)
-        search_for(self, cases, math.inf, settings)
+                self._abandon_search()
+        self._search_for(bounds, cases, math.inf, method)
+
+    def _next_cases(self, finished: np.ndarray) -> np.ndarray:
+        """A saved search goes first, unless it is one whose budget has just run out."""
+        cases, search = np.setdiff1d(self._open_cases(), finished)[:MAX_CASES_AT_ONCE], self.progress.search
+        if not len(cases) or not search:
+            return cases
+        if not np.isin(search.cases, finished).any():
+            return search.cases
+        self._abandon_search()
+        return cases
+
+    # Taking a step, and keeping what it has found.
+
+    def _begin(self, region: int) -> NeuronBounds:
+        bounds = self._new_bounds(region)
+        with self.lock:
+            self._abandon_search()
+            self.progress.region = RegionProgress(region)
+            self._write([record("region", region=region, middle=bounds.middle, radius=bounds.radius)])
+        return bounds
+
+    def _enter(self, index: int) -> NeuronBounds:
+        """Get the region's neuron bounds back. A checkpoint leaves the wedges out, as they are as large as the core."""
+        region = self.progress.region
+        if index != region.index or not len(region.lower):
+            self._bound_neurons(bounds := self._begin(index))
+            return bounds
+        if self._bounds:
+            return self._bounds
+        (bounds := self._new_bounds(index)).adopt(region.lower, region.upper)
+        if region.rung and not region.is_tightening:
+            cases = np.union1d(self._open_cases(), self.progress.search.cases if self.progress.search else [])
+            bounds.revisit(self._tightening(cases.astype(np.int64), 0, narrows=False))
+            self._keep(bounds)
+        return bounds
+
+    def _new_bounds(self, region: int) -> NeuronBounds:
+        self._note("first bounds")
+        self._bounds = NeuronBounds(
+            self._network, self._regions[region], self._local_workers, [] if self.proof else None
+        )
+        return self._bounds
+
+    def _bound_neurons(self, bounds: NeuronBounds, splits: int | None = None) -> None:
+        """With `splits` splits for each bound, or else by one pass. It closes the cases that this settles."""
+        cases, region = self._open_cases(), self.progress.region
+        if self._goal.reached or not len(cases):
+            return
+        if splits is None:
+            found = steps.propagate(bounds)
+        else:
+            found = steps.propagate(bounds, self._tightening(cases, splits), partial(self._keep, bounds))
+        self._keep(bounds)
+        region.bounding_seconds = found.seconds
+        region.narrowing = region.narrowing if found.narrowing is None else found.narrowing
+        if not self._method.is_plain_sdp:  # that can be looser than these bounds, and must not borrow from them
+            values, refuted = steps.bound_by_rows(bounds, self._members(cases), self._goal)
+            with self.lock:
+                self.progress.take_row_bounds(cases, values, refuted)
+                self._write([record("close", cases=cases[refuted])])
+
+    def _tightening(self, cases: np.ndarray, splits: int, narrows: bool = True) -> Refinement:
+        polytope, workers = steps.common_polytope(self._members(cases), self._goal_rows), self._workers
+        self._note("tightening")
+        return partial(Tightening(splits, polytope, self._method.uses_wedges, narrows).on, workers)
+
+    def _keep(self, bounds: NeuronBounds) -> None:
+        with self.lock:
+            self.progress.region.lower, self.progress.region.upper = bounds.lower.copy(), bounds.upper.copy()
+            if bounds.evidence:
+                self._write(bounds.evidence)
+                bounds.evidence.clear()
+
+    def _attack(self, bounds: NeuronBounds, schedule: StepSchedule, seconds: float = 0.0) -> None:
+        cases = self._open_cases()
+        if self._goal.reached or not (self._method.settings.attack and len(cases) and len(bounds.free)):
+            return
+        self._note("attack")
+        worst = cases[np.argsort(-self.progress.case_bounds[cases])[:MAX_CASES_AT_ONCE]]
+        for found in steps.attack(bounds, self._as_cases(worst), schedule, seconds, self._random):
+            self._offer(bounds, found.best(REPLAYS, self._goal.target).points)
+            if self._goal.reached:
+                return
+
+    def _offer(self, bounds: NeuronBounds, points: np.ndarray) -> None:
+        goal, progress = self._goal, self.progress
+        for t in points[np.isfinite(points).all(1)]:
+            if not goal.reached and (x := goal.offer(bounds.region, bounds.input_at(t))) is not None:
+                with self.lock:
+                    progress.best_region, progress.best_point = progress.region.index, x
+
+    def _search_for(self, bounds: NeuronBounds, cases: np.ndarray, seconds: float, method: Method) -> bool:
+        """False if it has used its `seconds`, with no end in sight."""
+        workers, search = self._workers, self._open_search(bounds, cases, method)
+        self._note("searching")
+        try:
+            steps.search_for(search, seconds, workers, self._sample)
+        finally:
+            self._statistics.search_seconds += search.seconds
+        with self.lock:
+            self.progress.take_search(search)
+            self._search = search if search.open_count else None
+        return not search.open_count or self._goal.reached
+
+    def _open_search(self, bounds: NeuronBounds, cases: np.ndarray, method: Method) -> Search:
+        """Continues the search that a checkpoint was made of, if it can."""
+        progress, settings = self.progress, method.settings
+        self._note("folding")
+        job = steps.search_job(method, self._network, bounds, self._as_cases(cases))
+        output = Output(progress.tree, self.proof, self.lock, self._count, partial(self._offer, bounds))
+        budget = None if settings.max_branches is None else max(settings.max_branches - progress.branches, 0)
+        search = Search(job, cases, self._goal, output, budget, settings.frontier_mib << 20)
+        variables, saved = search.core.origin, None if self._search else progress.search
+        with self.lock:
+            if saved and saved.form == search.form and (not self.proof or np.array_equal(saved.variables, variables)):
+                search.resume(saved.first_node)
+            else:
+                self._abandon_search()
+                search.start(progress.case_bounds[cases])
+            progress.search, self._search = SearchProgress(cases, variables, search.form, search.first_node), search
+        return search
+
+    def _count(self, reply: Reply) -> None:
+        self.progress.branches += reply.value.branches
+        self._statistics.worker_nodes[reply.worker] += reply.value.bounded
+
+    def _abandon_search(self) -> None:
+        with self.lock:
+            self.progress.abandon_search()
+            self._search = None
+
+    def _write(self, records: list[Record]) -> None:
+        if self.proof:
+            self.proof.write(records)
+
+    def resume(self, saved: Progress) -> None:
+        """Call it before `run`. A witness is not taken on trust, but replayed."""
+        with self.lock:
+            progress = self.progress = replace(
+                saved, case_bounds=saved.case_bounds.copy(), case_states=saved.case_states.copy()
+            )
+            progress.supersede(slice(progress.search.first_node if progress.search else None))
+            if progress.best_region >= 0:
+                region, point = self._regions[progress.best_region], progress.best_point
+                if point.shape == region.lower.shape and np.isfinite(point).all():
+                    self._goal.offer(region, point.clip(region.lower, region.upper))
+
+    def distrust_search(self) -> None:
+        """After an error that may have struck in the middle of a change."""
+        self._search = None
+
+    # Where things stand.
+
+    @property
+    def bound(self) -> float:
+        with self.lock:
+            return self.progress.bound(self._search)
+
+    @property
+    def unstable_by_layer(self) -> list[int]:
+        region = self.progress.region
+        if not len(region.lower):
+            return []
+        starts, straddles = self._network.layer_starts, (region.lower < 0) & (region.upper > 0)
+        starts = starts - starts[-1] + len(region.lower) - self._regions[region.index].rows.height
+        spans = zip(self._network.layers, starts, starts[1:], strict=False)
+        return [int(layer.relu and straddles[first:end].sum()) for layer, first, end in spans]
+
+    def _open_cases(self, region: int | None = None) -> np.ndarray:
+        region = self.progress.region.index if region is None else region
+        first, end = self._first_case[region : region + 2]
+        return first + np.flatnonzero(self.progress.case_states[first:end] == State.OPEN)
+
+    def _members(self, cases: np.ndarray) -> steps.Members:
+        region = self.progress.region.index
+        return [self._regions[region].cases[case] for case in cases - self._first_case[region]]
+
+    def _as_cases(self, cases: np.ndarray) -> Cases:
+        return Cases.of(self._members(cases), self._goal_rows)
+
+    @property
+    def _goal_rows(self) -> np.ndarray:
+        return self._goal.goal_rows(self._regions[self.progress.region.index])
 
     def _gap(self, cases: np.ndarray) -> float:
-        return float(self.standing.bounds[cases].max()) - self.goal.cutoff
+        return float(self.progress.case_bounds[cases].max()) - self._goal.cutoff
 
-    def _attack(self, gait: Gait, seconds: float = 0.0) -> None:
-        """One round in the given gait, and further ones for as long as `seconds`."""
-        open_cases = self.open_cases
-        if self.goal.reached or not (self.settings.attack and len(open_cases) and len(self.folding.free)):
-            return
-        self.standing.note("attack")
-        cases = self.as_cases(open_cases[np.argsort(-self.standing.bounds[open_cases])[:MAX_CASES_AT_ONCE]])
-        attack, rounds = Attack(self.folding.unfolded_graph(cases.rows), cases.roles), Deadline(seconds)
-        while True:
-            self.deadline.check()
-            self.offer(attack.from_random_starts(self._random, gait).best(REPLAYS, self.goal.target).points)
-            if self.goal.reached or not rounds.remaining:
-                return
-            gait = Gait.at_random(self._random)
+    def _note(self, phase: str) -> None:
+        (open_nodes, settled), nodes = self.progress.work_left(self._search), self.progress.tree.size
+        self._statistics.add(Sample(self._statistics.seconds, phase, self.bound, open_nodes, nodes, settled))
+
+    def _sample(self) -> None:
+        if self._statistics.sample_due:
+            self._note("searching")
+
+    @cached_property
+    def _workers(self) -> Dispatcher:
+        self._note("starting workers")
+        _ = self._dispatcher.pool  # now, so that its start does not count as a step's time
+        return self._dispatcher
 
     @cached_property
     def _random(self) -> np.random.Generator:
-        return np.random.default_rng(self.settings.seed)
+        return np.random.default_rng(self._method.settings.seed)

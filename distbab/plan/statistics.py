@@ -1,24 +1,21 @@
-"""The record of a whole run: the tree, who made it, and how the bound fell."""
+"""What a run shows of itself: how the bound fell, and who did the work. None of it is needed to resume."""
 
 from __future__ import annotations
 
 import math
-import threading
 import time
 from collections import Counter
-from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
-from distbab.problem.evidence import Record
-from distbab.search.tasks import Reply, Report, WorkerId
-from distbab.search.tree import Tree
+from distbab.pools.pool import Reply, WorkerId
+from distbab.search.messages import Subtree
 
 SECONDS_BETWEEN_SAMPLES = 0.05
 
 
 @dataclass(frozen=True)
-class Progress:
+class Sample:
     seconds: float
     phase: str
     bound: float  # on all that is asked: the property holds once it is below 0
@@ -27,57 +24,45 @@ class Progress:
     settled: float  # the share of the region that is decided
 
 
-class Stint(NamedTuple):
+class Activity(NamedTuple):
     """A stretch of one worker's time."""
 
     start: float
     end: float
-    activity: str
+    name: str
 
 
-class ProofSink(Protocol):
-    def write(self, records: Iterable[Record]) -> None: ...
+class Statistics:
+    """Written by the driver's thread. Others may read it at any time."""
 
-
-class Ledger:
-    """Written by the driver's thread. Others may read `latest` and `history` at any time.
-
-    While `lock` is held, the tree, the cases' states and the proof agree with each other.
-    """
-
-    def __init__(self, max_branches: int | None, started: float) -> None:
-        self.tree, self.lock = Tree(), threading.RLock()
-        self.proof: ProofSink | None = None
-        self.max_branches, self.branches = max_branches, 0
-        self.worker_nodes: Counter[WorkerId] = Counter()
-        self.stints: dict[WorkerId, list[Stint]] = {}
-        self.search_seconds, self.resumed_nodes = 0.0, 0
+    def __init__(self, started: float) -> None:
         self.started = started
-        self.latest = Progress(0.0, "reading", math.inf, 0, 0, 0.0)
-        self.history: list[Progress] = []
+        self.worker_nodes: Counter[WorkerId] = Counter()
+        self.timeline: dict[WorkerId, list[Activity]] = {}
+        self.search_seconds, self.resumed_nodes = 0.0, 0
+        self.latest = Sample(0.0, "reading", math.inf, 0, 0, 0.0)
+        self.history: list[Sample] = []
 
     @property
     def seconds(self) -> float:
         return time.monotonic() - self.started
 
     @property
-    def branches_left(self) -> int | None:
-        return None if self.max_branches is None else max(self.max_branches - self.branches, 0)
-
-    @property
     def sample_due(self) -> bool:
         # Sampled less often as time passes, so that a long run's history stays short.
         return self.seconds - self.latest.seconds > max(SECONDS_BETWEEN_SAMPLES, min(self.seconds / 200, 0.5))
 
-    def note(self, phase: str, bound: float, open_nodes: int, settled: float) -> None:
-        self.latest = Progress(self.seconds, phase, bound, open_nodes, self.tree.size, settled)
-        self.history.append(self.latest)
+    def add(self, sample: Sample) -> None:
+        self.latest = sample
+        self.history.append(sample)
 
     def note_reply(self, reply: Reply) -> None:
-        """Stints that nearly touch are joined, for the same reason."""
-        stints, now = self.stints.setdefault(reply.worker, []), self.seconds
-        stint = Stint(now - reply.seconds, now, "searching" if isinstance(reply.value, Report) else "bounding neurons")
-        if stints and stints[-1].activity == stint.activity and stint.start - stints[-1].end < now / 500:
-            stint = stint._replace(start=stints.pop().start)
-        stints.append(stint)
+        """Stretches that nearly touch are joined, for the same reason."""
+        earlier, now = self.timeline.setdefault(reply.worker, []), self.seconds
+        new = Activity(
+            now - reply.seconds, now, "searching" if isinstance(reply.value, Subtree) else "bounding neurons"
+        )
+        if earlier and earlier[-1].name == new.name and new.start - earlier[-1].end < now / 500:
+            new = new._replace(start=earlier.pop().start)
+        earlier.append(new)
         self.worker_nodes[reply.worker] += 0

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import time
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
-from distbab.plan.statistics import Ledger
+from distbab.pools.pool import Job, Lost, Pool, Reply, Task, WorkerId, WorkersLost
 from distbab.problem.deadline import Deadline
-from distbab.search.tasks import Errand, Job, Lost, Pool, Reply, Service, Task, WorkersLost
 
 OVERDUE_SECONDS = 5.0  # at least, and four times as long as any task has taken
 MAX_DEATHS = 3  # of workers, during one task
@@ -19,36 +19,43 @@ POLL_SECONDS = 0.1
 
 @dataclass
 class Pending:
-    job: Job | Service
-    task: Task | Errand
+    job: Job
+    task: Task
     sent: float | None = None  # None while it waits for a worker
     copies: int = 0
     deaths: int = 0
 
 
 class Dispatcher:
-    def __init__(self, pool: Pool, ledger: Ledger, deadline: Deadline) -> None:
-        self.pool, self._ledger, self._deadline = pool, ledger, deadline
+    def __init__(
+        self, open_pool: Callable[[], Pool], deadline: Deadline, on_reply: Callable[[Reply], None] = lambda _: None
+    ) -> None:
+        """The pool is opened when it is first needed. `on_reply` sees every reply, repeated ones too."""
+        self._open_pool, self.deadline, self._on_reply = open_pool, deadline, on_reply
         self._pending: dict[int, Pending] = {}
         self._waiting: deque[int] = deque()
         self._longest = self._next_check = 0.0
+
+    @cached_property
+    def pool(self) -> Pool:
+        return self._open_pool()
 
     @property
     def vacancies(self) -> int:
         return max(self.pool.vacancies - len(self._waiting), 0)
 
-    def submit(self, job: Job | Service, task: Task | Errand) -> None:
+    def submit(self, job: Job, task: Task) -> None:
         self._pending[task.id] = Pending(job, task)
         self._waiting.append(task.id)
         self._send_waiting()
 
     def collect(self) -> list[Reply]:
         """The first reply to each task. It waits a moment for one. Raises `Expired` and `WorkersLost`."""
-        self._deadline.check()
+        self.deadline.check()
         replies = []
-        for outcome in self.pool.collect(min(POLL_SECONDS, self._deadline.remaining)):
+        for outcome in self.pool.collect(min(POLL_SECONDS, self.deadline.remaining)):
             if isinstance(outcome, Reply):
-                self._ledger.note_reply(outcome)
+                self._on_reply(outcome)
             if (pending := self._pending.get(outcome.task)) is None:
                 continue
             if isinstance(outcome, Lost):
@@ -66,16 +73,22 @@ class Dispatcher:
         self._send_waiting()
         return replies
 
-    def run_errands(self, service: Service, payloads: Sequence[Any], seconds: float = 0.0) -> Iterator[tuple[int, Any]]:
-        """Each payload's position and its value, as they come in."""
-        position: dict[int, int] = {}
-        sent = 0
-        while sent < len(payloads) or position:
-            while sent < len(payloads) and self.vacancies:
-                errand = Errand(payloads[sent], seconds)
-                position[errand.id], sent = sent, sent + 1
-                self.submit(service, errand)
-            yield from ((position.pop(reply.task), reply.value) for reply in self.collect() if reply.task in position)
+    def map(self, job: Job, payloads: Sequence[Any], seconds: float = 0.0) -> Iterator[Any]:
+        """Each payload's value, in order. `seconds` is how long one is expected to take."""
+        values: dict[int, Any] = {}
+        tasks = [Task(payload, seconds) for payload in payloads]
+        unsent = deque(tasks)
+        for task in tasks:
+            while task.id not in values:
+                while unsent and self.vacancies:
+                    self.submit(job, unsent.popleft())
+                values.update((reply.task, reply.value) for reply in self.collect())
+            yield values.pop(task.id)
+
+    def share(self, job: Job, payloads: Sequence[Any]) -> Iterator[Any]:
+        """As `map`, but the caller does a single payload itself, and so needs no pool."""
+        self.deadline.check()
+        return map(job.start(WorkerId(-1, "", 0)), payloads) if len(payloads) == 1 else self.map(job, payloads)
 
     def _check_overdue(self) -> None:
         """Ray takes a minute to notice an unplugged host. A needless copy only wastes a slice."""

@@ -5,10 +5,10 @@ from __future__ import annotations
 import threading
 from contextlib import ExitStack
 
+from distbab.pools.pool import Pool
 from distbab.pools.shared import SharedPool
 from distbab.problem.deadline import Deadline
 from distbab.problem.settings import Settings
-from distbab.search.tasks import Pool
 
 
 class PoolHandle:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from distbab.search.tasks import Errand, Job, Reply, Service, Task
+    from distbab.pools.pool import Job, Reply, Task
 
 
 @functools.cache
@@ -26,18 +26,18 @@ class Actor:
         os.environ.update(environment)
         from threadpoolctl import threadpool_limits
 
-        from distbab.search.worker import Worker
+        from distbab.pools.worker import Worker
 
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
         threadpool_limits(1)  # Ray has loaded NumPy already
         self._worker = Worker(index)
-        self._jobs: dict[int, Job | Service] = {}
+        self._jobs: dict[int, Job] = {}
 
     def identify(self) -> tuple[str, str]:
         """Other versions' drivers call this too, so it must never change."""
         return installed_version(), os.uname().nodename
 
-    def run(self, key: int, job: Job | Service | None, keep: list[int], task: Task | Errand) -> Reply:
+    def run(self, key: int, job: Job | None, keep: list[int], task: Task) -> Reply:
         """`job` is None if an earlier call has given it under this key."""
         self._jobs = {k: (job if k == key and job else self._jobs[k]) for k in keep}
         return self._worker.run(self._jobs[key], task)

@@ -12,10 +12,10 @@ from weakref import WeakKeyDictionary
 import ray
 from ray.exceptions import RayError
 
+from distbab.pools.pool import Job, Lost, Reply, Task, WorkersLost
 from distbab.pools.ray_actor import Actor, installed_version
+from distbab.pools.worker import JOBS_KEPT
 from distbab.problem.errors import InputError, InputWarning
-from distbab.search.tasks import Errand, Job, Lost, Reply, Service, Task, WorkersLost
-from distbab.search.worker import JOBS_KEPT
 
 START_SECONDS = 20.0  # for the first actors, before the work begins with those that there are
 SECONDS_BETWEEN_COUNTS = 1.0
@@ -39,7 +39,7 @@ class RayPool:
         self._members: list[Member] = []  # all, whatever they are doing
         self._idle: list[Member] = []
         self._calls: dict[Any, tuple[Member, int | None]] = {}  # with no task, it is starting
-        self._stored: WeakKeyDictionary[Job | Service, tuple[int, Any]] = WeakKeyDictionary()
+        self._stored: WeakKeyDictionary[Job, tuple[int, Any]] = WeakKeyDictionary()
         self._failed_starts, self._refused, self._next_count, self._trouble = 0, 0, 0.0, ""
         expected = min(int(ray.available_resources().get("CPU", 0)), size or 2**31)
         give_up = time.monotonic() + START_SECONDS
@@ -54,7 +54,7 @@ class RayPool:
     def vacancies(self) -> int:
         return len(self._idle)
 
-    def submit(self, job: Job | Service, task: Task | Errand) -> None:
+    def submit(self, job: Job, task: Task) -> None:
         if job not in self._stored:
             self._stored[job] = next(self._keys), ray.put(job)
         member, (key, stored) = self._idle.pop(0), self._stored[job]

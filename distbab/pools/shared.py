@@ -6,7 +6,7 @@ import threading
 import time
 from collections import deque
 
-from distbab.search.tasks import Errand, Job, Lost, Pool, Reply, Service, Task
+from distbab.pools.pool import Job, Lost, Pool, Reply, Task
 
 TURN_SECONDS = 0.002  # how long one run may keep the others from the pool while it waits
 
@@ -17,7 +17,7 @@ class SharedPool:
     def __init__(self, pool: Pool) -> None:
         self.pool, self.lock = pool, threading.Lock()
         self.leases: list[Lease] = []
-        self.queue: deque[tuple[Job | Service, Task | Errand]] = deque()
+        self.queue: deque[tuple[Job, Task]] = deque()
         self.owners: dict[int, deque[Lease]] = {}  # one for each copy of the task that is out
 
     def lease(self) -> Lease:
@@ -64,7 +64,7 @@ class Lease:
         idle = shared.pool.vacancies - len(shared.queue)
         return max(idle, self.size - len(self._out) if len(shared.leases) > 1 else 0, 0)
 
-    def submit(self, job: Job | Service, task: Task | Errand) -> None:
+    def submit(self, job: Job, task: Task) -> None:
         self._out.append(task.id)
         self._shared.owners.setdefault(task.id, deque()).append(self)
         self._shared.queue.append((job, task))

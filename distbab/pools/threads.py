@@ -5,20 +5,20 @@ from __future__ import annotations
 import threading
 from queue import Empty, SimpleQueue
 
+from distbab.pools.pool import Job, Lost, Reply, Task
 from distbab.pools.shutdown import finished_before_exit
-from distbab.search.tasks import Errand, Job, Lost, Reply, Service, Task
-from distbab.search.worker import Worker
+from distbab.pools.worker import Worker
 
 
 class ThreadPool:
     def __init__(self, size: int) -> None:
         self.size = self.vacancies = size
-        self._tasks: SimpleQueue[tuple[Job | Service, Task | Errand] | None] = SimpleQueue()
+        self._tasks: SimpleQueue[tuple[Job, Task] | None] = SimpleQueue()
         self._replies: SimpleQueue[Reply] = SimpleQueue()
         for index in range(size):
             threading.Thread(target=self._serve, args=(index,), name=f"distbab-{index}", daemon=True).start()
 
-    def submit(self, job: Job | Service, task: Task | Errand) -> None:
+    def submit(self, job: Job, task: Task) -> None:
         self.vacancies -= 1
         self._tasks.put((job, task))
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -18,3 +19,7 @@ def record(kind: str, **arrays: object) -> Record:
 
 # Where a bounding step leaves its reasons, or None if no proof is wanted.
 Evidence = list[Record] | None
+
+
+class ProofSink(Protocol):
+    def write(self, records: Iterable[Record]) -> None: ...

@@ -10,9 +10,7 @@ from numbers import Integral, Real
 from distbab.problem.errors import InputError
 
 SAMPLE_TIMEOUT = 60.0
-CHOICES = {
-    "relaxation": ("auto", "lp", "sdp"),
-    "solver": ("auto", "native", "highs", "mosek", "clarabel", "scs"),
+CHOICES = {  # the tables of relaxations and rules have the others
     "sdp_form": ("cuts", "plain"),
     "split": ("auto", "neuron", "input"),
 }

@@ -1,4 +1,4 @@
-"""Cuts `relu(z) - slope z <= height + |S . rho| + sum(|S| rho t)`, which hold for every `rho` in [-1, 1]."""
+"""Splits `relu(z) - slope z <= height + |S . rho| + sum(|S| rho t)`, which hold for every `rho` in [-1, 1]."""
 
 from __future__ import annotations
 

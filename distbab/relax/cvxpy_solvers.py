@@ -10,12 +10,12 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from distbab.bounds.cases import GOAL, UNUSED, Cases, first_case
-from distbab.bounds.core import Core
+from distbab.bounds.cases import GOAL, UNUSED, first_case
 from distbab.problem.deadline import Deadline
 from distbab.problem.evidence import Evidence
 from distbab.relax.lagrangian import case_bound
 from distbab.relax.nodes import Bounded, Nodes
+from distbab.relax.relaxation import Formulation, Relaxation
 from distbab.relax.sdp.certificate import Multipliers, Solution
 from distbab.relax.sdp.lifting import ONE, Lifted
 
@@ -52,13 +52,12 @@ def _is_solvers_failure(error: BaseException) -> bool:
     return isinstance(error, cp.SolverError | ValueError | ArithmeticError) or library in ("mosek", "pyo3_runtime")
 
 
-class CvxpyLp:
+class CvxpyLp(Relaxation):
     """The triangle LP for neuron splits, with each neuron divided by its width."""
 
-    name, exact, least_batch = "lp", False, 1
-
-    def __init__(self, core: Core, cases: Cases, solver: str) -> None:
-        self._core, self._roles, self._solver = core, cases.roles, solver
+    def __init__(self, formulation: Formulation) -> None:
+        super().__init__(formulation)
+        core, self._roles, self._solver = self.core, self.cases.roles, formulation.solver
         n, m = core.inputs, core.neurons
         self._scale = scale = np.where(core.scales > 1e-100, core.scales, 1)
         matrix = sparse.csr_array(core.matrix[::-1], shape=(core.matrix.height, core.size))[n : len(scale)]
@@ -85,7 +84,7 @@ class CvxpyLp:
             self._problem = cp.Problem(cp.Maximize(s), constraints)
 
     def bound(self, nodes: Nodes, cutoff: float, deadline: Deadline, evidence: Evidence = None) -> Bounded:
-        core, n, m, scale = self._core, self._core.inputs, self._core.neurons, self._scale
+        core, n, m, scale = self.core, self.core.inputs, self.core.neurons, self._scale
         bounds, points = np.full(nodes.size, np.inf), np.zeros((nodes.size, n))
         coefficient, case = np.zeros((nodes.size, m)), first_case(nodes.cases)
         for node, (lower, upper) in enumerate(zip(*nodes.ranges(core), strict=True)):

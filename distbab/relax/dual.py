@@ -1,78 +1,33 @@
-"""The batched dual of the triangle LP on one core: the workhorse for neuron splits."""
+"""The batched dual as a relaxation: the workhorse for neuron splits."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from distbab.bounds import dual_kernels
-from distbab.bounds.backward import Work
-from distbab.bounds.cases import GOAL, Cases, first_case
-from distbab.bounds.core import Core
-from distbab.bounds.dual_kernels import Batch, Certified, Schedule
-from distbab.bounds.wedges import WedgeWork
-from distbab.native.lanes import lane_count, work_array
+from distbab.bounds.cases import first_case
+from distbab.bounds.dual import LOOK_AHEAD, ROOT, WARM, Dual, cold_start, split_batch
+from distbab.bounds.dual_kernels import Batch
 from distbab.problem.deadline import Deadline
 from distbab.problem.evidence import Evidence, record
 from distbab.relax.nodes import Bounded, Nodes
-
-ROOT = Schedule(30, slope_rate=0.5, split_rate=0.2, row_rate=0.5, decay=0.92, momentum=0.6, memory=0.9, damping=0.01)
-NEURON = ROOT._replace(steps=6, decay=0.85)  # the root of one neuron's bound
-WARM = ROOT._replace(steps=10, slope_rate=0.1, row_rate=0.2, decay=0.9, momentum=0.5)
-LOOK_AHEAD = WARM._replace(steps=0)
+from distbab.relax.relaxation import Formulation, Relaxation
 
 
-class Dual:
-    """Holds the work arrays, so each thread needs its own."""
-
-    def __init__(self, core: Core, roles: np.ndarray) -> None:
-        self.core, self.roles = core, roles
-        widths = core.widths[core.inputs :].clip(1e-30, 1e30)
-        slope, intercept = (part.clip(max=1e30).astype(np.float32) for part in core.chord)
-        self._shape = dual_kernels.Shape(slope, intercept, widths.astype(np.float32), roles, core.wedges32)
-        height, lanes = core.matrix.height + 1, lane_count(np.float32)
-        per_parameter = ("kind", "parameter", "best", "mean", "square", "coefficient")
-        self._state = dual_kernels.State(
-            work_array(height, np.float32),
-            np.ones(height, bool),
-            work_array(core.size, np.float32),
-            **{name: work_array(len(widths), np.float32) for name in per_parameter},
-            scalars=work_array(dual_kernels.SCALAR_ROWS, np.float32),
-            lane_node=np.full(lanes, -1),
-            lane_objective=np.full(lanes, -1),
-            wedges=WedgeWork.of(core.wedges32),
-        )
-        kind, parameter = work_array(len(widths), np.float64), work_array(len(widths), np.float64)
-        self._wide = dual_kernels.Wide(Work.for_height(height - 1), kind, parameter, WedgeWork.of(core.wedges64))
-
-    def descend(self, batch: Batch, cutoff: np.ndarray, schedule: Schedule) -> np.ndarray:
-        """Improve `batch.warm` in place. Returns estimates of the bounds, which prove nothing."""
-        estimate, steps = np.empty(len(cutoff)), np.empty(len(cutoff), np.int64)
-        dual_kernels.descend(self.core.graph32, self._shape, batch, cutoff, schedule, self._state, estimate, steps)
-        return estimate
-
-    def certify(
-        self, batch: Batch, with_points: bool = False, with_multipliers: bool = False, with_slopes: bool = False
-    ) -> Certified:
-        core, count = self.core, len(batch.case)
-        out = Certified(
-            np.empty(count),
-            np.empty((count, core.neurons), np.float32),
-            np.empty((count, core.inputs if with_points else 0), np.float32),
-            np.empty((count, core.neurons if with_multipliers else 0), np.float32),
-            np.empty((count, core.constraints)),
-            np.empty((count, core.inputs if with_slopes else 0)),
-        )
-        dual_kernels.certify(core.graph64, core.lower, core.upper, self.roles, core.wedges64, batch, self._wide, out)
-        return out
-
-
-class DualRelaxation:
+class DualRelaxation(Relaxation):
     """The triangle LP of nodes that differ in their phases, one case to a node."""
 
-    name, exact, least_batch = "dual", False, 64
+    label, least_batch = "dual", 64
+    looks_ahead = uses_wedges = True
 
-    def __init__(self, core: Core, cases: Cases) -> None:
-        self.dual = Dual(core, cases.roles)
+    def __init__(self, formulation: Formulation) -> None:
+        super().__init__(formulation)
+        self.dual = Dual(self.core, self.cases.roles)
+
+    @classmethod
+    def roots(cls, formulation: Formulation, most_splits: int) -> Nodes:
+        """They hold the dual's parameters, for their children to start from."""
+        core, bits = formulation.core, 1 << np.arange(len(formulation.cases))
+        return Nodes.roots(core, bits, 0, core.neurons + core.constraints, most_splits)
 
     def bound(self, nodes: Nodes, cutoff: float, deadline: Deadline, evidence: Evidence = None) -> Bounded:
         dual, batch, cold = self.dual, _as_batch(nodes), np.isnan(nodes.warm[:, -1:]).any(1)
@@ -109,26 +64,3 @@ class DualRelaxation:
 
 def _as_batch(nodes: Nodes) -> Batch:
     return Batch(np.full(nodes.size, -1), np.ones(nodes.size), first_case(nodes.cases), nodes.phase, nodes.warm)
-
-
-def cold_start(core: Core, roles: np.ndarray) -> np.ndarray:
-    """Parameters for nodes with no splits, one row for each row of `roles`."""
-    slopes = np.tile(core.chord[0] > 0.5, (len(roles), 1))
-    return np.hstack([slopes, roles == GOAL]).astype(np.float32)
-
-
-def worst_case_terms(core: Core, coefficient: np.ndarray, phase: np.ndarray) -> np.ndarray:
-    """relu(c) * -u l / (u - l): what each free neuron's triangle adds to the bound."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        terms = np.maximum(coefficient, 0) * core.chord[1].astype(np.float32)
-    terms[phase != 0] = 0
-    return np.asarray(terms)
-
-
-def split_batch(batch: Batch, neuron: np.ndarray) -> Batch:
-    """The inactive children of all nodes, then the active ones."""
-    children = Batch(*(np.concatenate([part, part]) for part in batch))
-    at = np.arange(2 * len(neuron)), np.tile(neuron, 2)
-    children.phase[at] = np.repeat([-1, 1], len(neuron))
-    children.warm[at] = 0
-    return children

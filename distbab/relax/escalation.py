@@ -7,12 +7,12 @@ import time
 
 import numpy as np
 
-from distbab.bounds.cases import Cases
-from distbab.bounds.core import Core
 from distbab.problem.deadline import Deadline
 from distbab.problem.evidence import Evidence
 from distbab.relax.dual import DualRelaxation
-from distbab.relax.nodes import Bounded, Nodes, Relaxation
+from distbab.relax.nodes import Bounded, Nodes
+from distbab.relax.relaxation import Formulation, Relaxation
+from distbab.relax.table import RELAXATIONS
 
 MAX_SDP_SECONDS = 3.0  # expected, for one node
 FIRST_TRIAL = 6.0  # LP time before it, in SDP solves. It doubles after each trial that leads nowhere.
@@ -33,9 +33,11 @@ class Escalating(DualRelaxation):
     expected to close it, and to be quicker. Nodes with a larger gap are split by the LP until it is.
     """
 
-    def __init__(self, core: Core, cases: Cases, cuts: bool) -> None:
-        super().__init__(core, cases)
-        self._cases, self._cuts = cases, cuts
+    has_sdp_trial = True
+
+    def __init__(self, formulation: Formulation) -> None:
+        super().__init__(formulation)
+        core, self._formulation = self.core, formulation
         self._sdp: Relaxation | None = None
         self._sdp_seconds = expected_sdp_seconds(core.inputs, core.neurons)
         self._lp_seconds, self._drop, self._gain = math.inf, math.inf, 0.0
@@ -79,10 +81,7 @@ class Escalating(DualRelaxation):
         self, nodes: Nodes, node: int, bounded: Bounded, by_sdp: np.ndarray, cutoff: float, deadline: Deadline
     ) -> Bounded:
         if self._sdp is None:
-            from distbab.relax.sdp.interior_point import InteriorPoint
-            from distbab.relax.sdp.relaxation import SdpRelaxation
-
-            self._sdp = SdpRelaxation(self.dual.core, self._cases, InteriorPoint(rough=True), self._cuts)
+            self._sdp = RELAXATIONS["sdp"].load()(self._formulation)
         start, by_sdp[node] = time.perf_counter(), True
         result = self._sdp.bound(nodes.take(np.array([node])), cutoff, deadline, self._evidence)
         self._sdp_seconds = _smoothed(self._sdp_seconds, time.perf_counter() - start)

@@ -7,20 +7,20 @@ from typing import Any
 import highspy
 import numpy as np
 
-from distbab.bounds.cases import GOAL, SIDE, UNUSED, Cases, cases_in
-from distbab.bounds.core import Core
+from distbab.bounds.cases import GOAL, SIDE, UNUSED, cases_in
 from distbab.problem.deadline import Deadline
 from distbab.problem.evidence import Evidence
 from distbab.problem.sparse import Sparse
 from distbab.relax.lagrangian import CaseBound, case_bound
 from distbab.relax.nodes import Bounded, Nodes
+from distbab.relax.relaxation import Formulation, Relaxation
 
 _SECONDS_PER_RUN = 0.25  # between looks at the deadline
 _LARGEST = 1e12  # HiGHS refuses weights from 1e15, and takes limits from 1e20 as infinite
 _Status = highspy.HighsModelStatus
 
 
-class HighsRelaxation:
+class HighsRelaxation(Relaxation):
     """One model, solved again from its last basis after each change of bounds.
 
     The columns are `t`, `y`, `z` and the least goal `s`. The rows are `M v - z = -b`, the
@@ -28,12 +28,12 @@ class HighsRelaxation:
     by their scales. HiGHS only proposes multipliers: the bound comes from `case_bound`.
     """
 
-    name, exact, least_batch = "highs", True, 1
+    label, exact = "highs", True
 
-    def __init__(self, core: Core, cases: Cases) -> None:
-        self._core, self._cases = core, cases
-        self._scale = core.scales
-        self._goal_weights = np.zeros(core.constraints)
+    def __init__(self, formulation: Formulation) -> None:
+        super().__init__(formulation)
+        self._scale = self.core.scales
+        self._goal_weights = np.zeros(self.core.constraints)
         self._highs: Any = highspy.Highs()
         options: dict[str, Any] = {
             "output_flag": False, "presolve": "off", "solver": "simplex", "small_matrix_value": 1e-12,
@@ -44,13 +44,13 @@ class HighsRelaxation:
         self._build()
 
     def bound(self, nodes: Nodes, cutoff: float, deadline: Deadline, evidence: Evidence = None) -> Bounded:
-        core = self._core
+        core = self.core
         bounds, coefficient = np.full(nodes.size, -np.inf), np.zeros((nodes.size, core.neurons))
         points, point_case = [], []
         for node, (lower, upper) in enumerate(zip(*nodes.ranges(core), strict=True)):
             self._set_node(lower, upper)
             for case in cases_in(int(nodes.cases[node])):
-                roles = self._cases.roles[case]
+                roles = self.cases.roles[case]
                 result, point = self._solve(roles, lower, upper, deadline)
                 if result.bound > bounds[node]:
                     bounds[node], coefficient[node] = result.bound, result.c[core.inputs :]
@@ -70,7 +70,7 @@ class HighsRelaxation:
         return Bounded(bounds, stacked, np.array(point_case, np.int64), coefficient)
 
     def _build(self) -> None:
-        core, scale = self._core, self._scale
+        core, scale = self.core, self._scale
         n, m, size = core.inputs, core.neurons, core.size
         cost = np.append(np.zeros(size + m), -1.0)
         free, nothing = np.full(len(cost), np.inf), np.zeros(0, np.int32)
@@ -96,7 +96,7 @@ class HighsRelaxation:
         _accepted(self._highs.addRows(rows.height, lower, upper, len(values), starts, rows.columns, values))
 
     def _set_node(self, lower: np.ndarray, upper: np.ndarray) -> None:
-        core, n = self._core, self._core.inputs
+        core, n = self.core, self.core.inputs
         low, high = lower / self._scale[: core.size], upper / self._scale[: core.size]
         columns = [np.concatenate([side[:n], side[n:].clip(0), side[n:]]) for side in (low, high)]
         _accepted(self._highs.changeColsBounds(len(columns[0]), np.arange(len(columns[0]), dtype=np.int32), *columns))
@@ -104,7 +104,7 @@ class HighsRelaxation:
         _accepted(self._highs.changeRowsBounds(len(rows), rows, np.zeros(len(rows)), np.where(low[n:] >= 0, 0, np.inf)))
 
     def _set_case(self, roles: np.ndarray) -> None:
-        core, m = self._core, self._core.neurons
+        core, m = self.core, self.core.neurons
         is_goal, scale = roles == GOAL, self._scale[core.size :]
         weights = np.where(is_goal, scale[is_goal].min(initial=np.inf) / scale, 0).clip(max=1)
         weights[is_goal] = weights[is_goal].clip(1e-9)
@@ -120,7 +120,7 @@ class HighsRelaxation:
         self, roles: np.ndarray, lower: np.ndarray, upper: np.ndarray, deadline: Deadline
     ) -> tuple[CaseBound, np.ndarray | None]:
         """The certified bound, and the optimal `t` if there is one."""
-        core, highs = self._core, self._highs
+        core, highs = self.core, self._highs
         self._set_case(roles)
         status = self._run(deadline)
         if status not in (_Status.kOptimal, _Status.kInfeasible):

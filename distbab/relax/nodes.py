@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
 from distbab.bounds.core import Core
-from distbab.problem.deadline import Deadline
-from distbab.problem.evidence import Evidence
 
 NO_SPLIT = -1
 
@@ -27,11 +25,11 @@ class Nodes(NamedTuple):
     lower: np.ndarray  # (nodes, boxed): own bounds on the first variables, if those can be split
     upper: np.ndarray
     warm: np.ndarray  # (nodes, neurons + constraints, or 0) float32: NaN until set, 0 after a neuron's split
-    cut_variable: np.ndarray  # (nodes, cuts): the splits to make next, then NO_SPLIT
-    cut_point: np.ndarray
+    split_variable: np.ndarray  # (nodes, splits): the splits to make next, then NO_SPLIT
+    split_point: np.ndarray
 
     @staticmethod
-    def roots(core: Core, cases: np.ndarray, boxed: int, warm: int, cuts: int) -> Nodes:
+    def roots(core: Core, cases: np.ndarray, boxed: int, warm: int, splits: int) -> Nodes:
         count = len(cases)
         return Nodes(
             id=np.arange(count),
@@ -44,8 +42,8 @@ class Nodes(NamedTuple):
             lower=np.tile(core.lower[:boxed], (count, 1)),
             upper=np.tile(core.upper[:boxed], (count, 1)),
             warm=np.full((count, warm), np.nan, np.float32),
-            cut_variable=np.full((count, cuts), NO_SPLIT, np.int32),
-            cut_point=np.zeros((count, cuts)),
+            split_variable=np.full((count, splits), NO_SPLIT, np.int32),
+            split_point=np.zeros((count, splits)),
         )
 
     @staticmethod
@@ -58,7 +56,7 @@ class Nodes(NamedTuple):
 
     @property
     def has_split(self) -> np.ndarray:
-        return np.asarray(self.cut_variable[:, 0] != NO_SPLIT)
+        return np.asarray(self.split_variable[:, 0] != NO_SPLIT)
 
     def take(self, index: np.ndarray) -> Nodes:
         index = np.flatnonzero(index) if index.dtype == bool else index
@@ -76,7 +74,9 @@ class Nodes(NamedTuple):
             limits[(self.phase == sign) & (sign * limits < 0)] = 0
         return lower, upper
 
-    def cut(self, rows: np.ndarray, variable: np.ndarray, point: np.ndarray, side: np.ndarray, inputs: int) -> None:
+    def restrict(
+        self, rows: np.ndarray, variable: np.ndarray, point: np.ndarray, side: np.ndarray, inputs: int
+    ) -> None:
         """Restrict each of these nodes to `side * (variable - point) >= 0`."""
         boxed = variable < self.lower.shape[1]
         at = rows[boxed], variable[boxed]
@@ -90,20 +90,20 @@ class Nodes(NamedTuple):
             self.warm[at] = 0
 
     def children(self, inputs: int) -> Nodes:
-        """Make each node's first cut: all the sides below it, then all those above.
+        """Make each node's first split: all the sides below it, then all those above.
 
-        The ids are left as the parents'. Cuts that remain go to the children that they pass through.
+        The ids are left as the parents'. Splits that remain go to the children that they pass through.
         """
         kids = self.take(np.tile(np.arange(self.size), 2))
-        variable, point = kids.cut_variable[:, 0].copy(), kids.cut_point[:, 0].copy()
+        variable, point = kids.split_variable[:, 0].copy(), kids.split_point[:, 0].copy()
         side = np.repeat([-1, 1], self.size)
-        kids.cut(np.arange(kids.size), variable, point, side, inputs)
-        missed = (kids.cut_variable == variable[:, None]) & (side[:, None] * (kids.cut_point - point[:, None]) <= 0)
-        kids.cut_variable[missed] = NO_SPLIT
-        if kids.cut_variable.shape[1] > 1:
-            order = np.argsort(kids.cut_variable == NO_SPLIT, axis=1, kind="stable")
-            for cuts in kids.cut_variable, kids.cut_point:
-                cuts[:] = np.take_along_axis(cuts, order, 1)
+        kids.restrict(np.arange(kids.size), variable, point, side, inputs)
+        missed = (kids.split_variable == variable[:, None]) & (side[:, None] * (kids.split_point - point[:, None]) <= 0)
+        kids.split_variable[missed] = NO_SPLIT
+        if kids.split_variable.shape[1] > 1:
+            order = np.argsort(kids.split_variable == NO_SPLIT, axis=1, kind="stable")
+            for splits in kids.split_variable, kids.split_point:
+                splits[:] = np.take_along_axis(splits, order, 1)
         return kids._replace(share=kids.share / 2, depth=kids.depth + 1)
 
 
@@ -138,19 +138,3 @@ class Bounded(NamedTuple):
     def take(self, index: np.ndarray) -> Bounded:
         per_node = (None if part is None else part[index] for part in (self.coefficient, self.input_terms))
         return Bounded(self.bound[index], self.points, self.point_case, *per_node)
-
-
-class Relaxation(Protocol):
-    """Made from a core and its cases, for one worker."""
-
-    name: str
-    exact: bool  # whether it gives the true maximum of a node with no free neuron
-    least_batch: int  # fewer nodes at a time would waste it
-
-    def bound(self, nodes: Nodes, cutoff: float, deadline: Deadline, evidence: Evidence = None) -> Bounded:
-        """Bound each node's value. It may stop at any bound below `cutoff`.
-
-        It may change `nodes` in place: improve `warm`, fix phases that are implied, and drop the
-        cases and the parts of the box whose value is below `cutoff`. With a cutoff of 0, `evidence`
-        gets the reasons for all that it closes or drops.
-        """

@@ -7,14 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from distbab.bounds.backward import LANES, SLOPE_VARIANTS, TOTAL, Work, relax_rows, tighten_neurons
-from distbab.bounds.cases import Cases
-from distbab.bounds.core import Core, Graph
+from distbab.bounds.core import Graph
 from distbab.native.kernel import compiled, kernel
 from distbab.native.lanes import load, store, work_array
 from distbab.problem.deadline import Deadline
 from distbab.problem.evidence import Evidence, record
 from distbab.relax.linear_forms import Box, Forms, bound_case
 from distbab.relax.nodes import Bounded, Nodes, neuron_claims
+from distbab.relax.relaxation import Formulation, Relaxation
 
 
 class Scratch(NamedTuple):
@@ -37,13 +37,15 @@ class Outputs(NamedTuple):
     recipes: np.ndarray  # (nodes, cases, steps, 3)
 
 
-class RefoldRelaxation:
+class RefoldRelaxation(Relaxation):
     """All of a node's cases share the work. Children inherit its phases and its clipped box."""
 
-    name, exact, least_batch = "refold", False, 48
+    label, least_batch = "refold", 48
+    rebounds_neurons = clips_boxes = True
 
-    def __init__(self, core: Core, cases: Cases) -> None:
-        self._core, self._roles, n = core, cases.roles, core.inputs
+    def __init__(self, formulation: Formulation) -> None:
+        super().__init__(formulation)
+        core, self._roles, n = self.core, self.cases.roles, self.core.inputs
         self._work = Work.for_height(core.matrix.height)
         variants = int(np.clip(LANES // max(core.constraints, 1), 1, len(SLOPE_VARIANTS)))
         self._forms = Forms.empty(variants, core.constraints, n)
@@ -56,8 +58,14 @@ class RefoldRelaxation:
             *(Box(np.empty(n), np.empty(n)) for _ in range(2)),
         )
 
+    @classmethod
+    def roots(cls, formulation: Formulation, most_splits: int) -> Nodes:
+        """One for all the cases."""
+        core = formulation.core
+        return Nodes.roots(core, np.array([2 ** len(formulation.cases) - 1]), core.inputs, 0, most_splits)
+
     def bound(self, nodes: Nodes, cutoff: float, deadline: Deadline, evidence: Evidence = None) -> Bounded:
-        core, shape = self._core, (nodes.size, self._core.inputs)
+        core, shape = self.core, (nodes.size, self.core.inputs)
         before = nodes.take(np.arange(0 if evidence is None else nodes.size))
         out = Outputs(
             np.empty(nodes.size), np.zeros(shape), np.zeros(nodes.size, np.int64), np.zeros(shape),

@@ -1,46 +1,56 @@
-"""The driver's loop for one job: hand out open nodes, and merge what comes back into the tree."""
+"""The driver's loop for one search: hand out open nodes, and merge what comes back into the tree."""
 
 from __future__ import annotations
 
 import math
 import time
 from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import NamedTuple
 
 import numpy as np
 
-from distbab.plan.statistics import Ledger
 from distbab.pools.dispatch import Dispatcher
-from distbab.problem.deadline import Deadline
-from distbab.problem.evidence import Record, record
+from distbab.pools.pool import Reply, Task
+from distbab.problem.evidence import ProofSink, Record, record
 from distbab.relax.nodes import Nodes
-from distbab.relax.table import root_nodes
 from distbab.search.frontier import BoundedFrontier
 from distbab.search.goals import Goal
+from distbab.search.messages import Slice, Subtree
 from distbab.search.pacing import Pacing
 from distbab.search.revival import revive, root_of
-from distbab.search.tasks import Job, Reply, Report, Task
-from distbab.search.tree import State
+from distbab.search.tree import State, Tree
+from distbab.search.worker import SearchJob
+
+
+class Output(NamedTuple):
+    """Where a search's findings go. While `lock` is held, the tree and the proof agree."""
+
+    tree: Tree
+    proof: ProofSink | None
+    lock: AbstractContextManager[object]
+    on_merge: Callable[[Reply], None]  # called under the lock
+    on_points: Callable[[np.ndarray], None]
 
 
 class Search:
-    """A task's nodes stay open in the tree until its report is merged, so the tree is the whole state."""
+    """A slice's nodes stay open in the tree until its subtree is merged, so the tree is the whole state."""
 
     def __init__(
-        self, job: Job, case_ids: np.ndarray, ledger: Ledger, goal: Goal,
-        offer: Callable[[np.ndarray], None], deadline: Deadline, frontier_bytes: int = 2**28,
+        self, job: SearchJob, case_ids: np.ndarray, goal: Goal, output: Output,
+        max_branches: int | None = None, frontier_bytes: int = 2**28,
     ) -> None:  # fmt: skip
         """`case_ids` are the job's cases in the whole property, in order. Call `start` or `resume` next."""
-        self.job, self.case_ids, self._ledger = job, case_ids, ledger
-        self._goal, self._offer, self._deadline = goal, offer, deadline
-        self._roots = root_nodes(job)
+        self.job, self.core, self.case_ids = job, job.formulation.core, case_ids
+        self._goal, self._output, self._branches_left = goal, output, max_branches
+        roots = self._roots = job.roots()
         self._frontier = BoundedFrontier(
-            self._roots, frontier_bytes, lambda ids: revive(ledger.tree.records, ids, job, case_ids)
+            roots, frontier_bytes, lambda ids: revive(output.tree.records, ids, roots, job.formulation.core, case_ids)
         )
         self._running: dict[int, Nodes] = {}
         self._pacing = Pacing()
-        # Clipping a box discards points that are only known to be below the cutoff.
-        self._may_be_clipped = job.relaxation == "refold"
-        self.first_node = ledger.tree.size
+        self._may_be_clipped = job.relaxation.clips_boxes
+        self.first_node = output.tree.size
         self.undecided_cases = self.bounded = 0
         self.leaf_bound = -math.inf  # over the leaves that are not open
         self.seconds = 0.0
@@ -54,15 +64,15 @@ class Search:
         """`bounds` is what is known of each case."""
         roots, job, shared = self._roots, self.job, self._roots.size < len(self.case_ids)
         bounds = bounds.max(keepdims=True) if shared else bounds
-        ids = self._ledger.tree.add(roots.size, case=self.case_ids[: roots.size], shared=shared, bound=bounds)
+        ids = self._output.tree.add(roots.size, case=self.case_ids[: roots.size], shared=shared, bound=bounds)
         self._frontier.push(roots._replace(id=ids, bound=bounds))
-        if self._ledger.proof:
-            shape = {"variables": job.core.origin, "boxed": self.form[1], "rows": job.cases.rows}
-            self._ledger.proof.write([record("search", cases=self.case_ids, node=ids, open=roots.cases, **shape)])
+        if self._output.proof:
+            shape = {"variables": self.core.origin, "boxed": self.form[1], "rows": job.formulation.cases.rows}
+            self._output.proof.write([record("search", cases=self.case_ids, node=ids, open=roots.cases, **shape)])
 
     def resume(self, first_node: int) -> None:
         """Continue the search whose nodes are those from `first_node` on."""
-        self.first_node, records, roots = first_node, self._ledger.tree.records, self._roots
+        self.first_node, records, roots = first_node, self._output.tree.records, self._roots
         self._may_be_clipped |= bool(roots.lower.shape[1])  # another relaxation may have made the tree
         states, bounds = records["state"][first_node:], records["bound"][first_node:]
         self.leaf_bound = float(bounds[states >= State.CLOSED].max(initial=-np.inf))
@@ -99,6 +109,10 @@ class Search:
         return float(max(self.leaf_bound, clipped, *awake, *(batch.bound for batch in self._frontier.dormant)))
 
     @property
+    def gap(self) -> float:
+        return self.bound - self._goal.cutoff
+
+    @property
     def can_go_on(self) -> bool:
         return not self._goal.reached and self._has_work()
 
@@ -115,11 +129,11 @@ class Search:
             for reply in workers.collect():
                 if reply.task in self._running:
                     self._merge(reply)
-                    self._offer(reply.value.points)
+                    self._output.on_points(reply.value.points)
             on_progress()
 
     def _has_work(self) -> bool:
-        budget, frontier = self._ledger.branches_left, self._frontier
+        budget, frontier = self._branches_left, self._frontier
         if budget is None or not frontier.size:
             return bool(frontier.size)
         nodes = frontier.awake.nodes
@@ -127,49 +141,51 @@ class Search:
         return not self._running and (budget > 0 or needs_no_branch)
 
     def _next_task(self, workers: Dispatcher) -> Task:
-        frontier, budget = self._frontier, self._ledger.branches_left
+        frontier, budget = self._frontier, self._branches_left
         nodes_each = -(-frontier.size // workers.vacancies)
         portion = self._pacing.portion(self.seconds, workers.pool.size, len(self._running), nodes_each)
-        with self._ledger.lock:
-            task = Task(
+        with self._output.lock:
+            part = Slice(
                 deepest_first=frontier.is_crowded or portion.deepest_first,
                 nodes=frontier.pop(portion.nodes if budget is None else frontier.size),
                 seconds=portion.seconds,
-                deadline=self._deadline,
+                deadline=workers.deadline,
                 cutoff=self._goal.cutoff,
                 target=self._goal.target,
                 max_branches=budget,
                 most_returned=portion.most_returned if budget is None else None,
             )
-            self._running[task.id] = task.nodes
+            task = Task(part, part.seconds)
+            self._running[task.id] = part.nodes
         return task
 
     def _merge(self, reply: Reply) -> None:
-        ledger, tree, given = self._ledger, self._ledger.tree, self._running[reply.task]
-        report: Report = reply.value
-        old, is_leaf = report.records[: given.size], report.records["state"] >= State.CLOSED
-        with ledger.lock:
-            ids = np.concatenate([given.id, tree.extend(report.records[given.size :])])
+        output, tree, given = self._output, self._output.tree, self._running[reply.task]
+        subtree: Subtree = reply.value
+        old, is_leaf = subtree.records[: given.size], subtree.records["state"] >= State.CLOSED
+        with output.lock:
+            ids = np.concatenate([given.id, tree.extend(subtree.records[given.size :])])
             # The tree speaks of the whole property's cases and the whole network's variables.
             new = tree.records[tree.size - len(ids) + given.size :]
-            new["parent"], new["variable"] = ids[new["parent"]], self.job.core.origin[new["variable"]]
+            new["parent"], new["variable"] = ids[new["parent"]], self.core.origin[new["variable"]]
             new["shared"] = self._roots.size < len(self.case_ids)
             new["case"] = self.case_ids[new["case"]]
             tree.set(given.id, state=old["state"], bound=old["bound"])
             bounded = old["relaxation"] != 0
             tree.set(given.id[bounded], **{name: old[name][bounded] for name in ("relaxation", "worker", "seconds")})
-            if ledger.proof:
-                ledger.proof.write(_renumbered(item, ids) for item in report.evidence or ())
+            if output.proof:
+                output.proof.write(_renumbered(item, ids) for item in subtree.evidence or ())
 
-            self.leaf_bound = max(self.leaf_bound, float(report.records["bound"][is_leaf].max(initial=-np.inf)))
-            self.undecided_cases |= report.undecided_cases
-            self._frontier.push(report.open._replace(id=ids[report.open.id]))
-            self._frontier.set_aside(report.dormant._replace(id=ids[report.dormant.id]))
+            self.leaf_bound = max(self.leaf_bound, float(subtree.records["bound"][is_leaf].max(initial=-np.inf)))
+            self.undecided_cases |= subtree.undecided_cases
+            self._frontier.push(subtree.open._replace(id=ids[subtree.open.id]))
+            self._frontier.set_aside(subtree.dormant._replace(id=ids[subtree.dormant.id]))
             del self._running[reply.task]
-            ledger.worker_nodes[reply.worker] += report.bounded
-            ledger.branches += report.branches
-        self._pacing.learn(report)
-        self.bounded += report.bounded
+            output.on_merge(reply)
+        if self._branches_left is not None:
+            self._branches_left -= subtree.branches
+        self._pacing.learn(subtree)
+        self.bounded += subtree.bounded
 
 
 def _renumbered(item: Record, ids: np.ndarray) -> Record:

@@ -20,11 +20,11 @@ class Goal(Protocol):
     target: float  # a point that scores this much is worth an offer
     reached: bool  # nothing is left to search for
     best: tuple[float, np.ndarray | None]  # the best value so far, and the input that gives it
-    best_region: Region | None
 
     def goal_rows(self, region: Region) -> np.ndarray: ...
 
-    def offer(self, region: Region, x: np.ndarray) -> None: ...
+    def offer(self, region: Region, x: np.ndarray) -> np.ndarray | None:
+        """The new best point, if `x` leads to one."""
 
 
 class FindWitness:
@@ -33,19 +33,19 @@ class FindWitness:
         self.cutoff = self.target = 0.0
         self.witness: tuple[np.ndarray, np.ndarray] | None = None
         self.best: tuple[float, np.ndarray | None] = -math.inf, None
-        self.best_region: Region | None = None
         self.reached = False
 
     def goal_rows(self, region: Region) -> np.ndarray:
         return region.on_outputs
 
-    def offer(self, region: Region, x: np.ndarray) -> None:
+    def offer(self, region: Region, x: np.ndarray) -> np.ndarray | None:
         """Accept `x` only if the runtime's own output meets a case, with no tolerance."""
         for point in _spellings(region, x, self._model.input_type):
             y = self._model.run(point)
             if not self.reached and region.is_met(point, y):
-                self.best_region, self.best = region, (0.0, point)
-                self.witness, self.reached = (point, y), True
+                self.best, self.witness, self.reached = (0.0, point), (point, y), True
+                return point
+        return None
 
 
 class Maximise:
@@ -55,19 +55,20 @@ class Maximise:
         self._model, self._gap = model, gap
         self.cutoff = self.target = -math.inf
         self.best: tuple[float, np.ndarray | None] = -math.inf, None
-        self.best_region: Region | None = None
         self.reached = False
 
     def goal_rows(self, region: Region) -> np.ndarray:
         return np.arange(region.rows.height) == region.rows.height - 1
 
-    def offer(self, region: Region, x: np.ndarray) -> None:
+    def offer(self, region: Region, x: np.ndarray) -> np.ndarray | None:
         x = _onto_polytope(region, x)
         y = self._model.network.evaluate(x)
         value, met = float(region.values(x, y)[-1]), region.rows_met(x, y)
         if value > self.best[0] and any(met[list(case[:-1])].all() for case in region.cases):
-            self.best_region, self.best, self.cutoff = region, (value, x), value + 0.99 * self._gap
+            self.best, self.cutoff = (value, x), value + 0.99 * self._gap
             self.target = value + 1e-6 * abs(value)  # a float32 score just above it is noise
+            return x
+        return None
 
 
 def make_goal(model: Model, settings: Settings, maximise: bool) -> FindWitness | Maximise:

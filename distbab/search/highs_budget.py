@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from distbab.relax.nodes import Nodes
-from distbab.search.tasks import Job
+from distbab.relax.relaxation import Formulation
 
 STALLS = 3
 SHARE = 0.02  # of the time, for as long as HiGHS closes nothing
@@ -13,13 +13,13 @@ REWARD = 3  # solves earned by each node that it closes
 HEAD_START = 0.02  # seconds
 
 
-class ExactBudget:
+class HighsBudget:
     """Nodes on which the relaxation stalls go to HiGHS for as long as that pays."""
 
-    def __init__(self, job: Job) -> None:
-        self.seconds = -np.inf if job.budgeted else HEAD_START
+    def __init__(self, formulation: Formulation) -> None:
+        self.seconds = -np.inf if formulation.budgeted else HEAD_START
         # For a first solve, until one has been measured.
-        self._seconds_each = 2e-3 + 3e-8 * job.core.neurons * len(job.core.matrix.values)
+        self._seconds_each = 2e-3 + 3e-8 * formulation.core.neurons * len(formulation.core.matrix.values)
 
     def earn(self, seconds_elsewhere: float) -> None:
         self.seconds += SHARE * seconds_elsewhere

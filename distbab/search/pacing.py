@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from distbab.search.tasks import Report
+from distbab.search.messages import Subtree
 
 MIN_SLICE, MAX_SLICE = 0.004, 1.0  # between these, a slice is a tenth of the time so far
 MIN_TASK = 256  # nodes
@@ -35,7 +35,7 @@ class Pacing:
         seconds = max(seconds, SLICE_PER_WORKER * running * (1 if plenty else 0.5))
         return Portion(min(nodes_each, self._sparing), seconds, running > SMALL_POOL, 4 * self._sparing)
 
-    def learn(self, report: Report) -> None:
-        self._ample = max(MIN_TASK, report.bounded // 2)
-        ran_dry = not report.open.size
+    def learn(self, subtree: Subtree) -> None:
+        self._ample = max(MIN_TASK, subtree.bounded // 2)
+        ran_dry = not subtree.open.size
         self._sparing = min(2 * self._sparing, MIN_TASK) if ran_dry else max(self._sparing - 1, LARGE_POOLS_TASK)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from enum import IntEnum
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,7 @@ class State(IntEnum):
     SUPERSEDED = 4  # left open when its case started again from a tighter core
 
 
-RELAXATIONS = ("none", "first", "dual", "refold", "highs", "sdp", "lp")
+LABELS = ("none", "first", "dual", "refold", "highs", "sdp", "lp")  # of what bounded a node; stored by position
 DRIVER = -1  # in place of a worker
 
 NODE = np.dtype(
@@ -24,7 +25,7 @@ NODE = np.dtype(
         ("case", np.int32),
         ("shared", np.bool_),  # whether it serves other cases of that region too
         ("depth", np.int32),
-        ("variable", np.int32),  # the cut that made it: `side * (variable - point) >= 0`
+        ("variable", np.int32),  # the split that made it: `side * (variable - point) >= 0`
         ("side", np.int8),
         ("point", np.float64),  # for an input, in the coordinates of the unit box
         ("bound", np.float64),
@@ -48,9 +49,11 @@ class Tree:
     def records(self) -> np.ndarray:
         return self._records[: self.size]
 
-    def replace(self, records: np.ndarray) -> None:
-        self.size = 0
-        self.extend(records)
+    def __getstate__(self) -> dict[str, object]:
+        return {"_records": self.records, "size": self.size}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._records, self.size = state["_records"].copy(), state["size"]  # arrays from Ray are read-only
 
     def extend(self, records: np.ndarray) -> np.ndarray:
         """Returns the new ids."""

@@ -1,4 +1,4 @@
-"""From the state that an attempt ended in to its answer, and to what is logged about it."""
+"""From the state that a run ended in to its answer, and to what is logged about it."""
 
 from __future__ import annotations
 
@@ -10,71 +10,71 @@ import numpy as np
 
 from distbab.problem.result import Bracket, Outcome, Result, Witness, WorkerShare
 from distbab.search.goals import FindWitness
-from distbab.search.tree import State
-from distbab.session.run import Attempt
+from distbab.search.tree import State, Tree
+from distbab.session.run import Run
 from distbab.tracking.record import RunRecord
 
 
-def result_of(attempt: Attempt) -> Result:
-    witness = attempt.goal.witness if isinstance(attempt.goal, FindWitness) else None
+def result_of(run: Run) -> Result:
+    witness = run.goal.witness if isinstance(run.goal, FindWitness) else None
     if witness:
         verdict, reason = "sat", "The property is violated: onnxruntime confirms an input with an unsafe output."
-    elif attempt.is_proved:
+    elif run.is_proved:
         verdict, reason = "unsat", "The property holds: no input in the region gives an unsafe output."
     else:
-        verdict, reason = _why_open(attempt)
-    return Result(verdict=verdict, reason=reason, witness=witness and Witness(*witness), **_counts(attempt))
+        verdict, reason = _why_open(run)
+    return Result(verdict=verdict, reason=reason, witness=witness and Witness(*witness), **_counts(run))
 
 
-def bracket_of(attempt: Attempt) -> Bracket:
-    lower, x = attempt.goal.best if attempt.goal else (-math.inf, None)
-    upper, gap = max(attempt.run.standing.bound, lower) if attempt.run else math.inf, attempt.question.settings.gap
+def bracket_of(run: Run) -> Bracket:
+    lower, x = run.goal.best if run.goal else (-math.inf, None)
+    upper, gap = max(run.plan.bound, lower) if run.plan else math.inf, run.question.settings.gap
     if upper == -math.inf:
         verdict, reason = "empty", "The input region is empty."
     elif upper - lower <= gap:
         verdict, reason = "optimal", f"The maximum is known to within {gap:g}."
     else:
-        verdict, reason = _why_open(attempt)
-    return Bracket(verdict=verdict, reason=reason, lower=lower, upper=upper, x=x, **_counts(attempt))
+        verdict, reason = _why_open(run)
+    return Bracket(verdict=verdict, reason=reason, lower=lower, upper=upper, x=x, **_counts(run))
 
 
-def record_of(attempt: Attempt, outcome: Outcome) -> RunRecord:
-    question, ledger = attempt.question, attempt.ledger
+def record_of(run: Run, outcome: Outcome) -> RunRecord:
+    question, statistics = run.question, run.statistics
     return RunRecord(
         network_name=question.network_name,
         property_name=question.property_name,
         objective=None if question.objective is None else str(question.objective),
         settings=question.settings,
         outcome=outcome,
-        started_at=time.time() - ledger.seconds,
-        history=list(ledger.history),
-        stints={worker: list(stints) for worker, stints in ledger.stints.copy().items()},
-        nodes=ledger.tree.records[: outcome.nodes],
-        model=attempt.model,
-        prop=attempt.prop,
-        unstable=attempt.run.unstable_by_layer if attempt.run else [],
-        closed_cases=np.flatnonzero(attempt.run.standing.states == State.CLOSED if attempt.run else []),
+        started_at=time.time() - statistics.seconds,
+        history=list(statistics.history),
+        timeline={worker: list(its) for worker, its in statistics.timeline.copy().items()},
+        nodes=(run.plan.progress.tree if run.plan else Tree()).records[: outcome.nodes],
+        model=run.model,
+        prop=run.prop,
+        unstable=run.plan.unstable_by_layer if run.plan else [],
+        closed_cases=np.flatnonzero(run.plan.progress.case_states == State.CLOSED if run.plan else []),
     )
 
 
-def _why_open(attempt: Attempt) -> tuple[str, str]:
-    settings = attempt.question.settings
-    if attempt.obstacle:
-        return "unknown", f"Undecided: {attempt.obstacle}."
-    if not attempt.finished:
-        return "timeout", f"Undecided after {settings.timeout or attempt.ledger.seconds:g} s."
-    if attempt.run and (attempt.run.standing.states == State.OPEN).any():
+def _why_open(run: Run) -> tuple[str, str]:
+    settings = run.question.settings
+    if run.obstacle:
+        return "unknown", f"Undecided: {run.obstacle}."
+    if not run.finished:
+        return "timeout", f"Undecided after {settings.timeout or run.statistics.seconds:g} s."
+    if run.plan and (run.plan.progress.case_states == State.OPEN).any():
         return "unknown", f"Undecided within the budget of {settings.max_branches} branching steps."
     return "unknown", "Undecided: the answer lies within rounding error."
 
 
-def _counts(attempt: Attempt) -> dict[str, Any]:
-    ledger = attempt.ledger
-    shares = sorted(ledger.worker_nodes.copy().items(), key=lambda item: item[0].index)
+def _counts(run: Run) -> dict[str, Any]:
+    statistics = run.statistics
+    shares = sorted(statistics.worker_nodes.copy().items(), key=lambda item: item[0].index)
     return {
-        "nodes": ledger.tree.size,
-        "seconds": ledger.seconds,
-        "search_seconds": ledger.search_seconds,
-        "resumed_nodes": ledger.resumed_nodes,
+        "nodes": run.plan.progress.tree.size if run.plan else 0,
+        "seconds": statistics.seconds,
+        "search_seconds": statistics.search_seconds,
+        "resumed_nodes": statistics.resumed_nodes,
         "workers": tuple(WorkerShare(worker.host, worker.pid, nodes) for worker, nodes in shares),
     }

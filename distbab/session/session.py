@@ -13,9 +13,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 from numpy.typing import ArrayLike
 
 from distbab.formats.sources import NetworkSource, PropertySource, load_model
-from distbab.plan.statistics import Ledger
-from distbab.plan.strategy import check_method
-from distbab.plan.whole_run import Solo
+from distbab.plan.method import Method
+from distbab.plan.statistics import Statistics
+from distbab.plan.whole_run import WholeRuns
 from distbab.pools.blas import one_blas_thread
 from distbab.pools.handle import PoolHandle
 from distbab.problem.deadline import Deadline
@@ -25,7 +25,7 @@ from distbab.problem.result import Bracket, Outcome, Result
 from distbab.problem.settings import Settings
 from distbab.session.answers import bracket_of, record_of, result_of
 from distbab.session.question import Question
-from distbab.session.run import Attempt
+from distbab.session.run import Run
 from distbab.tracking.record import RunRecord
 
 if TYPE_CHECKING:
@@ -45,13 +45,15 @@ class Answered(NamedTuple):
 
 
 class Session:
-    def __init__(self, settings: Settings, on_progress: Callable[[Ledger], None] | None = None) -> None:
-        check_method(settings)
+    def __init__(self, settings: Settings, on_progress: Callable[[Statistics], None] | None = None) -> None:
+        Method.of(settings)
         self.settings, self._on_progress = settings, on_progress
         self.pool = PoolHandle(settings)
+        on_threads = replace(settings, address=None, workers=settings.local_workers)
+        self._local_pool = self.pool if settings.address is None else PoolHandle(on_threads)
         self._tracker: Tracker | None = None
-        self._loaded: dict[object, tuple[object, Solo]] = {}
-        self._unclosed: list[Attempt] = []
+        self._loaded: dict[object, tuple[object, WholeRuns]] = {}
+        self._unclosed: list[Run] = []
         self._limits = ExitStack()
 
     def __enter__(self) -> Session:
@@ -61,9 +63,10 @@ class Session:
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
         interrupted = kind is not None and not issubclass(kind, Exception)
         try:
-            self._close_attempts()
+            self._close_runs()
         finally:
             self._limits.close()
+            self._local_pool.close()
             self.pool.close(3.0 if interrupted else 8.0)
             if self._tracker:
                 self._tracker.close(interrupted)
@@ -98,7 +101,7 @@ class Session:
 
     def log(self, answer: Answer, record: RunRecord) -> Answer:
         """`answer` with its MLflow run's id, if tracking is on and the store takes it in good time."""
-        self._close_attempts()
+        self._close_runs()
         return replace(answer, run_id=self.tracker.log_run(record)) if self.settings.track else answer
 
     def ask_all(self, questions: Iterable[Question | None]) -> Iterator[Answered]:
@@ -108,15 +111,15 @@ class Session:
         A None among the questions means that the next one depends on an answer still to come.
         """
         self.pool.open(Deadline()).close()
-        done: SimpleQueue[tuple[int, Attempt, BaseException | None]] = SimpleQueue()
+        done: SimpleQueue[tuple[int, Run, BaseException | None]] = SimpleQueue()
         waiting, running, asked, exhausted = iter(questions), 0, 0, False
 
-        def see_through(position: int, attempt: Attempt) -> None:
+        def see_through(position: int, run: Run) -> None:
             try:
-                attempt.wait()
-                done.put((position, attempt, None))
+                run.wait()
+                done.put((position, run, None))
             except BaseException as error:
-                done.put((position, attempt, error))
+                done.put((position, run, error))
 
         while running or not exhausted:
             while not exhausted and running < min(max(self.pool.size, 1), MAX_RUNS_AT_ONCE):
@@ -124,43 +127,43 @@ class Session:
                 exhausted = question is False
                 if not isinstance(question, Question):
                     break
-                self._unclosed.append(attempt := Attempt(question, self._load, self.pool, in_batch=True))
-                threading.Thread(target=see_through, args=(asked, attempt), daemon=True).start()
+                self._unclosed.append(run := Run(question, self._load, self.pool, self._local_pool, in_batch=True))
+                threading.Thread(target=see_through, args=(asked, run), daemon=True).start()
                 running, asked = running + 1, asked + 1
             try:
-                position, attempt, error = done.get(timeout=0.2 if running else 0)
+                position, run, error = done.get(timeout=0.2 if running else 0)
             except Empty:
                 continue
             running -= 1
-            self._unclosed.remove(attempt)
-            attempt.close()
+            self._unclosed.remove(run)
+            run.close()
             if isinstance(error, InputError):
-                yield Answered(position, attempt.question, error, None)
+                yield Answered(position, run.question, error, None)
             elif error:
                 raise error
             else:
-                outcome = (result_of if attempt.question.objective is None else bracket_of)(attempt)
-                yield Answered(position, attempt.question, outcome, record_of(attempt, outcome))
+                outcome = (result_of if run.question.objective is None else bracket_of)(run)
+                yield Answered(position, run.question, outcome, record_of(run, outcome))
 
     def ask(
-        self, question: Question, answer_of: Callable[[Attempt], Answer], started: float | None
+        self, question: Question, answer_of: Callable[[Run], Answer], started: float | None
     ) -> tuple[Answer, RunRecord]:
-        self._close_attempts()
-        self._unclosed.append(attempt := Attempt(question, self._load, self.pool, started))
-        attempt.wait(self._on_progress)
-        answer = answer_of(attempt)
-        return answer, record_of(attempt, answer)
+        self._close_runs()
+        self._unclosed.append(run := Run(question, self._load, self.pool, self._local_pool, started))
+        run.wait(self._on_progress)
+        answer = answer_of(run)
+        return answer, record_of(run, answer)
 
-    def _close_attempts(self) -> None:
-        for attempt in self._unclosed:
-            attempt.deadline.cancel()
+    def _close_runs(self) -> None:
+        for run in self._unclosed:
+            run.deadline.cancel()
         while self._unclosed:
             self._unclosed.pop().close()
 
-    def _load(self, question: Question) -> Solo:
+    def _load(self, question: Question) -> WholeRuns:
         """A network is read, checked and sent to each worker once."""
         source, output = question.network, question.settings.output
         key = os.fspath(source) if isinstance(source, str | os.PathLike) else id(source), output
-        entry = self._loaded.get(key) or (source, Solo(load_model(source, output)))
+        entry = self._loaded.get(key) or (source, WholeRuns(load_model(source, output)))
         self._loaded = dict([*list(self._loaded.items())[1 - NETWORKS_KEPT :], (key, entry)])
         return entry[1]

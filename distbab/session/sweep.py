@@ -7,7 +7,7 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from distbab.formats.tables import csv_text
-from distbab.plan.strategy import check_method
+from distbab.plan.method import Method
 from distbab.session.batch import Row, run_batch
 from distbab.session.question import Question
 from distbab.session.session import Session
@@ -26,7 +26,7 @@ def run_sweep(
 ) -> tuple[list[Row], str | None]:
     """A row for each cell, and the id of the run above them."""
     for cell in cells:
-        check_method(replace(session.settings, **cell.changes))
+        Method.of(replace(session.settings, **cell.changes))
     parent = session.tracker.start_group("sweep", name, asdict(session.settings)) if session.settings.track else None
     rows = []
     for cell in cells:

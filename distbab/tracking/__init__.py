@@ -1,1 +1,1 @@
-"""A run's ledger as a progress line, an MLflow run and a report."""
+"""A run's statistics as a progress line, an MLflow run and a report."""

@@ -10,11 +10,11 @@ import pyarrow.parquet as pq
 
 from distbab.bounds.neuron_bounds import unit_box
 from distbab.problem.property import Property
-from distbab.search.tree import NODE, RELAXATIONS, State
+from distbab.search.tree import LABELS, NODE, State
 
 FORMAT_VERSION = 1
 ROWS_AT_ONCE = 2**20
-_LABELS = {"state": [state.name.lower() for state in State], "relaxation": list(RELAXATIONS)}
+_LABELS = {"state": [state.name.lower() for state in State], "relaxation": list(LABELS)}
 
 
 def write_node_table(nodes: np.ndarray, prop: Property | None, path: Path) -> None:

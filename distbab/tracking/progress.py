@@ -6,7 +6,7 @@ import shutil
 import sys
 import time
 
-from distbab.plan.statistics import Ledger
+from distbab.plan.statistics import Statistics
 
 RATE_SAMPLES = 20
 BAR_WIDTH = 30
@@ -16,11 +16,11 @@ class ProgressLine:
     def __init__(self) -> None:
         self._is_live, self._width = sys.stderr.isatty() or "ipykernel" in sys.modules, 0
 
-    def show(self, ledger: Ledger) -> None:
-        now, before = ledger.latest, (ledger.history[-RATE_SAMPLES:] or [ledger.latest])[0]
+    def show(self, statistics: Statistics) -> None:
+        now, before = statistics.latest, (statistics.history[-RATE_SAMPLES:] or [statistics.latest])[0]
         rate = (now.nodes - before.nodes) / max(now.seconds - before.seconds, 1e-9)
         self.write(
-            f"{ledger.seconds:5.1f}s bound {now.bound:+.4g} | {now.open_nodes:,} open"
+            f"{statistics.seconds:5.1f}s bound {now.bound:+.4g} | {now.open_nodes:,} open"
             f" | {rate:,.0f} nodes/s | {now.settled:.1%} settled | {now.phase}"
         )
 

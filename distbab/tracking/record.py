@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from distbab.plan.statistics import Progress, Stint
+from distbab.plan.statistics import Activity, Sample
+from distbab.pools.pool import WorkerId
 from distbab.problem.model import Model
 from distbab.problem.property import Property
 from distbab.problem.result import Outcome
 from distbab.problem.settings import Settings
-from distbab.search.tasks import WorkerId
 
 
 @dataclass(frozen=True)
@@ -22,8 +22,8 @@ class RunRecord:
     settings: Settings
     outcome: Outcome
     started_at: float  # Unix time
-    history: list[Progress]
-    stints: dict[WorkerId, list[Stint]]
+    history: list[Sample]
+    timeline: dict[WorkerId, list[Activity]]
     nodes: np.ndarray  # of `tree.NODE`
     model: Model | None  # None if the time ran out before it was read
     prop: Property | None

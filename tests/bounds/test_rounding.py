@@ -4,7 +4,7 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
-from builders import GraphBuilder, at_most, folded, tighten, vnnlib
+from builders import GraphBuilder, at_most, first_bounds, tighten, vnnlib
 from oracles import exact_maximum, random_instance
 
 import distbab
@@ -30,16 +30,16 @@ def test_bounds_hold_in_exact_arithmetic(seed):
     layers, centre = cancelling_layers(rng), rng.normal(size=3)
     radius = rng.choice([0, 1e-15, 1e-9, 1.0], 3)
     lower, upper = centre - radius, centre + radius
-    folding = folded(layers, at_most(lower, upper, np.eye(6)[0], 0))
-    tighten(folding, 4)
+    neuron_bounds = first_bounds(layers, at_most(lower, upper, np.eye(6)[0], 0))
+    tighten(neuron_bounds, 4)
     for _ in range(10):
-        value, first = exact(np.where(rng.random(3) < 0.5, lower, upper)), len(folding.free)
+        value, first = exact(np.where(rng.random(3) < 0.5, lower, upper)), len(neuron_bounds.free)
         for weights, bias in layers:
             z = exact(weights) @ value + exact(bias)
-            assert (exact(folding.lower[first : first + 6]) <= z).all()
-            assert (z <= exact(folding.upper[first : first + 6])).all()
+            assert (exact(neuron_bounds.lower[first : first + 6]) <= z).all()
+            assert (z <= exact(neuron_bounds.upper[first : first + 6])).all()
             value, first = np.maximum(z, 0), first + 6
-        assert z[0] <= Fraction(folding.row_bounds[0])
+        assert z[0] <= Fraction(neuron_bounds.row_bounds[0])
 
 
 @pytest.mark.parametrize("method", [{"split": "input"}, {"split": "neuron"}, {"solver": "highs"}])

@@ -4,22 +4,24 @@ import itertools
 
 import numpy as np
 import pytest
-from builders import at_most, core_values, folded, tighten, vnnlib
+from builders import at_most, core_values, first_bounds, inline_workers, tighten, vnnlib
 from corruption import damage, put_together, rejection, take_apart
 from oracles import exact_maximum, random_layers
 
 import distbab
 from distbab.bounds.cases import Cases
-from distbab.bounds.neuron_bounds import Folding
+from distbab.bounds.dual import Dual
+from distbab.bounds.fold import fold
+from distbab.bounds.neuron_bounds import NeuronBounds
 from distbab.bounds.wedges import Wedges
 from distbab.formats.sources import load_model
-from distbab.plan import plan as solve
 from distbab.plan import strategy
+from distbab.plan.plan import Plan
 from distbab.problem.deadline import Deadline, Expired
 from distbab.problem.evidence import record
-from distbab.relax.crew import Crew
-from distbab.relax.dual import Dual, DualRelaxation
+from distbab.relax.dual import DualRelaxation
 from distbab.relax.nodes import Nodes
+from distbab.relax.relaxation import Formulation
 from distbab.search.driver import Search
 
 
@@ -29,16 +31,16 @@ def instance(seed, sizes=(8, 30, 30, 1), radius=0.02):
 
 
 def core_of(layers, lower, upper, splits=0):
-    folding = folded(layers, at_most(lower, upper, [1], 0))
-    tighten(folding, splits)
-    return folding.core(np.array([0]))
+    neuron_bounds = first_bounds(layers, at_most(lower, upper, [1], 0))
+    tighten(neuron_bounds, splits)
+    return fold(neuron_bounds, np.array([0]))
 
 
 def bounds(core, phase=None):
     cases = Cases.of([(0,)], np.array([True]))
     nodes = Nodes.roots(core, np.ones(1 if phase is None else len(phase), np.int64), 0, core.neurons + 1, 1)
     nodes.phase[:] = 0 if phase is None else phase
-    return DualRelaxation(core, cases).bound(nodes, -np.inf, Deadline()).bound
+    return DualRelaxation(Formulation(core, cases)).bound(nodes, -np.inf, Deadline()).bound
 
 
 @pytest.mark.parametrize("splits", [0, 8])
@@ -107,7 +109,7 @@ def test_a_proof_needs_its_wedges_and_no_damage_proves_a_false_claim(tmp_path):
 def test_a_resumed_search_makes_them_again(tmp_path, monkeypatch):
     def stop_once_wedged(search, reply, merge=Search._merge):
         merge(search, reply)
-        if len(search.job.core.wedges.neuron):
+        if len(search.job.formulation.core.wedges.neuron):
             raise Expired
 
     with monkeypatch.context() as patch:
@@ -129,13 +131,13 @@ def test_a_resume_between_searches_may_assume_the_rows_of_the_cases_left(tmp_pat
     cases = f"(>= Y_0 {limit + 0.01!r}) (and (>= Y_0 {limit!r}) (<= (+ X_0 X_1) 0.9))"
     prop, options = vnnlib(lower, upper, 1, f"(or {cases})"), {"proof": tmp_path / "proof", "checkpoint": tmp_path}
 
-    def stop_before_the_last_case(run, cases, *arguments, search=solve.search_for):
-        if run.stage.rung and search(run, cases[:1], *arguments):
+    def stop_before_the_last_case(plan, bounds, cases, *arguments, search=Plan._search_for):
+        if plan.progress.region.rung and search(plan, bounds, cases[:1], *arguments):
             raise Expired
         return False
 
     with monkeypatch.context() as patch:
-        patch.setattr(solve, "search_for", stop_before_the_last_case)
+        patch.setattr(Plan, "_search_for", stop_before_the_last_case)
         assert distbab.verify(layers, prop, track=False, relaxation="lp", **options).verdict == "timeout"
     assert distbab.verify(layers, prop, track=False, relaxation="lp", **options).verdict == "unsat"
     assert rejection(layers, prop, options["proof"].read_bytes()) is None
@@ -153,9 +155,9 @@ def test_the_checker_follows_the_searches_for_neuron_bounds(seed, monkeypatch):
     monkeypatch.setattr(Dual, "certify", useless_below_one_split)
     layers, lower, upper = instance(seed, (60, 30, 30, 30, 1), 0.2)
     prop, evidence = at_most(lower, upper, [1], 100), []
-    folding = Folding(load_model(layers).network, prop.regions[0], Crew(1, Deadline()), evidence)
-    folding.sweep()
-    tighten(folding, 24)
+    neuron_bounds = NeuronBounds(load_model(layers).network, prop.regions[0], inline_workers(), evidence)
+    neuron_bounds.propagate()
+    tighten(neuron_bounds, 24)
     assert any(kind == "wedged_trees" for kind, _ in evidence)
-    region = record("region", region=0, middle=folding.middle, radius=folding.radius)
+    region = record("region", region=0, middle=neuron_bounds.middle, radius=neuron_bounds.radius)
     assert rejection(layers, prop, put_together([region, *evidence, record("close", cases=[0]), record("end")])) is None

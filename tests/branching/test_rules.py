@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from builders import at_most, job_for
+from builders import at_most, job_for, relaxation_of
 from oracles import exact_maximum, random_instance, random_layers
 
 import distbab
@@ -10,7 +10,6 @@ from distbab.branching.registry import RULES, rule_named
 from distbab.branching.rule import View
 from distbab.problem.deadline import Deadline
 from distbab.relax.nodes import NO_SPLIT
-from distbab.relax.table import make_relaxation, root_nodes
 
 
 def instance():
@@ -23,34 +22,34 @@ PAIRS = [
     (name, relaxation)
     for name in NAMES
     for relaxation, splits in [("dual", "neuron"), ("highs", "neuron"), ("refold", "input"), ("sdp", None)]
-    if splits is None or rule_named(name).splits in ("any", splits)
+    if splits is None or rule_named(name).branches_on in ("any", splits)
 ]
 
 
 def views(name, relaxation, layers, prop, generations=1):
     rule = rule_named(name)
-    job = job_for(layers, prop, relaxation, rule, splits=rule.splits.replace("any", "neuron"), budgeted=True)
-    solver, nodes, dual = make_relaxation(relaxation, job), root_nodes(job), make_relaxation("dual", job)
+    job = job_for(layers, prop, relaxation, rule, branches_on=rule.branches_on.replace("any", "neuron"), budgeted=True)
+    solver, nodes, dual = relaxation_of(relaxation, job), job.roots(), relaxation_of("dual", job)
     for _ in range(generations):
         bounded = solver.bound(nodes, -np.inf, Deadline())
-        view = View(job.core, nodes, bounded, relaxation, False, np.random.default_rng(0), dual.look_ahead)
-        nodes.cut_variable[:], nodes.cut_point[:] = job.rule.choose(view)
+        view = View(job.formulation.core, nodes, bounded, solver, False, np.random.default_rng(0), dual.look_ahead)
+        nodes.split_variable[:], nodes.split_point[:] = job.rule.choose(view)
         yield view
-        nodes = nodes.take(nodes.has_split).children(job.core.inputs)
-        nodes.cut_variable[:] = NO_SPLIT
+        nodes = nodes.take(nodes.has_split).children(job.formulation.core.inputs)
+        nodes.split_variable[:] = NO_SPLIT
 
 
 @pytest.mark.parametrize(("name", "relaxation"), PAIRS)
 def test_cuts_lie_strictly_inside(name, relaxation):
     layers, lower, upper, row = instance()
     for view in views(name, relaxation, layers, at_most(lower, upper, row, 0), generations=2):
-        variable, point = view.nodes.cut_variable, view.nodes.cut_point
+        variable, point = view.nodes.split_variable, view.nodes.split_point
         low, high = (np.take_along_axis(side, variable, 1) for side in view.nodes.ranges(view.core))
         assert view.nodes.has_split.any()
         assert ((variable == NO_SPLIT) | ((low < point) & (point < high))).all()
 
 
-@pytest.mark.parametrize("name", [name for name in NAMES if rule_named(name).splits in ("neuron", "any")])
+@pytest.mark.parametrize("name", [name for name in NAMES if rule_named(name).branches_on in ("neuron", "any")])
 def test_every_neuron_rule_finds_the_maximum(name):
     layers, lower, upper, row = instance()
     bracket = distbab.bound(layers, at_most(lower, upper, row, 0), row, branching=name, track=False, timeout=60)
@@ -79,13 +78,13 @@ def test_one_step_can_make_many_parts(name, leaves):
 def test_the_surrogate_splits_the_runner_up():
     layers = [(np.array([[1.0], [-1.0], [2.0]]), np.array([0.3, 0.2, 0.1])), (np.array([[1.0, 0.1, 9.0]]), np.zeros(1))]
     first, second = views("lp-surrogate", "highs", layers, at_most([-1], [1], [1], 0), generations=2)
-    assert first.core.origin[first.nodes.cut_variable[0, 0]] == 2
-    assert second.core.origin[second.nodes.cut_variable[:, 0]].tolist() == [3, 3]
+    assert first.core.origin[first.nodes.split_variable[0, 0]] == 2
+    assert second.core.origin[second.nodes.split_variable[:, 0]].tolist() == [3, 3]
 
 
 def test_the_coordinate_rule_skips_fixed_inputs_and_reaches_the_others():
     layers, prop = random_layers(np.random.default_rng(0), [3, 6, 1]), at_most([99, 9, -1], [99, 10, 1], [1], 0)
-    cut = [set(v.core.origin[v.nodes.cut_variable[:, 0]]) for v in views("sdp-coordinate", "sdp", layers, prop, 4)]
+    cut = [set(v.core.origin[v.nodes.split_variable[:, 0]]) for v in views("sdp-coordinate", "sdp", layers, prop, 4)]
     assert cut == [{1}, {1}, {2}, {1}]
 
 

@@ -21,13 +21,13 @@ from distbab.formats.sources import dense_onnx
 from distbab.plan import checkpoint
 from distbab.pools import dispatch
 from distbab.pools.handle import PoolHandle
+from distbab.pools.pool import Lost
+from distbab.pools.worker import Worker
 from distbab.problem.deadline import Expired
 from distbab.problem.settings import Settings
 from distbab.search import driver, pacing
 from distbab.search.frontier import BoundedFrontier
-from distbab.search.tasks import Lost
 from distbab.search.tree import State
-from distbab.search.worker import Worker
 from distbab.session.session import Session
 
 QUIET = {"track": False, "timeout": 120}

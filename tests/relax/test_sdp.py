@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from builders import SOLVERS, at_most, job_for, linear_text, vnnlib
+from builders import SOLVERS, at_most, job_for, linear_text, relaxation_of, vnnlib
 from conftest import EXAMPLE, run_cli
 from oracles import exact_maximum, paper_sdp, random_instance, random_layers
 
@@ -13,8 +13,7 @@ from distbab.relax.mosek_licence import why_no_mosek
 from distbab.relax.sdp.certificate import Multipliers, certify
 from distbab.relax.sdp.interior_point import InteriorPoint
 from distbab.relax.sdp.lifting import lift
-from distbab.relax.table import make_relaxation, root_nodes
-from distbab.search.tree import RELAXATIONS
+from distbab.search.tree import LABELS
 from distbab.session.session import Session
 
 QUIET = {"track": False, "timeout": 120}
@@ -22,7 +21,7 @@ QUIET = {"track": False, "timeout": 120}
 
 def root_bound(layers, prop, relaxation, **changes):
     job = job_for(layers, prop, relaxation, budgeted=True, **changes)
-    return make_relaxation(relaxation, job).bound(root_nodes(job), -np.inf, Deadline()).bound[0]
+    return relaxation_of(relaxation, job).bound(job.roots(), -np.inf, Deadline()).bound[0]
 
 
 @pytest.mark.parametrize("solver", ["native", *SOLVERS])
@@ -77,7 +76,14 @@ def test_conjunctions(seed):
 def test_the_correction_makes_any_multipliers_valid(noise):
     rng, layers, lower, upper = random_instance(0, inputs=(2, 3), width=(3, 4), depth=(1, 2))
     job = job_for(layers, at_most(lower, upper, [1, 0, 0], 0), "sdp")
-    problem, _ = lift(job.core, job.cases.roles[0], job.core.lower, job.core.upper, cuts=True, keep_active=False)
+    problem, _ = lift(
+        job.formulation.core,
+        job.formulation.cases.roles[0],
+        job.formulation.core.lower,
+        job.formulation.core.upper,
+        cuts=True,
+        keep_active=False,
+    )
     best, maximum = (
         InteriorPoint().solve(problem, -np.inf, Deadline()).multipliers,
         exact_maximum(layers, lower, upper, [1, 0, 0]),
@@ -93,7 +99,7 @@ def test_auto_moves_to_the_sdp_where_the_lp_is_hopeless(tmp_path):
     with Session(Settings(proof=tmp_path / "proof", **QUIET)) as session:
         result, record = session.verify(layers, prop)
     assert result.verdict == "unsat" and distbab.check(layers, prop, tmp_path / "proof").valid
-    assert {RELAXATIONS[k] for k in record.nodes["relaxation"]} >= {"dual", "sdp"}
+    assert {LABELS[k] for k in record.nodes["relaxation"]} >= {"dual", "sdp"}
 
 
 @pytest.mark.skipif(not why_no_mosek(), reason="MOSEK is licensed here")

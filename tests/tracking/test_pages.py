@@ -22,7 +22,7 @@ from selenium.webdriver import ActionChains
 from selenium.webdriver.support.wait import WebDriverWait
 
 import distbab
-from distbab.plan.statistics import Progress
+from distbab.plan.statistics import Sample
 from distbab.problem.settings import Settings
 from distbab.search.tree import NODE, State
 from distbab.session.session import Session
@@ -104,8 +104,8 @@ def test_a_timeout(browser, tmp_path):
 
 def test_the_forecast_extends_the_trend():
     history = [
-        Progress(0, "folding", 9, 1, 1, 0),
-        *(Progress(s, "searching", 10 - np.log2(s), s, s, 0) for s in range(1, 65)),
+        Sample(0, "folding", 9, 1, 1, 0),
+        *(Sample(s, "searching", 10 - np.log2(s), s, s, 0) for s in range(1, 65)),
     ]
     assert "roughly 32 times the work: 34 minutes" in forecast(history, 0)
 

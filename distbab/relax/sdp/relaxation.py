@@ -7,29 +7,32 @@ from itertools import pairwise
 import numpy as np
 
 from distbab.bounds import backward
-from distbab.bounds.cases import GOAL, Cases, first_case
-from distbab.bounds.core import TINY, Core
+from distbab.bounds.cases import GOAL, first_case
+from distbab.bounds.core import TINY
 from distbab.native.kernel import kernel
 from distbab.problem.deadline import Deadline
 from distbab.problem.evidence import Evidence, record
 from distbab.relax.nodes import Bounded, Nodes, neuron_claims
+from distbab.relax.relaxation import Formulation, Relaxation
 from distbab.relax.sdp.certificate import Multipliers, SdpSolver, certify, emptiness_level
+from distbab.relax.sdp.interior_point import InteriorPoint
 from distbab.relax.sdp.lifting import FIRST_NEURON, Lifted, lift
 
 _tighten_neurons = kernel(backward.tighten_neurons)
 
 
-class SdpRelaxation:
+class SdpRelaxation(Relaxation):
     """One case to a node. Where the node has a box of its own, the neurons are bounded again over it."""
 
-    name, exact, least_batch = "sdp", False, 1
+    label, splits_coordinates = "sdp", True
 
-    def __init__(self, core: Core, cases: Cases, solver: SdpSolver, cuts: bool) -> None:
-        self._core, self._roles, self._solver, self._cuts = core, cases.roles, solver, cuts
-        self._work = backward.Work.for_height(core.matrix.height)
+    def __init__(self, formulation: Formulation) -> None:
+        super().__init__(formulation)
+        self._roles, self._cuts, self._solver = self.cases.roles, formulation.sdp_cuts, _solver_for(formulation)
+        self._work = backward.Work.for_height(self.core.matrix.height)
 
     def bound(self, nodes: Nodes, cutoff: float, deadline: Deadline, evidence: Evidence = None) -> Bounded:
-        core, n, boxed = self._core, self._core.inputs, nodes.lower.shape[1]
+        core, n, boxed = self.core, self.core.inputs, nodes.lower.shape[1]
         bounds, points = np.full(nodes.size, np.inf), np.zeros((nodes.size, n))
         coefficient, case = np.zeros((nodes.size, core.neurons)), first_case(nodes.cases)
         for node, (lower, upper) in enumerate(zip(*nodes.ranges(core), strict=True)):
@@ -60,18 +63,26 @@ class SdpRelaxation:
         return Bounded(bounds, points, case, coefficient)
 
     def _bound_neurons(self, lower: np.ndarray, upper: np.ndarray) -> None:
-        for layer, (first, end) in enumerate(pairwise(self._core.starts)):
+        for layer, (first, end) in enumerate(pairwise(self.core.starts)):
             live = first + np.flatnonzero(upper[first:end] > 0)
-            _tighten_neurons(self._core.graph64, layer, live, lower, upper, self._work, np.zeros((0, 0)))
+            _tighten_neurons(self.core.graph64, layer, live, lower, upper, self._work, np.zeros((0, 0)))
 
     def _lp_weights(self, roles: np.ndarray) -> np.ndarray:
         """`c` of a backward pass in which every neuron has its chord's slope."""
-        core, weights = self._core, np.zeros(self._core.matrix.height)
+        core, weights = self.core, np.zeros(self.core.matrix.height)
         weights[core.size : core.size + len(roles)] = roles == GOAL
         for _ in core.starts:
             c = core.matrix.transposed_times(weights, core.size)[core.inputs :]
             weights[core.inputs : core.size] = c * core.chord[0]
         return c
+
+
+def _solver_for(formulation: Formulation) -> SdpSolver:
+    if formulation.solver == "native":
+        return InteriorPoint(rough=not formulation.budgeted)
+    from distbab.relax.cvxpy_solvers import CvxpySdp
+
+    return CvxpySdp(formulation.solver)
 
 
 def _as_sum_of_terms(

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import math
 
-from distbab.plan.statistics import Progress
+from distbab.plan.statistics import Sample
 
 HEDGE = "This only extends the recent trend, which tends to slow: the truth can be ten times more, or far worse."
 
 
-def forecast(history: list[Progress], goal: float) -> str:
+def forecast(history: list[Sample], goal: float) -> str:
     """The gap to `goal` tends to fall by a fixed amount each time that a search's time doubles."""
     fresh = max((i for i, sample in enumerate(history) if sample.phase == "folding"), default=len(history))
     samples = [

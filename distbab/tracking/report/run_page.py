@@ -8,7 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from distbab.plan.statistics import Progress
+from distbab.plan.statistics import Sample
 from distbab.problem.result import Bracket, Result
 from distbab.tracking.record import RunRecord
 from distbab.tracking.report import drawing
@@ -55,7 +55,7 @@ def run_page(record: RunRecord) -> str:
 def _progress(record: RunRecord) -> list[str]:
     if not (record.nodes["parent"] >= 0).any():
         return []
-    history: list[Progress] = record.history[::-1][:: -(-len(record.history) // MAX_POINTS)][::-1]
+    history: list[Sample] = record.history[::-1][:: -(-len(record.history) // MAX_POINTS)][::-1]
     # The first bounds can be a thousand times the later ones, and would flatten the rest.
     known = [p.bound for p in history if p.phase == "searching" and np.isfinite(p.bound)]
     ceiling = 5 * abs(float(np.median(known))) if len(known) > 20 else np.inf
@@ -112,10 +112,10 @@ def _layers(record: RunRecord) -> str:
 
 def _timeline(record: RunRecord) -> str:
     colours, end, marks = {"searching": BLUE, "bounding neurons": GREEN}, record.outcome.seconds, []
-    workers = sorted(record.stints, key=lambda worker: worker.index)[:MAX_WORKERS]
+    workers = sorted(record.timeline, key=lambda worker: worker.index)[:MAX_WORKERS]
     for row, worker in enumerate(workers):
         marks.append(f'<text x="0" y="{20 * row + 13}">{worker.index}: {escape(worker.host[:14])}</text>')
-        for start, stop, activity in record.stints[worker]:
+        for start, stop, activity in record.timeline[worker]:
             left, width = 110 + 330 * max(start, 0) / end, max(330 * (stop - start) / end, 0.5)
             marks.append(
                 f'<rect x="{left:.1f}" y="{20 * row + 2}" width="{width:.1f}" height="14" fill="{colours[activity]}"/>'
@@ -125,8 +125,8 @@ def _timeline(record: RunRecord) -> str:
         f'<text x="{110 + 330 * s / end:.1f}" y="{bottom}" text-anchor="middle">{s:.3g} s</text>'
         for s in drawing.ticks(0, end)
     ]
-    note = "Gaps are idle time." + f" The first {MAX_WORKERS} of {len(record.stints)} are shown." * (
-        len(record.stints) > MAX_WORKERS
+    note = "Gaps are idle time." + f" The first {MAX_WORKERS} of {len(record.timeline)} are shown." * (
+        len(record.timeline) > MAX_WORKERS
     )
     picture = f'{drawing.legend(colours)}<svg viewBox="0 0 460 {bottom + 6}" role="img">{"".join(marks)}</svg>'
     return section("The workers", note, picture if workers else "")

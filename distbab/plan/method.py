@@ -1,0 +1,88 @@
+"""From the options to a rule, a kind of split and a relaxation."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from distbab.branching.registry import rule_named
+from distbab.branching.rule import Rule
+from distbab.problem.errors import InputError
+from distbab.problem.settings import Settings
+from distbab.relax.mosek_licence import why_no_mosek
+from distbab.relax.relaxation import Relaxation
+from distbab.relax.table import RELAXATIONS, Entry
+
+FEW_INPUTS = 20
+# Input splits crawl along a ridge of near-equal values, while neuron splits on a small core soon run out.
+FEW_NEURONS = 24
+
+
+@dataclass(frozen=True)
+class Method:
+    """It holds what the names stand for, as a rule or relaxation that a user has added is unknown on other machines."""
+
+    settings: Settings
+    rule: Rule
+    solver: str
+    entries: dict[str, Entry]  # by what may be split
+
+    @staticmethod
+    def of(settings: Settings, rule: Rule | None = None) -> Method:
+        """Refuses the options that do not go together."""
+        rule, name = rule or rule_named(settings.branching), settings.branching
+        solver = "native" if settings.solver == "auto" else settings.solver
+        if settings.split != "auto" and rule.branches_on not in ("any", settings.split):
+            raise InputError(f"the rule {name} does not go with split={settings.split}")
+        relaxation = settings.relaxation
+        if relaxation == "auto" and rule.branches_on in ("input", "range"):  # the paper's SDP rules
+            relaxation = "sdp"
+        entries = _serving(relaxation, solver, is_budgeted=settings.max_branches is not None)
+        wanted = settings.split if rule.branches_on == "any" else rule.branches_on
+        if wanted == "range" and wanted not in entries:
+            raise InputError(f"the rule {name} needs the relaxation sdp")
+        if wanted != "auto" and wanted not in entries:
+            splits = " and ".join(f"{kind}s" for kind in entries)
+            raise InputError(f"for the relaxation {relaxation}, the solver {solver} splits only {splits}")
+        if solver == "mosek" and (obstacle := why_no_mosek()):
+            raise InputError(obstacle)
+        return Method(settings, rule, solver, entries if wanted == "auto" else {wanted: entries[wanted]})
+
+    @property
+    def is_budgeted(self) -> bool:
+        return self.settings.max_branches is not None
+
+    @property
+    def uses_wedges(self) -> bool:
+        """A budget of branches asks for the paper's own relaxations."""
+        return not self.is_budgeted
+
+    @property
+    def is_plain_sdp(self) -> bool:
+        return self.settings.sdp_form == "plain" and all(entry.relaxation == "sdp" for entry in self.entries.values())
+
+    def branches_on(self, inputs: int, neurons: int) -> str:
+        """Inputs where they are few and a relaxation is made for them. `neurons` counts the unstable ones."""
+        suits_inputs = "input" in self.entries and self.entries["input"].branches_on == ("input",)
+        if suits_inputs and not self.is_budgeted and 0 < inputs <= FEW_INPUTS and neurons > FEW_NEURONS:
+            return "input"
+        return "neuron" if "neuron" in self.entries else next(iter(self.entries))
+
+    def relaxation(self, inputs: int, neurons: int) -> type[Relaxation]:
+        return self.entries[self.branches_on(inputs, neurons)].load()
+
+
+def _serving(relaxation: str, solver: str, is_budgeted: bool) -> dict[str, Entry]:
+    """For each kind of split, the first entry that fits. `auto` falls back on the LP, and with a budget is the LP."""
+    table = list(RELAXATIONS.values())
+    for option, value, known in (
+        ("relaxation", relaxation, [entry.relaxation for entry in table]),
+        ("solver", solver, ["auto", *(name for entry in table for name in entry.solvers)]),
+    ):
+        if value not in known:
+            raise InputError(f"{option} must be one of {', '.join(dict.fromkeys(known))}, not {value!r}")
+    names = (relaxation,) if relaxation != "auto" else ("lp",) if is_budgeted else ("auto", "lp")
+    fitting = [entry for entry in table if entry.relaxation in names and solver in entry.solvers]
+    if not fitting:
+        solved = " and ".join(dict.fromkeys(e.relaxation.upper() + "s" for e in table if solver in e.solvers))
+        raise InputError(f"the solver {solver} solves only {solved}, not the {relaxation.upper()}")
+    return {kind: entry for entry in reversed(fitting) for kind in entry.branches_on}

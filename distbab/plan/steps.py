@@ -1,0 +1,93 @@
+"""The steps of a run. Each takes what it needs and returns what it has found."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from distbab.attack.gradient import Attack, Scored, StepSchedule
+from distbab.bounds.cases import Cases
+from distbab.bounds.fold import fold
+from distbab.bounds.neuron_bounds import NeuronBounds, Refinement
+from distbab.plan import strategy
+from distbab.plan.method import Method
+from distbab.pools.dispatch import Dispatcher
+from distbab.problem.deadline import Deadline
+from distbab.problem.network import Network
+from distbab.relax.relaxation import Formulation
+from distbab.search.driver import Search
+from distbab.search.goals import Goal
+from distbab.search.worker import SearchJob
+
+Members = list[tuple[int, ...]]  # the rows of each of some cases
+
+
+class Propagated(NamedTuple):
+    seconds: float
+    narrowing: float | None  # the share of their ranges that the unstable neurons lost, if there were any
+
+
+def propagate(
+    bounds: NeuronBounds, refine: Refinement | None = None, after_layer: Callable[[], None] | None = None
+) -> Propagated:
+    start, unstable, widths = time.perf_counter(), bounds.unstable, bounds.upper - bounds.lower
+    bounds.propagate(refine, after_layer)
+    if not (refine and unstable.any()):
+        return Propagated(time.perf_counter() - start, None)
+    kept = float(np.mean((bounds.upper - bounds.lower)[unstable] / widths[unstable]))
+    return Propagated(time.perf_counter() - start, 1 - kept)
+
+
+def bound_by_rows(bounds: NeuronBounds, members: Members, goal: Goal) -> tuple[np.ndarray, np.ndarray]:
+    """What the bounds on single rows say of each case's value, and whether that refutes it."""
+    region, upper = bounds.region, bounds.row_bounds
+    impossible = (upper < 0) | ((upper == 0) & region.strict)
+    as_goal = np.where(goal.goal_rows(region), upper, np.where(impossible, -np.inf, np.inf))
+    values = np.array([as_goal[list(rows)].min(initial=np.inf) for rows in members])
+    by_signs = np.array([(impossible & region.strict)[list(rows)].any() for rows in members])
+    return values, (values < goal.cutoff) | (values == -np.inf) | by_signs
+
+
+def common_polytope(members: Members, is_goal: np.ndarray) -> np.ndarray:
+    """The rows over inputs alone that all these cases have."""
+    return np.array([row for row in sorted(set(members[0]).intersection(*members)) if not is_goal[row]], np.int64)
+
+
+def attack(
+    bounds: NeuronBounds, cases: Cases, schedule: StepSchedule, seconds: float, random: np.random.Generator
+) -> Iterator[Scored]:
+    """One round on the given schedule, and further ones for as long as `seconds`."""
+    climber, rounds = Attack(bounds.unfolded_graph(cases.rows), cases.roles), Deadline(seconds)
+    while True:
+        bounds.workers.deadline.check()
+        yield climber.from_random_starts(random, schedule)
+        if not rounds.remaining:
+            return
+        schedule = StepSchedule.at_random(random)
+
+
+def search_job(method: Method, network: Network, bounds: NeuronBounds, cases: Cases) -> SearchJob:
+    core, settings = fold(bounds, cases.rows), method.settings
+    cases = cases.without_idle_rows(bounds).with_sign_proofs(bounds, core)
+    branches_on = method.branches_on(core.inputs, core.neurons)
+    return SearchJob(
+        Formulation(core, cases, branches_on, method.solver, settings.sdp_form == "cuts", method.is_budgeted),
+        method.entries[branches_on].load(),
+        method.rule.prepared(network, core, bounds.middle),
+        attack=settings.attack,
+        seed=int(settings.seed),
+        prove=bounds.evidence is not None,
+    )
+
+
+def search_for(search: Search, seconds: float, workers: Dispatcher, on_progress: Callable[[], None]) -> None:
+    """It gets longer than `seconds` while it seems near its end."""
+    while search.can_go_on:
+        before = search.gap, search.open_count
+        search.run(workers, max(seconds, search.seconds) / 2, on_progress)
+        goes_on = strategy.is_near_its_end(*before, search.gap, search.open_count)
+        if search.seconds >= seconds * (strategy.EXTENSION if goes_on else 1):
+            return

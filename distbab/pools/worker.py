@@ -1,0 +1,36 @@
+"""What runs on each thread or actor of a pool."""
+
+from __future__ import annotations
+
+import os
+import time
+import traceback
+from collections.abc import Callable
+from typing import Any
+
+from distbab.pools.pool import Job, Reply, Task, WorkerId
+
+JOBS_KEPT = 3
+
+
+class Worker:
+    """Keeps the warm solver state of its latest jobs, and nothing else, between tasks."""
+
+    def __init__(self, index: int) -> None:
+        self.id = WorkerId(index, os.uname().nodename, os.getpid())
+        self._started: dict[Job, Callable[[Any], Any]] = {}
+
+    def run(self, job: Job, task: Task) -> Reply:
+        """An exception becomes the reply's value, for the task's owner to raise."""
+        start = time.perf_counter()
+        try:
+            function = self._started.pop(job, None)
+            while len(self._started) >= JOBS_KEPT:
+                del self._started[next(iter(self._started))]
+            function = self._started[job] = function or job.start(self.id)
+            value = function(task.payload)
+        except BaseException as error:
+            # A panic in a solver written in Rust is no Exception, and cannot travel between processes.
+            value = error if isinstance(error, Exception) else RuntimeError(f"a worker was stopped by {error!r}")
+            value.add_note("".join(traceback.format_tb(error.__traceback__)))
+        return Reply(task.id, self.id, time.perf_counter() - start, value)
