@@ -24,7 +24,14 @@ from distbab.session.session import Session
 def timed(solver: SdpSolver, sizes: list[int], seed: int = 0) -> tuple[float, float, float]:
     """Seconds, the solver's own value, and the certified bound."""
     job = first_job(*random_instance(sizes, 1.0, 0.0, seed))
-    problem, _ = lift(job.core, job.cases.roles[0], job.core.lower, job.core.upper, cuts=True, keep_active=False)
+    problem, _ = lift(
+        job.formulation.core,
+        job.formulation.cases.roles[0],
+        job.formulation.core.lower,
+        job.formulation.core.upper,
+        cuts=True,
+        keep_active=False,
+    )
     start = time.perf_counter()
     solution = solver.solve(problem, -np.inf, Deadline())
     assert solution
