@@ -42,6 +42,8 @@ class NeuronBounds:
     """The whole network in a core's form: fixed inputs are dropped, and the rest scaled to [-1, 1]."""
 
     def __init__(self, network: Network, region: Region, workers: Dispatcher, evidence: Evidence = None) -> None:
+        if not network.is_piecewise_linear:
+            raise InputError("the network is not piecewise linear")
         self.region, self.workers, self.evidence = region, workers, evidence
         self.middle, self.radius = unit_box(region)
         self.free = np.flatnonzero(self.radius)

@@ -17,8 +17,13 @@ def fingerprint(network: Network, prop: Property, purpose: str) -> str:
 
 
 def network_digest(network: Network) -> str:
-    layers = (array for layer in network.layers for array in (*layer.matrix, layer.bias, layer.relu))
-    return _digest([network.input_size, network.outputs, *layers])
+    arrays: list[ArrayLike] = [network.input_size, network.outputs]
+    for layer in network.layers:
+        arrays += [*layer.matrix, layer.bias, layer.relu]
+        if not network.is_piecewise_linear:
+            arrays += [list(layer.function.encode()), layer.parameter]
+            arrays += [[] if part is None else part for part in (layer.factors, layer.limits)]
+    return _digest(arrays)
 
 
 def property_digest(prop: Property) -> str:

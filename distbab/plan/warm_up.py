@@ -11,7 +11,7 @@ from distbab.plan.steps import search_job
 from distbab.pools.dispatch import Dispatcher
 from distbab.pools.inline import InlinePool
 from distbab.problem.deadline import Deadline
-from distbab.problem.network import Layer, Network
+from distbab.problem.network import RELU, Layer, Network
 from distbab.problem.property import Property
 from distbab.problem.settings import Settings
 from distbab.problem.sparse import Sparse
@@ -20,7 +20,7 @@ from distbab.search.messages import Slice
 
 def compile_kernels() -> None:
     mixing = np.array([[1.0, 1.0], [1.0, -1.0]])
-    layers = tuple(Layer(Sparse.from_dense(mixing, first), np.zeros(2), relu=True) for first in (0, 2))
+    layers = tuple(Layer(Sparse.from_dense(mixing, first), np.zeros(2), RELU) for first in (0, 2))
     (region,) = Property.box([-1, -1], [1, 1]).outputs_satisfy([[1, 1]], [0]).regions
     network, workers = Network(2, layers, np.array([4, 5])), Dispatcher(InlinePool, Deadline())
     (bounds := NeuronBounds(network, region, workers)).propagate()

@@ -1,4 +1,4 @@
-"""A ReLU network over the real numbers."""
+"""A network over the real numbers."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from distbab.problem.functions import FUNCTIONS, Function
 from distbab.problem.sparse import Sparse
 
 # Importing may round a weight this often (a division, a batch norm), but never adds up two rounded
@@ -13,13 +14,40 @@ from distbab.problem.sparse import Sparse
 MAX_ROUNDINGS = 16
 
 
+LINEAR, RELU, PRODUCT = "linear", "relu", "product"
+
+
 @dataclass(frozen=True)
 class Layer:
-    """Appends the variables `matrix @ (all earlier variables) + bias`, through a ReLU or not."""
+    """Appends the variables `y = function(z)`, where `z = matrix @ (all earlier variables) + bias`.
+
+    In a layer of products the rows are empty, and `y = z` is the product of two earlier variables.
+    These must differ, and be neurons of linear layers or of curves: never inputs, ReLUs or products.
+    """
 
     matrix: Sparse
     bias: np.ndarray
-    relu: bool
+    function: str  # LINEAR, RELU, PRODUCT, or a curve: a name in `FUNCTIONS`
+    parameter: float = 0.0
+    factors: np.ndarray | None = None  # (neurons, 2)
+    # (2, neurons): bounds on `z` that hold at every input, such as [0, 1] for a probability. They are trusted.
+    limits: np.ndarray | None = None
+    source: str = ""  # the file's node, for messages
+
+    @property
+    def relu(self) -> bool:
+        return self.function == RELU
+
+    @property
+    def curve(self) -> Function | None:
+        return None if self.function in (LINEAR, RELU, PRODUCT) else FUNCTIONS[self.function]
+
+    def inputs(self, values: np.ndarray) -> np.ndarray:
+        """`z`, from the earlier variables."""
+        return self.matrix.times(values) + self.bias if self.factors is None else values[self.factors].prod(1)
+
+    def apply(self, z: np.ndarray) -> np.ndarray:
+        return self.curve.at(z, self.parameter) if self.curve else np.maximum(z, 0) if self.relu else z
 
 
 @dataclass(frozen=True)
@@ -39,11 +67,14 @@ class Network:
         """Each layer's first variable, then the number of variables."""
         return np.cumsum([self.input_size, *(len(layer.bias) for layer in self.layers)])
 
+    @property
+    def is_piecewise_linear(self) -> bool:
+        return all(layer.function in (LINEAR, RELU) and layer.limits is None for layer in self.layers)
+
     def variables(self, x: np.ndarray) -> np.ndarray:
         values = np.asarray(x, np.float64).ravel()
         for layer in self.layers:
-            z = layer.matrix.times(values) + layer.bias
-            values = np.concatenate([values, np.maximum(z, 0) if layer.relu else z])
+            values = np.concatenate([values, layer.apply(layer.inputs(values))])
         return values
 
     def evaluate(self, x: np.ndarray) -> np.ndarray:

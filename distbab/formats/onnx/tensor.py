@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from distbab.problem.errors import InputError
-from distbab.problem.network import MAX_ROUNDINGS, Layer, Network
+from distbab.problem.network import LINEAR, MAX_ROUNDINGS, RELU, Layer, Network
 from distbab.problem.sparse import Sparse
 
 MAX_WEIGHTS = 2**27  # of one layer, with a convolution's counted at every position
@@ -50,7 +50,7 @@ class Builder:
         self.input = self._new_variables(input_shape)
 
     def add_layer(self, tensor: Tensor, relu: bool) -> Tensor:
-        self.layers.append(Layer(tensor.rows, tensor.bias, relu))
+        self.layers.append(Layer(tensor.rows, tensor.bias, RELU if relu else LINEAR))
         return self._new_variables(tensor.shape)
 
     def finish(self, output: Value) -> Network:
