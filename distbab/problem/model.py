@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from distbab.problem.errors import InputError
 from distbab.problem.network import Network
-from distbab.problem.property import Property
+from distbab.problem.property import Property, Region
 
 ClassLabels = tuple[int, ...] | tuple[str, ...]
 
@@ -24,6 +24,8 @@ class Model:
     # An operator that follows `network` and keeps only the order of its outputs, such as Softmax.
     squashed_by: str | None = None
     class_labels: ClassLabels | None = None  # that a classifier stores, one for each output
+    # Raises an `InputError` if `network` and the runtime differ inside these regions.
+    compare: Callable[[Sequence[Region]], None] | None = None
 
     def fitted(self, prop: Property) -> Property:
         """`prop`, if it is about this network. One that names no output fits any number of them."""
@@ -41,4 +43,6 @@ class Model:
                 raise InputError(
                     f"the network ends in {self.squashed_by}, so the property may only compare one output with another"
                 )
+        if self.compare:
+            self.compare(prop.regions)
         return replace(prop, output_size=network.output_size)

@@ -1,1 +1,1 @@
-"""ONNX files: `reader` walks the graph, and `operators` has a rule for each operator."""
+"""ONNX files: `lowering` applies a rule to each node, and `comparison` holds the result against onnxruntime."""

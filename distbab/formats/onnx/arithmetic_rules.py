@@ -6,7 +6,7 @@ from functools import reduce
 
 import numpy as np
 
-from distbab.formats.onnx.rules import Node, rule
+from distbab.formats.onnx.rules import FLOAT32_STEP, MANY, Node, Outputs, Unreadable, rule
 from distbab.formats.onnx.tensor import (
     Tensor,
     Value,
@@ -24,17 +24,17 @@ from distbab.formats.onnx.tensor import (
 from distbab.problem.errors import InputError
 
 
-@rule("Add", "Sum")
+@rule("Add Sum", inputs=MANY)
 def sum_(node: Node) -> Value:
     return reduce(add, node.given)
 
 
-@rule("Mean")
+@rule("Mean", inputs=MANY)
 def mean(node: Node) -> Value:
     return scale(reduce(add, node.given), 1 / len(node.given), roundings=1)
 
 
-@rule("Sub")
+@rule("Sub", inputs=2)
 def sub(node: Node) -> Value:
     return subtract(node[0], node[1])
 
@@ -44,14 +44,14 @@ def neg(node: Node) -> Value:
     return scale(node[0], -1)
 
 
-@rule("Mul")
+@rule("Mul", inputs=2)
 def mul(node: Node) -> Value:
     if isinstance(node[1], Tensor):
         return scale(node[1], node.constant(0))
     return scale(node[0], node.constant(1))
 
 
-@rule("Div")
+@rule("Div", inputs=2)
 def div(node: Node) -> Value:
     value, divisor = node[0], node.constant(1)
     if isinstance(value, Tensor):
@@ -63,12 +63,12 @@ def div(node: Node) -> Value:
     return np.asarray(value / divisor)
 
 
-@rule("MatMul")
+@rule("MatMul", inputs=2)
 def mat_mul(node: Node) -> Value:
     return _matrix_product(node[0], node[1])
 
 
-@rule("Gemm")
+@rule("Gemm", "alpha beta transA? transB?", inputs=3)
 def gemm(node: Node) -> Value:
     a, b = (
         rearrange(np.transpose, node[i]) if node.get(flag) else node[i] for i, flag in enumerate(("transA", "transB"))
@@ -82,7 +82,7 @@ def gemm(node: Node) -> Value:
     return product if offset is None else add(product, scale(offset, node.get("beta", 1)))
 
 
-@rule("Einsum")
+@rule("Einsum", "equation", inputs=MANY)
 def einsum(node: Node) -> Value:
     equation = node.get("equation").replace(" ", "")
     varying = [i for i, value in enumerate(node.given) if isinstance(value, Tensor)]
@@ -109,42 +109,54 @@ def einsum(node: Node) -> Value:
     return combine(node[which], index, weights)
 
 
-@rule("BatchNormalization")
+@rule("BatchNormalization", "epsilon momentum spatial? training_mode?", inputs=5, outputs=5)
 def batch_normalization(node: Node) -> Value:
-    if node.get("training_mode"):
-        raise InputError("it is in training mode")
+    # Before opset 14, only the further outputs say so.
+    if node.get("training_mode") or node.output_count > 1:
+        raise InputError("it is in training mode, where it normalises by the input's own mean and variance")
     gain, shift, centre, variance = (
         node.constant(i).astype(float).reshape(node[i].shape + (1,) * (node[0].ndim - 1 - node[i].ndim))
         for i in range(1, 5)
     )
     factor = gain / np.sqrt(variance + node.get("epsilon", float(np.float32(1e-5))))
+    # The runtime first joins the centre and the shift, which may cancel.
+    node.remarks.absolute_error = 4 * FLOAT32_STEP * float(np.abs(centre * factor).max(initial=0))
     return add(scale(subtract(node[0], centre), factor, roundings=3), shift)
 
 
-@rule("Scaler")
+@rule("Scaler", "offset scale")
 def scaler(node: Node) -> Value:
     return scale(subtract(node[0], np.array(node.get("offset", 0.0))), np.array(node.get("scale", 1.0)))
 
 
-@rule("LinearRegressor")
+@rule("LinearRegressor", "coefficients intercepts targets post_transform=NONE")
 def linear_regressor(node: Node) -> Value:
-    if node.get("post_transform", "NONE") != "NONE":
-        raise InputError("a post_transform is not supported")
-    weights = np.reshape(node.get("coefficients"), (node.get("targets", 1), -1))
-    return add(_matrix_product(node[0], weights.T), np.array(node.get("intercepts", 0.0)))
+    targets, intercepts = node.get("targets", 1), node.get("intercepts", [])
+    weights = np.reshape(node.get("coefficients"), (targets, -1))
+    # onnxruntime passes over intercepts that are not one for each target.
+    return add(
+        _matrix_product(_as_rows(node[0]), weights.T), np.array(intercepts if len(intercepts) == targets else 0.0)
+    )
 
 
-@rule("LinearClassifier")
-def linear_classifier(node: Node) -> list[Value]:
-    """The scores alone. A Softmax is left to the reader, which allows it only at the very end."""
-    intercepts = np.array(node.get("intercepts"))
-    if node.get("post_transform", "NONE") not in ("NONE", "SOFTMAX") or len(intercepts) < 2:
-        raise InputError(f"the post_transform {node.get('post_transform')} is not piecewise linear")
+@rule(
+    "LinearClassifier",
+    "classlabels_ints classlabels_strings coefficients intercepts multi_class post_transform",
+    outputs=2,
+)
+def linear_classifier(node: Node) -> Outputs:
+    intercepts, transform = np.array(node.get("intercepts")), node.get("post_transform", "NONE")
+    if transform != "NONE":
+        only_last = ", and is supported only at the very end" * (transform == "SOFTMAX")
+        raise InputError(f"the post_transform {transform} is not piecewise linear{only_last}")
+    if len(intercepts) < 2:
+        raise InputError("it must have an intercept for each of at least two classes")
     weights = np.reshape(node.get("coefficients"), (len(intercepts), -1))
-    return [np.array(np.nan), add(_matrix_product(node[0], weights.T), intercepts)]
+    label = Unreadable("a winning label is not piecewise linear")
+    return [label, add(_matrix_product(_as_rows(node[0]), weights.T), intercepts)]
 
 
-@rule("CumSum")
+@rule("CumSum", "exclusive? reverse?", inputs=2)
 def cum_sum(node: Node) -> Value:
     axis, length = node.constant(1).item(), node[0].shape[node.constant(1).item()]
     summed = np.tri(length, k=-node.get("exclusive", 0))
@@ -158,12 +170,12 @@ def relu_(node: Node) -> Value:
     return relu(node[0])
 
 
-@rule("LeakyRelu")
+@rule("LeakyRelu", "alpha")
 def leaky_relu(node: Node) -> Value:
     return _two_slopes(node[0], np.array(node.get("alpha", float(np.float32(0.01)))))
 
 
-@rule("PRelu")
+@rule("PRelu", inputs=2)
 def p_relu(node: Node) -> Value:
     return _two_slopes(node[0], node.constant(1))
 
@@ -173,35 +185,39 @@ def abs_(node: Node) -> Value:
     return _two_slopes(node[0], np.array(-1))
 
 
-@rule("Max")
+@rule("Max", inputs=MANY)
 def max_(node: Node) -> Value:
     return reduce(maximum, node.given)
 
 
-@rule("Min")
+@rule("Min", inputs=MANY)
 def min_(node: Node) -> Value:
     return reduce(minimum, node.given)
 
 
-@rule("Clip")
+@rule("Clip", "min max", inputs=3)
 def clip(node: Node) -> Value:
     low, high = node.get("min", -np.inf, position=1), node.get("max", np.inf, position=2)
     return _clamp(node[0], np.ravel(low)[0], np.ravel(high)[0])
 
 
-@rule("HardSigmoid")
+@rule("HardSigmoid", "alpha beta")
 def hard_sigmoid(node: Node) -> Value:
     line = add(scale(node[0], node.get("alpha", float(np.float32(0.2)))), np.array(node.get("beta", 0.5)))
     return _clamp(line, 0, 1)
 
 
-@rule("Shrink")
+@rule("Shrink", "bias lambd")
 def shrink(node: Node) -> Value:
     threshold = np.array(node.get("lambd", 0.5))
     if node.get("bias", 0.0) != threshold or threshold < 0:
         raise InputError("it has a jump unless bias equals lambd")
     value = for_reuse(node[0])
     return subtract(relu(subtract(value, threshold)), relu(subtract(scale(value, -1), threshold)))
+
+
+def _as_rows(value: Value) -> Value:
+    return value.reshape((1, -1)) if value.ndim == 1 else value
 
 
 def _matrix_product(a: Value, b: Value) -> Value:

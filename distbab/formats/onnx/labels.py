@@ -6,6 +6,7 @@ from collections.abc import Collection, Iterator
 from typing import Any
 
 from distbab.formats.onnx import proto
+from distbab.problem.errors import InputError
 from distbab.problem.model import ClassLabels
 
 _SAME_ITEMS = ("Identity", "Cast", "Flatten", "Reshape", "Squeeze", "Unsqueeze")
@@ -22,7 +23,20 @@ def class_labels(graph: Any, output: str, count: int) -> ClassLabels | None:
     return None
 
 
-def stored_labels(node: Any) -> ClassLabels:
+def zip_map_keys(graph: Any, output: str) -> ClassLabels:
+    """Those of the dictionary that `output` is, if it is one, in the order of its scores."""
+    for node in reversed(graph.node):
+        if output in node.output and node.op_type == "Identity" and node.input:
+            output = node.input[0]
+        elif output in node.output and node.op_type == "ZipMap":
+            keys = _stored_labels(node)
+            if len(set(keys)) < len(keys):
+                raise InputError("the ZipMap has a label twice, and so drops a score")
+            return keys
+    return ()
+
+
+def _stored_labels(node: Any) -> ClassLabels:
     """Those of a ZipMap or a LinearClassifier."""
     found = proto.attributes(node)
     return tuple(
@@ -33,7 +47,7 @@ def stored_labels(node: Any) -> ClassLabels:
 def _candidates(graph: Any, scores: set[str]) -> Iterator[ClassLabels]:
     for node in graph.node:
         if node.op_type in ("ZipMap", "LinearClassifier") and scores.intersection(node.output[-1:]):
-            yield stored_labels(node)
+            yield _stored_labels(node)
     for node in graph.node:
         if node.op_type == "ArgMax" and node.output and scores.intersection(node.input):
             winner = _linked(graph, node.output[0], _SAME_ITEMS)

@@ -58,6 +58,10 @@ def data_type(code: int) -> np.dtype:
     return np.dtype(DATA_TYPES[code][0])
 
 
+def type_code(dtype: np.dtype) -> int:
+    return next(code for code, (name, _) in DATA_TYPES.items() if dtype == name)
+
+
 def to_array(tensor: Any) -> np.ndarray:
     dtype = data_type(tensor.data_type)
     if tensor.HasField("raw_data"):
@@ -71,6 +75,8 @@ def to_array(tensor: Any) -> np.ndarray:
 def attributes(node: Any) -> dict[str, Any]:
     found: dict[str, Any] = {}
     for attribute in node.attribute:
+        if attribute.name.startswith("__"):  # ONNX leaves these to tools, and gives them no meaning
+            continue
         field = _ATTRIBUTE_FIELDS.get(attribute.type)
         value = getattr(attribute, field) if field else None
         if field == "t":

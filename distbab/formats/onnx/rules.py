@@ -1,15 +1,28 @@
-"""The table from operator to rule, and what a rule is given."""
+"""The table from operator to rule, what a rule knows of its operator, and what it is given."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from distbab.formats.onnx.tensor import Tensor, Value
 from distbab.problem.errors import InputError
+
+MANY = 2**31  # inputs or outputs
+FLOAT32_STEP = 2.0**-23
+
+
+@dataclass
+class Remarks:
+    """What a rule says of the way in which onnxruntime computes a node."""
+
+    # How far it may be off beyond the rounding of a sum: outright, and as a share of the largest input.
+    absolute_error: float = 0.0
+    relative_error: float = 0.0
+    unspecified_shape: bool = False  # its result has another shape than the specification gives
 
 
 @dataclass(frozen=True)
@@ -18,6 +31,7 @@ class Node:
     attributes: dict[str, Any]
     opset: int
     output_count: int
+    remarks: Remarks = field(default_factory=Remarks)
 
     def __getitem__(self, position: int) -> Value:
         value = self.optional(position)
@@ -45,13 +59,51 @@ class Node:
         return self.attributes.get(name, default)
 
 
-Rule = Callable[[Node], Value | list[Value]]
+class Unreadable(NamedTuple):
+    """An output that a rule cannot give. The model is refused if anything needs it."""
+
+    reason: str
+
+
+Outputs = Value | list[Value | Unreadable]
+Reading = Callable[[Node], Outputs]
+
+
+@dataclass(frozen=True)
+class Signature:
+    """All that is known of an operator. A node that has more is refused."""
+
+    attributes: str = ""  # such as "alpha mode=edge|wrap keepdims?": any value, one of these, 0 or 1
+    inputs: int = 1
+    outputs: int = 1
+
+    def check(self, attributes: dict[str, Any], inputs: int, outputs: int) -> None:
+        known = dict(word.replace("?", "=0|1").partition("=")[::2] for word in self.attributes.split())
+        for name, value in attributes.items():
+            if name not in known:
+                raise InputError(f"its attribute {name} is not supported")
+            if value is None:
+                raise InputError(f"its attribute {name} is of a type that is not supported")
+            if known[name] and str(value) not in (choices := known[name].split("|")):
+                raise InputError(f"its {name} is {value}, but must be {' or '.join(choices)}")
+        for what, count, most in ("inputs", inputs, self.inputs), ("outputs", outputs, self.outputs):
+            if count > most:
+                raise InputError(f"it has {count} {what}, but at most {most} can be read")
+
+
+class Rule(NamedTuple):
+    read: Reading
+    signature: Signature
+
+
 RULES: dict[str, Rule] = {}
 
 
-def rule(*operators: str) -> Callable[[Rule], Rule]:
-    def register(function: Rule) -> Rule:
-        RULES.update(dict.fromkeys(operators, function))
-        return function
+def rule(operators: str, attributes: str = "", inputs: int = 1, outputs: int = 1) -> Callable[[Reading], Reading]:
+    """Declares the reading of these operators, in every version up to `versions.SURVEYED`."""
+
+    def register(read: Reading) -> Reading:
+        RULES.update(dict.fromkeys(operators.split(), Rule(read, Signature(attributes, inputs, outputs))))
+        return read
 
     return register

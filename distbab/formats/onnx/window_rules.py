@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from distbab.formats.onnx.rules import RULES, Node, rule
+from distbab.formats.onnx.rules import Node, Outputs, Unreadable, rule
 from distbab.formats.onnx.tensor import (
     Value,
     add,
@@ -24,15 +24,17 @@ from distbab.formats.onnx.tensor import (
 from distbab.problem.errors import InputError
 
 PADDING, BEYOND = -1, -2  # taps on the padding, and those that `ceil_mode` puts past it
+_WINDOW = "auto_pad=NOTSET|VALID|SAME_UPPER|SAME_LOWER dilations kernel_shape pads strides"
+_REDUCTION = "axes keepdims? noop_with_empty_axes?"
 
 
-@rule("Conv")
+@rule("Conv", f"{_WINDOW} group", inputs=3)
 def conv(node: Node) -> Value:
     weights = node.constant(1)
     return _convolve(node, _sliding_taps(node, weights.shape[2:]), weights)
 
 
-@rule("ConvTranspose")
+@rule("ConvTranspose", f"{_WINDOW} group output_padding output_shape", inputs=3)
 def conv_transpose(node: Node) -> Value:
     weights, groups = node.constant(1), node.get("group", 1)
     sizes, kernel = node[0].shape[2:], weights.shape[2:]
@@ -54,24 +56,27 @@ def conv_transpose(node: Node) -> Value:
     return _convolve(node, _all_axes(per_axis, sizes), by_output.reshape(-1, *by_output.shape[2:]))
 
 
-@rule("AveragePool")
+@rule("AveragePool", f"{_WINDOW} ceil_mode? count_include_pad?")
 def average_pool(node: Node) -> Value:
-    taps = _sliding_taps(node, node.get("kernel_shape"))
+    taps = _sliding_taps(node, node.get("kernel_shape"), pooling=True)
     counted = taps != BEYOND if node.get("count_include_pad") else taps >= 0
     return combine(node[0], _per_channel(node[0], taps), 1 / counted.sum(-1, keepdims=True), roundings=1)
 
 
-@rule("MaxPool")
-def max_pool(node: Node) -> Value:
-    taps = _sliding_taps(node, node.get("kernel_shape"))
+@rule("MaxPool", f"{_WINDOW} ceil_mode? storage_order?", outputs=2)
+def max_pool(node: Node) -> Outputs:
+    taps = _sliding_taps(node, node.get("kernel_shape"), pooling=True)
     if (taps.max(-1) < 0).any():
         raise InputError("a window lies wholly on the padding")
     # Repeating one of a window's items does not change its maximum.
     taps = np.where(taps < 0, taps.max(-1, keepdims=True), taps)
-    return _window_maximum(node[0], _per_channel(node[0], taps))
+    return [
+        _window_maximum(node[0], _per_channel(node[0], taps)),
+        Unreadable("the place of a maximum is not piecewise linear"),
+    ]
 
 
-@rule("ReduceProd")
+@rule("ReduceProd", _REDUCTION, inputs=2)
 def reduce_prod(node: Node) -> Value:
     return _reduce(lambda _, index: np.asarray(node.constant(0).ravel()[index].prod(-1)), node)
 
@@ -118,15 +123,13 @@ def _reduce(over: Callable[[Value, np.ndarray], Value], node: Node, spatial: boo
     return result.reshape([1 if axis in axes else size for axis, size in enumerate(value.shape)])
 
 
-RULES.update(
-    ReduceSum=partial(_reduce, _window_sum),
-    ReduceMean=partial(_reduce, _window_mean),
-    ReduceMax=partial(_reduce, _window_maximum),
-    ReduceMin=partial(_reduce, _window_minimum),
-    ReduceL1=partial(_reduce, _window_one_norm),
-    GlobalAveragePool=partial(_reduce, _window_mean, spatial=True),
-    GlobalMaxPool=partial(_reduce, _window_maximum, spatial=True),
-)
+rule("ReduceSum", _REDUCTION, inputs=2)(partial(_reduce, _window_sum))
+rule("ReduceMean", _REDUCTION, inputs=2)(partial(_reduce, _window_mean))
+rule("ReduceMax", _REDUCTION, inputs=2)(partial(_reduce, _window_maximum))
+rule("ReduceMin", _REDUCTION, inputs=2)(partial(_reduce, _window_minimum))
+rule("ReduceL1", _REDUCTION, inputs=2)(partial(_reduce, _window_one_norm))
+rule("GlobalAveragePool")(partial(_reduce, _window_mean, spatial=True))
+rule("GlobalMaxPool")(partial(_reduce, _window_maximum, spatial=True))
 
 
 def _geometry(node: Node, axis: int) -> tuple[int, int, int, int]:
@@ -138,7 +141,7 @@ def _geometry(node: Node, axis: int) -> tuple[int, int, int, int]:
     return strides[axis], dilations[axis], pads[axis], pads[axis + rank]
 
 
-def _sliding_taps(node: Node, kernel: Sequence[int]) -> np.ndarray:
+def _sliding_taps(node: Node, kernel: Sequence[int], pooling: bool = False) -> np.ndarray:
     """Shape (*output positions, taps): where in one channel each tap of each window lies."""
     sizes, mode = node[0].shape[2:], node.get("auto_pad", "NOTSET")
     per_axis = []
@@ -146,12 +149,17 @@ def _sliding_taps(node: Node, kernel: Sequence[int]) -> np.ndarray:
         stride, dilation, before, after = _geometry(node, axis)
         reach = (width - 1) * dilation + 1
         if mode.startswith("SAME"):
-            total = max((-(-size // stride) - 1) * stride + reach - size, 0)
-            before = total // 2 if mode == "SAME_UPPER" else total - total // 2
+            last_start = (-(-size // stride) - 1) * stride
+            # For a pool, onnxruntime leaves the dilation out of the padding, and crops if that is negative.
+            total = last_start + width - size if pooling else max(last_start + reach - size, 0)
+            before = int((total + (mode == "SAME_LOWER")) / 2)
             after = total - before
         length, left_over = divmod(size + before + after - reach + stride, stride)
         if node.get("ceil_mode") and left_over and length * stride < size + before:
             length += 1
+        if length <= 0:
+            raise InputError("its window is larger than its padded input")
+        node.remarks.unspecified_shape |= mode.startswith("SAME") and length != -(-size // stride)
         check_size(length * width)
         spot = stride * np.arange(length)[:, None] - before + dilation * np.arange(width)
         inside = np.where((spot >= 0) & (spot < size), spot, PADDING)

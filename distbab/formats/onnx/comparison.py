@@ -1,0 +1,95 @@
+"""Refuses a network that differs from onnxruntime by more than the runtime's own rounding."""
+
+from __future__ import annotations
+
+import random
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from distbab.formats.onnx import noise, proto
+from distbab.formats.onnx.ending import squash
+from distbab.formats.onnx.lowering import lower
+from distbab.formats.onnx.probe import LARGEST_COMPARED, Probe, disagreement
+from distbab.formats.onnx.runtime import Runtime
+from distbab.problem.errors import InputError
+from distbab.problem.network import Network
+from distbab.problem.property import Region
+
+THOROUGH_PROPERTIES = 4  # the later ones of a model, as in a data set, get one point each
+POINTS = 3
+MAX_REGIONS = 8
+_ANYWHERE, _INSIDE = "on a random input", "inside the property's region"
+
+
+@dataclass(eq=False)
+class Comparison:
+    network: Network
+    runtime: Runtime
+    squashed_by: str | None
+    precision: float  # of the coarsest number type in the graph
+    probe: Probe | None  # does not travel: a copy builds its own if it is given a property
+    properties_seen: int = 0
+
+    def __reduce__(self) -> tuple[type[Comparison], tuple[object, ...]]:
+        return Comparison, (self.network, self.runtime, self.squashed_by, self.precision, None, self.properties_seen)
+
+    def anywhere(self) -> None:
+        probe, generator, size = self._probe(), random.Random(0), self.network.input_size
+        with np.errstate(all="ignore"):
+            probe.compare_constants()
+            for x in noise.uniform(generator, size), 4 * noise.uniform(generator, size) - 2:
+                self._compare_at(x, _ANYWHERE)
+            # The runtime's rewritten graph cannot be scrambled, so only the nodes are compared here.
+            probe.compare(self._typed(64 * noise.uniform(generator, size) - 32), _ANYWHERE, scramble=32)
+
+    def inside(self, regions: Sequence[Region]) -> None:
+        generator = random.Random(self.properties_seen)
+        count = max(POINTS, min(len(regions), MAX_REGIONS)) if self.properties_seen < THOROUGH_PROPERTIES else 1
+        chosen = generator.sample(regions, min(count, len(regions)))
+        limit = min(float(np.finfo(self.runtime.dtype).max), LARGEST_COMPARED)
+        with np.errstate(all="ignore"):
+            for index, region in enumerate((chosen * count)[:count]):
+                share = noise.uniform(generator, self.network.input_size)
+                share = share.round() if index % POINTS else share  # a corner, or a point within
+                low, high = region.lower.clip(-limit, limit), region.upper.clip(-limit, limit)
+                self._compare_at(low * (1 - share) + high * share, _INSIDE)
+        self.properties_seen += 1
+
+    def _compare_at(self, x: np.ndarray, where: str) -> None:
+        """Each node, and then the whole graph as the runtime has rewritten it, which judges witnesses."""
+        x = self._typed(x)
+        variables = self._probe().compare(x, where)
+        scores, theirs = variables[self.network.outputs], self.runtime(x)
+        if scores.shape != theirs.shape:
+            raise InputError(f"distbab reads {scores.size} outputs, but onnxruntime gives {theirs.size}")
+        if not scores.size or not np.abs(variables).max() < LARGEST_COMPARED:
+            return
+        ours = squash(scores, self.squashed_by)
+        # Where the runtime overflows, it says nothing about the real numbers.
+        difference = np.abs(np.where(np.isfinite(theirs), ours - theirs, 0))
+        tolerance = 16 * self.precision * np.abs(ours).max()
+        if not (difference <= tolerance).all():
+            variances = noise.variances(self.network, variables, self.precision)
+            tolerance += 32 * np.sqrt(variances[self.network.outputs].max())
+        if where == _INSIDE and not (difference <= tolerance).all():
+            # As each node agrees, what the graph as it is written differs by is rounding that has added up.
+            tolerance += 8 * np.nan_to_num(np.abs(self._as_written(x) - ours), nan=np.inf).max()
+        if not (difference <= tolerance).all():
+            worst = int(np.argmax(difference))
+            raise disagreement(where, f"output {worst}", f"{ours[worst]:.7g}", f"{theirs[worst]:.7g}")
+
+    def _typed(self, x: np.ndarray) -> np.ndarray:
+        return x.astype(self.runtime.dtype)
+
+    def _probe(self) -> Probe:
+        if self.probe is None:
+            model = proto.parse_model(self.runtime.content)
+            self.probe = Probe(model, lower(model, self.runtime.output))
+        return self.probe
+
+    @cached_property
+    def _as_written(self) -> Runtime:
+        return replace(self.runtime, optimised=False)
