@@ -12,8 +12,10 @@ import numpy as np
 from distbab.formats.onnx import noise, proto
 from distbab.formats.onnx.ending import squash
 from distbab.formats.onnx.lowering import lower
-from distbab.formats.onnx.probe import LARGEST_COMPARED, Probe, disagreement
+from distbab.formats.onnx.probe import Probe, difference, disagreement
+from distbab.formats.onnx.rules import FLOAT32_STEP
 from distbab.formats.onnx.runtime import Runtime
+from distbab.formats.onnx.trace import LARGEST_COMPARED
 from distbab.problem.errors import InputError
 from distbab.problem.network import Network
 from distbab.problem.property import Region
@@ -61,25 +63,29 @@ class Comparison:
     def _compare_at(self, x: np.ndarray, where: str) -> None:
         """Each node, and then the whole graph as the runtime has rewritten it, which judges witnesses."""
         x = self._typed(x)
-        variables = self._probe().compare(x, where)
-        scores, theirs = variables[self.network.outputs], self.runtime(x)
-        if scores.shape != theirs.shape:
-            raise InputError(f"distbab reads {scores.size} outputs, but onnxruntime gives {theirs.size}")
-        if not scores.size or not np.abs(variables).max() < LARGEST_COMPARED:
+        probe = self._probe()
+        variables, network = probe.compare(x, where), probe.network
+        scores, theirs = variables[network.outputs], self.runtime(x)
+        ours = squash(scores, self.squashed_by) if scores.size else scores
+        if ours.shape != theirs.shape:
+            raise InputError(f"distbab reads {ours.size} outputs, but onnxruntime gives {theirs.size}")
+        gap = difference(ours, theirs)
+        # A function that squashes is off by steps of 1, even where it is near 0.
+        tolerance = 16 * self.precision * np.fmax.reduce(np.abs(ours), initial=float(bool(self.squashed_by)))
+        if (gap <= tolerance).all():
             return
-        ours = squash(scores, self.squashed_by)
-        # Where the runtime overflows, it says nothing about the real numbers.
-        difference = np.abs(np.where(np.isfinite(theirs), ours - theirs, 0))
-        tolerance = 16 * self.precision * np.abs(ours).max()
-        if not (difference <= tolerance).all():
-            variances = noise.variances(self.network, variables, self.precision)
-            tolerance += 32 * np.sqrt(variances[self.network.outputs].max())
-        if where == _INSIDE and not (difference <= tolerance).all():
-            # As each node agrees, what the graph as it is written differs by is rounding that has added up.
-            tolerance += 8 * np.nan_to_num(np.abs(self._as_written(x) - ours), nan=np.inf).max()
-        if not (difference <= tolerance).all():
-            worst = int(np.argmax(difference))
-            raise disagreement(where, f"output {worst}", f"{ours[worst]:.7g}", f"{theirs[worst]:.7g}")
+        coarsest = np.dtype(np.float16) if self.precision > FLOAT32_STEP else self.runtime.dtype
+        variances = noise.Rounding.of(coarsest).variances(network, variables, range(len(network.layers)))
+        tolerance += noise.DEVIATIONS * np.sqrt(variances[network.outputs].max())
+        if (gap <= tolerance).all():
+            return
+        # As each node agrees, what the graph as it is written differs by is rounding that has added up.
+        as_written = np.nan_to_num(np.abs(self._as_written(x) - ours), nan=np.inf).max()
+        if where == _INSIDE and (gap <= tolerance + 8 * as_written).all():
+            return
+        worst = int(np.argmax(gap))
+        what = f"output {worst}" + ", which onnxruntime changes when it fuses nodes," * bool(as_written <= tolerance)
+        raise disagreement(where, what, f"{ours[worst]:.7g}", f"{theirs[worst]:.7g}")
 
     def _typed(self, x: np.ndarray) -> np.ndarray:
         return x.astype(self.runtime.dtype)

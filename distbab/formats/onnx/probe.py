@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import random
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -18,13 +17,12 @@ from distbab.formats.onnx.lowering import Lowered, Step, title
 from distbab.formats.onnx.rules import FLOAT32_STEP
 from distbab.formats.onnx.runtime import Session
 from distbab.formats.onnx.tensor import Tensor
+from distbab.formats.onnx.trace import Trace, trace
 from distbab.problem.errors import InputError
-from distbab.problem.sparse import Sparse
 
-LARGEST_COMPARED = 1e150  # whose square is still a float64
 _NUDGES = 8
 _CONSTANT_TOLERANCE = 2**-8  # constants are not cut apart, so their rounding adds up
-_FED = " (fed)"
+_COMPUTED = " (computed)"
 
 
 def disagreement(where: str, what: str, ours: object, theirs: object) -> InputError:
@@ -33,20 +31,15 @@ def disagreement(where: str, what: str, ours: object, theirs: object) -> InputEr
     )
 
 
-@dataclass(frozen=True)
-class _Trace:
-    """The network at one point."""
-
-    variables: np.ndarray
-    given: dict[str, np.ndarray]  # each value, as the nodes after it get it
-    expected: dict[str, np.ndarray]  # and as its own node computes it
-    unscrambled: np.ndarray  # each variable, as its own node computes it
+def difference(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
+    """0 where either overflows or is undefined, which says nothing about the real numbers."""
+    return np.nan_to_num(np.abs(ours - theirs), nan=0, posinf=0)
 
 
 class Probe:
     def __init__(self, model: Any, lowered: Lowered) -> None:
         """Rewrites `model`."""
-        self._lowered = lowered
+        self._lowered, self.network = lowered, lowered.network
         # A ZipMap gives no array.
         steps = [step for step in lowered.steps if step.node.op_type != "ZipMap"]
         try:
@@ -61,41 +54,38 @@ class Probe:
         With `scramble`, later nodes get random numbers up to that size in the place of each ReLU's
         output, so that they are tested even behind a ReLU that is dead.
         """
-        trace = self._trace(x, scramble)
-        if not self._varying or not np.abs(trace.variables).max(initial=0) < LARGEST_COMPARED:
-            return trace.variables
-        feed = self._feed(trace)
-        theirs = dict(zip(self._varying, self._run(list(self._varying), feed), strict=True))
-        for name, step in self._varying.items():
-            tensor, ours = self._tensor(name), trace.expected[name]
-            if theirs[name].shape != tensor.shape:
-                raise disagreement(where, f"the shape of {title(step.node)}", tensor.shape, theirs[name].shape)
-            result = theirs[name].astype(np.float64).ravel()
-            # Where the runtime overflows, it says nothing about the real numbers.
-            difference = np.abs(np.where(np.isfinite(result), ours - result, 0))
-            tolerance = np.zeros(len(ours))
-            for allowance in self._allowances(name, trace, feed, result):
-                tolerance += allowance
-                if (difference <= tolerance).all():
+        point = trace(self._lowered, x, scramble)
+        if not self._varying:
+            return point.variables
+        feed = {name: self._typed(name, point.given[name]) for name in self._fed}
+        for (name, step), theirs in zip(self._varying.items(), self._run(list(self._varying), feed), strict=True):
+            shape, ours = self._tensor(name).shape, point.expected[name]
+            if theirs.shape != shape:
+                raise disagreement(where, f"the shape of {title(step.node)}", shape, theirs.shape)
+            result = theirs.astype(np.float64).ravel()
+            excess = difference(ours, result)
+            for allowance in self._allowances(name, point, feed, result):
+                excess -= np.where(np.isnan(allowance), np.inf, allowance)
+                if (excess <= 0).all():
                     break
             else:
-                worst = int(np.argmax(difference - tolerance))
+                worst = int(np.argmax(excess))
                 raise disagreement(
                     where, f"item {worst} of {title(step.node)}", f"{ours[worst]:.7g}", f"{result[worst]:.7g}"
                 )
-        return trace.variables
+        return point.variables
 
     def compare_constants(self) -> None:
         if not self._constants:
             return
-        feed = {name: np.zeros(self._tensor(name).shape, self._lowered.types[name]) for name in self._fed}
+        feed = {name: self._typed(name, np.full(self._tensor(name).size, np.nan)) for name in self._fed}
         for (name, step), theirs in zip(self._constants.items(), self._run(list(self._constants), feed), strict=True):
             ours = np.asarray(step.outputs[name])
             if ours.shape != theirs.shape:
                 raise disagreement("on a constant", f"the shape of {title(step.node)}", ours.shape, theirs.shape)
             same = ours == theirs
             if theirs.dtype.kind == "f":
-                arrays = (self._lowered.values[n] for n in (name, *step.node.input) if n)
+                arrays = (self._lowered.values.get(n) for n in (name, *step.node.input))
                 floats = (a for a in arrays if isinstance(a, np.ndarray) and a.dtype.kind == "f")
                 size = max((float(np.abs(a[np.isfinite(a)]).max(initial=0)) for a in floats), default=0)
                 same = np.isclose(ours, theirs, 0, _CONSTANT_TOLERANCE * size, equal_nan=True) | np.isinf(theirs)
@@ -105,78 +95,41 @@ class Probe:
                 raise disagreement("on a constant", what, ours.flat[worst], theirs.flat[worst])
 
     def _allowances(
-        self, name: str, trace: _Trace, feed: dict[str, np.ndarray], result: np.ndarray
+        self, name: str, point: Trace, feed: dict[str, np.ndarray], result: np.ndarray
     ) -> Iterator[np.ndarray | float]:
         """What may explain a difference, the cheapest first."""
-        step, tensor, number = self._varying[name], self._tensor(name), np.finfo(self._lowered.types[name])
-        # Even in float64, onnxruntime computes some constants in float32.
-        precision = max(float(number.eps), FLOAT32_STEP)
-        yield 16 * precision * np.abs(trace.expected[name]).max(initial=0)
+        step, tensor, ours = self._varying[name], self._tensor(name), point.expected[name]
+        inputs = {n: feed[n] for n in _inputs(step.node) if n in feed and feed[n].dtype.kind == "f"}
+        rounding = noise.Rounding.of(self._lowered.types[name], *(array.dtype for array in inputs.values()))
+        yield 16 * rounding.step * np.fmax.reduce(np.abs(ours), initial=0)
 
-        largest = max(float(np.abs(feed[n]).max(initial=0)) for n in step.node.input if n in feed)
-        if not np.isfinite(largest):
+        largest = max((np.fmax.reduce(np.abs(array), None, float, initial=0) for array in inputs.values()), default=0)
+        if np.isinf(largest):
             yield np.inf
-        underflow = 32 * max(float(number.smallest_subnormal), float(np.finfo(np.float32).tiny))
-        coarseness = precision / FLOAT32_STEP
-        yield underflow + coarseness * step.remarks.absolute_error + step.remarks.relative_error * largest
-        variables = np.maximum(np.abs(trace.variables), np.abs(trace.unscrambled))
-        yield noise.sum_error(tensor, variables, precision)
+        outright = noise.DEVIATIONS * rounding.smallest + rounding.step / FLOAT32_STEP * step.remarks.absolute_error
+        yield outright + step.remarks.relative_error * largest
 
-        # The inputs were rounded to be fed. Nudging them shows how much the node makes of that.
+        variables = point.variables.copy()
+        own = slice(*self.network.layer_starts[[step.layers.start, step.layers.stop]])
+        variables[own] = point.unscrambled[own]
+        yield rounding.sum_error(tensor, variables)
+        variance = rounding.variances(self.network, variables, step.layers)
+        yield noise.DEVIATIONS * np.sqrt(noise.squared(tensor.rows).times(variance))
+
+        # The runtime may use a formula that cancels. Nudging the inputs shows how much it makes of rounding.
         generator = random.Random(0)
         for _ in range(_NUDGES):
-            nudged = {n: _nudge(array, generator) if n in step.node.input else array for n, array in feed.items()}
-            (moved,) = self._run([name], nudged)
-            yield np.nan_to_num(np.abs(moved.ravel() - result), nan=np.inf)
+            (moved,) = self._run([name], feed | {n: _nudge(array, generator) for n, array in inputs.items()})
+            yield np.abs(moved.ravel() - result)
 
-        # distbab's own float64 counts where a huge constant is added and taken away again, as in a Clip.
-        variance = noise.variances(self._lowered.network, variables, 2.0**-52)
-        yield 32 * np.sqrt(tensor.rows._replace(values=tensor.rows.values**2).times(variance))
-
-    def _trace(self, x: np.ndarray, scramble: float) -> _Trace:
-        network, generator = self._lowered.network, random.Random(0)
-        starts = network.layer_starts
-        variables = np.zeros(starts[-1])
-        variables[: network.input_size] = x
-        unscrambled = variables.copy()
-        given, expected = {self._lowered.port: variables[: network.input_size]}, {}
-        products: dict[tuple[int, ...], np.ndarray] = {}
-
-        def affine(rows: Sparse, bias: np.ndarray) -> np.ndarray:
-            key = tuple(map(id, rows))  # a node often shares its rows with the next, and with a layer
-            if key not in products:
-                products[key] = rows.times(variables)
-            return np.asarray(products[key] + bias)
-
-        def compute(layers: range) -> None:
-            for index in layers:
-                layer, span = network.layers[index], slice(starts[index], starts[index + 1])
-                z = affine(layer.matrix, layer.bias)
-                variables[span] = unscrambled[span] = np.maximum(z, 0) if layer.relu else z
-
-        def outputs(step: Step) -> dict[str, np.ndarray]:
-            return {name: affine(t.rows, t.bias) for name, t in step.outputs.items() if isinstance(t, Tensor)}
-
-        done = 0
-        for step in self._lowered.steps:
-            compute(step.layers)
-            done, results = step.layers.stop, outputs(step)
-            expected.update(results)
-            if scramble and (relus := [index for index in step.layers if network.layers[index].relu]):
-                for start, stop in (starts[index : index + 2] for index in relus):
-                    variables[start:stop] = scramble * (2 * noise.uniform(generator, int(stop - start)) - 1)
-                products.clear()
-                results = outputs(step)
-            given.update(results)
-        compute(range(done, len(network.layers)))
-        return _Trace(variables, given, expected, unscrambled)
-
-    def _feed(self, trace: _Trace) -> dict[str, np.ndarray]:
-        types = self._lowered.types
-        return {name: trace.given[name].astype(types[name]).reshape(self._tensor(name).shape) for name in self._fed}
+    def _typed(self, name: str, values: np.ndarray) -> np.ndarray:
+        dtype = self._lowered.types[name]
+        if dtype.kind != "f":  # nothing that depends on a NaN is compared, and 1 is safe to divide by
+            values = np.where(np.isnan(values), 1, values.round())
+        return values.astype(dtype).reshape(self._tensor(name).shape)
 
     def _run(self, outputs: list[str], feed: dict[str, np.ndarray]) -> list[np.ndarray]:
-        return self._session.run(outputs, {name + _FED: array for name, array in feed.items()})
+        return self._session.run([name + _COMPUTED * (name in self._varying) for name in outputs], feed)
 
     def _tensor(self, name: str) -> Tensor:
         tensor = self._lowered.values[name]
@@ -193,10 +146,12 @@ class Probe:
     def _open(self, model: Any, steps: list[Step]) -> None:
         types, graph = self._lowered.types, model.graph
         computed = {name: step for step in steps if step.node.op_type != "Constant" for name in step.outputs}
-        self._varying = {name: step for name, step in computed.items() if name in types}
-        self._constants = {name: step for name, step in computed.items() if name not in types}
-        self._fed = list(dict.fromkeys(name for step in steps for name in step.node.input if name in types))
-        if not computed:
+        # A sequence is neither: it stays joined to the nodes that take it apart.
+        self._varying = {n: step for n, step in computed.items() if isinstance(step.outputs[n], Tensor)}
+        self._constants = {n: step for n, step in computed.items() if isinstance(step.outputs[n], np.ndarray)}
+        used = dict.fromkeys(name for step in steps for name in _inputs(step.node))
+        self._fed = [name for name in used if isinstance(self._lowered.values.get(name), Tensor)]
+        if not self._varying and not self._constants:
             return
         # The steps keep the old nodes, which live on outside the graph.
         ports = [port for port in graph.input if port.name != self._lowered.port]
@@ -206,15 +161,22 @@ class Probe:
         for name in self._fed:
             shape = {"dim": [{"dim_value": size} for size in self._tensor(name).shape]}
             kind = {"elem_type": proto.type_code(types[name]), "shape": shape}
-            graph.input.add(name=name + _FED, type={"tensor_type": kind})
+            graph.input.add(name=name, type={"tensor_type": kind})
         graph.node.extend(step.node for step in steps)
         for node in graph.node:
-            node.input[:] = [name + _FED if name in types else name for name in node.input]
-        for name in computed:
+            node.output[:] = [name + _COMPUTED * (name in self._varying) for name in node.output]
+        for name in (*(name + _COMPUTED for name in self._varying), *self._constants):
             graph.output.add(name=name)
         self._session = Session(model.SerializeToString(), optimised=False)
 
 
+def _inputs(node: Any) -> Iterator[str]:
+    """With those that the branches of an If take from outside."""
+    yield from node.input
+    for inner in (inner for attribute in node.attribute for inner in attribute.g.node):
+        yield from _inputs(inner)
+
+
 def _nudge(array: np.ndarray, generator: random.Random) -> np.ndarray:
     steps = 16 * noise.uniform(generator, array.size).reshape(array.shape) - 8
-    return np.asarray(array + steps * np.spacing(array), array.dtype)
+    return np.asarray(array + steps * np.spacing(array) * (array != 0), array.dtype)

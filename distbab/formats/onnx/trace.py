@@ -1,0 +1,77 @@
+"""The values that distbab has for each node's outputs, at one input."""
+
+from __future__ import annotations
+
+import random
+from dataclasses import dataclass
+
+import numpy as np
+
+from distbab.formats.onnx import noise
+from distbab.formats.onnx.lowering import Lowered, Step
+from distbab.formats.onnx.tensor import Tensor
+from distbab.problem.network import Layer
+from distbab.problem.sparse import Sparse
+
+LARGEST_COMPARED = 1e150  # whose square is still a float64
+
+
+@dataclass(frozen=True)
+class Trace:
+    """NaN stands for all that is too large or outside a function's domain, and for what depends on it."""
+
+    given: dict[str, np.ndarray]  # each value, as the nodes after it get it
+    expected: dict[str, np.ndarray]  # and as its own node computes it
+    variables: np.ndarray  # each variable, as later nodes get it
+    unscrambled: np.ndarray  # and as its own node computes it
+
+
+def trace(lowered: Lowered, x: np.ndarray, scramble: float = 0) -> Trace:
+    """With `scramble`, later nodes get random numbers up to that size in the place of each ReLU's output."""
+    network, generator = lowered.network, random.Random(0)
+    starts, is_piecewise_linear = network.layer_starts, network.is_piecewise_linear
+    variables = np.zeros(starts[-1])
+    variables[: network.input_size] = x
+    unscrambled = variables.copy()
+    given, expected = {lowered.port: variables[: network.input_size]}, {}
+    products: dict[tuple[int, ...], np.ndarray] = {}
+
+    def affine(rows: Sparse, bias: np.ndarray) -> np.ndarray:
+        key = tuple(map(id, rows))  # a node often shares its rows with the next, and with a layer
+        if key not in products:
+            products[key] = rows.times(variables)
+        return np.asarray(products[key] + bias)
+
+    def compute(layers: range) -> None:
+        for index in layers:
+            layer, span = network.layers[index], slice(starts[index], starts[index + 1])
+            z = affine(layer.matrix, layer.bias) if layer.factors is None else layer.inputs(variables)
+            variables[span] = unscrambled[span] = _applied(layer, z)
+
+    def outputs(step: Step) -> dict[str, np.ndarray]:
+        return {name: affine(t.rows, t.bias) for name, t in step.outputs.items() if isinstance(t, Tensor)}
+
+    def scrambled_layers(step: Step) -> list[int]:
+        # Elsewhere a ReLU may be part of a Boolean, or of a curve that is read from several nodes.
+        if scramble and (is_piecewise_linear or step.node.op_type == "Relu"):
+            return [index for index in step.layers if network.layers[index].relu]
+        return []
+
+    done = 0
+    for step in lowered.steps:
+        compute(range(done, step.layers.stop))
+        done, results = max(done, step.layers.stop), outputs(step)
+        expected.update(results)
+        if (relus := scrambled_layers(step)) and all(lowered.types[name].kind == "f" for name in results):
+            for start, stop in (starts[index : index + 2] for index in relus):
+                variables[start:stop] = scramble * noise.uniform(generator, int(stop - start))
+            products.clear()
+            results = outputs(step)
+        given.update(results)
+    compute(range(done, len(network.layers)))
+    return Trace(given, expected, variables, unscrambled)
+
+
+def _applied(layer: Layer, z: np.ndarray) -> np.ndarray:
+    y = layer.apply(z)
+    return np.where((np.abs(z) < LARGEST_COMPARED) & (np.abs(y) < LARGEST_COMPARED), y, np.nan)
