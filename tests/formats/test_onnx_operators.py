@@ -1,0 +1,23 @@
+"""Every operator with random attributes. tests/long/fuzz_operators.py runs many more."""
+
+import pytest
+from operators.judge import FAULTS, OPERATORS, Outcome, judge
+
+from distbab.formats.onnx.rules import RULES, Rule
+
+SEEDS = 4
+
+
+@pytest.mark.parametrize("operator", [name for name in OPERATORS if name in RULES])
+def test_an_operator_is_read_rightly_or_refused_by_its_rule(operator):
+    results = {seed: judge(operator, seed) for seed in range(SEEDS)}
+    assert not {seed: result for seed, result in results.items() if result[0] in FAULTS}
+
+
+def test_the_judge_sees_a_misread(monkeypatch):
+    assert judge("Max", 1)[0] is Outcome.READ
+    monkeypatch.setitem(RULES, "Max", Rule(RULES["Min"].read, RULES["Max"].signature))
+    assert judge("Max", 1)[0] is Outcome.CAUGHT
+    monkeypatch.setattr("distbab.formats.onnx.probe.difference", lambda ours, _: 0 * ours)
+    monkeypatch.setattr("distbab.formats.onnx.comparison.difference", lambda ours, _: 0 * ours)
+    assert judge("Max", 1)[0] is Outcome.SILENT

@@ -1,0 +1,42 @@
+"""Every ONNX operator with random attributes against onnxruntime. Fails on a misread or a false refusal.
+
+PYTHONPATH=tests python tests/long/fuzz_operators.py 20000 [--first-seed 0] [--operators Conv Pad]
+"""
+
+import argparse
+import itertools
+import re
+import sys
+from collections import Counter
+
+from operators.judge import FAULTS, OPERATORS, Outcome, judge
+
+from distbab.formats.onnx.rules import RULES
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", type=int, help="how many that onnxruntime runs")
+    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--operators", nargs="+", default=[name for name in OPERATORS if name in RULES])
+    arguments = parser.parse_args()
+    outcomes, refusals = Counter(), Counter()
+    for seed in itertools.count(arguments.first_seed):
+        for operator in arguments.operators:
+            outcome, reason = judge(operator, seed)
+            outcomes[outcome] += 1
+            if outcome in FAULTS:
+                print(f"{operator}, seed {seed}: {outcome.value}: {reason}", flush=True)
+            elif outcome is Outcome.REFUSED:
+                refusals[operator, re.sub(r"the \w+ node '\w+':? ?|'\w+' ", "", reason)] += 1
+        if outcomes.total() - outcomes[Outcome.INVALID] >= arguments.cases:
+            break
+    for (operator, reason), count in sorted(refusals.items()):
+        print(f"{count:6} {operator}: {reason}")
+    for outcome in Outcome:
+        print(f"{outcomes[outcome]:6} {outcome.value}")
+    return any(outcomes[outcome] for outcome in FAULTS)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

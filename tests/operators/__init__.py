@@ -1,0 +1,1 @@
+"""Every ONNX operator with random attributes, judged by onnxruntime."""
