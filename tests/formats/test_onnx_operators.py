@@ -3,7 +3,7 @@
 import pytest
 from operators.judge import FAULTS, OPERATORS, Outcome, judge
 
-from distbab.formats.onnx.rules import RULES, Rule
+from distbab.formats.onnx.rules import RULES
 
 SEEDS = 4
 
@@ -15,9 +15,9 @@ def test_an_operator_is_read_rightly_or_refused_by_its_rule(operator):
 
 
 def test_the_judge_sees_a_misread(monkeypatch):
-    assert judge("Max", 1)[0] is Outcome.READ
-    monkeypatch.setitem(RULES, "Max", Rule(RULES["Min"].read, RULES["Max"].signature))
-    assert judge("Max", 1)[0] is Outcome.CAUGHT
+    assert judge("Abs", 1)[0] is Outcome.READ
+    monkeypatch.setitem(RULES, "Abs", RULES["Identity"])
+    assert judge("Abs", 1)[0] is Outcome.CAUGHT
     monkeypatch.setattr("distbab.formats.onnx.probe.difference", lambda ours, _: 0 * ours)
     monkeypatch.setattr("distbab.formats.onnx.comparison.difference", lambda ours, _: 0 * ours)
-    assert judge("Max", 1)[0] is Outcome.SILENT
+    assert judge("Abs", 1)[0] is Outcome.SILENT
