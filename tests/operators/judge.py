@@ -37,6 +37,12 @@ def judge(operator, seed):
     except defs.SchemaError as error:
         return Outcome.INVALID, str(error)
     model, points = case.model(), [case.inputs() for _ in range(POINTS)]
+    try:
+        lowered, refusal = lower(case.model(), case.output), ""
+    except InputError as error:
+        refusal = str(error)
+    if "window is larger" in refusal:  # the result is empty, on which onnxruntime may crash
+        return Outcome.INVALID, refusal
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = 1
     try:
@@ -46,10 +52,8 @@ def judge(operator, seed):
         return Outcome.INVALID, str(error)
     if not expected[0].size:
         return Outcome.INVALID, "no output"
-    try:
-        lowered = lower(case.model(), case.output)
-    except InputError as error:
-        return Outcome.REFUSED, str(error)
+    if refusal:
+        return Outcome.REFUSED, refusal
     wrong = _difference(lowered, case, points, expected)
     try:
         load_model(model).fitted(Property.box(np.min(points, 0), np.max(points, 0)))

@@ -7,7 +7,10 @@ from operators.case import Exactly, maker
 
 def _window(c, rank):
     kernel = c.between(1, 3, rank)
-    options = {"strides": c.maybe(c.between(1, 4, rank)), "dilations": c.maybe(c.between(1, 3, rank), 0.4)}
+    options = {
+        "strides": c.maybe(c.between(1, c.pick(3, 3, 6), rank)),
+        "dilations": c.maybe(c.between(1, 3, rank), 0.4),
+    }
     if c.chance(0.4):
         return kernel, options | {"auto_pad": c.pick("SAME_UPPER", "SAME_LOWER", "VALID")}
     pads = c.maybe(c.between(0, np.tile(kernel, 2) - c.pick(0, 1, 1, 1)), 0.8)

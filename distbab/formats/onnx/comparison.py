@@ -22,6 +22,7 @@ from distbab.problem.property import Region
 
 THOROUGH_PROPERTIES = 4  # the later ones of a model, as in a data set, get one point each
 POINTS = 3
+MANY_WEIGHTS = 2**21  # with more, a property gets one point, as three would cost half an import
 MAX_REGIONS = 8
 _ANYWHERE, _INSIDE = "on a random input", "inside the property's region"
 
@@ -49,7 +50,9 @@ class Comparison:
 
     def inside(self, regions: Sequence[Region]) -> None:
         generator = random.Random(self.properties_seen)
-        count = max(POINTS, min(len(regions), MAX_REGIONS)) if self.properties_seen < THOROUGH_PROPERTIES else 1
+        is_large = sum(len(layer.matrix.values) for layer in self.network.layers) > MANY_WEIGHTS
+        is_brief = is_large or self.properties_seen >= THOROUGH_PROPERTIES
+        count = 1 if is_brief else max(POINTS, min(len(regions), MAX_REGIONS))
         chosen = generator.sample(regions, min(count, len(regions)))
         limit = min(float(np.finfo(self.runtime.dtype).max), LARGEST_COMPARED)
         with np.errstate(all="ignore"):
@@ -81,10 +84,10 @@ class Comparison:
             return
         # As each node agrees, what the graph as it is written differs by is rounding that has added up.
         as_written = np.nan_to_num(np.abs(self._as_written(x) - ours), nan=np.inf).max()
-        if where == _INSIDE and (gap <= tolerance + 8 * as_written).all():
+        if (gap <= tolerance + 8 * as_written).all():
             return
         worst = int(np.argmax(gap))
-        what = f"output {worst}" + ", which onnxruntime changes when it fuses nodes," * bool(as_written <= tolerance)
+        what = f"output {worst}, which onnxruntime changes when it fuses nodes,"
         raise disagreement(where, what, f"{ours[worst]:.7g}", f"{theirs[worst]:.7g}")
 
     def _typed(self, x: np.ndarray) -> np.ndarray:

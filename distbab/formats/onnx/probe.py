@@ -39,7 +39,7 @@ def difference(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
 class Probe:
     def __init__(self, model: Any, lowered: Lowered) -> None:
         """Rewrites `model`."""
-        self._lowered, self.network = lowered, lowered.network
+        self._model, self._lowered, self.network = model, lowered, lowered.network
         # A ZipMap gives no array.
         steps = [step for step in lowered.steps if step.node.op_type != "ZipMap"]
         try:
@@ -129,7 +129,13 @@ class Probe:
         return values.astype(dtype).reshape(self._tensor(name).shape)
 
     def _run(self, outputs: list[str], feed: dict[str, np.ndarray]) -> list[np.ndarray]:
-        return self._session.run([name + _COMPUTED * (name in self._varying) for name in outputs], feed)
+        names = [name + _COMPUTED * (name in self._varying) for name in outputs]
+        try:
+            return self._session.run(names, feed)
+        except InputError:
+            # onnxruntime runs some pools only once it has changed their memory layout.
+            self._session = Session(self._model.SerializeToString(), optimised=True)
+            return self._session.run(names, feed)
 
     def _tensor(self, name: str) -> Tensor:
         tensor = self._lowered.values[name]

@@ -43,8 +43,8 @@ _ATTRIBUTES = (
 @rule("Upsample", "mode=nearest|linear scales", inputs=2)
 def resize(node: Node) -> Value:
     value, is_old = node[0], node.opset < 11
-    source = _SOURCES[node.get("coordinate_transformation_mode", "asymmetric" if is_old else "half_pixel")]
-    changes = _changes(node)
+    mode = node.get("coordinate_transformation_mode", "asymmetric" if is_old else "half_pixel")
+    source, changes = _SOURCES[mode], _changes(node)
     if all(new == value.shape[axis] for axis, _, new in changes):  # onnxruntime then copies, whatever the scales
         return value
     for axis, scale, new in changes:
@@ -52,7 +52,9 @@ def resize(node: Node) -> Value:
         check_size(64 * new)
         if node.get("mode", "nearest") == "nearest":
             default = ("floor" if scale > 1 else "ceil") if is_old else "round_prefer_floor"
-            rounded = source(np.arange(new, dtype=np.float32), *np.array([float(scale), old, new, 0.5], np.float32))
+            # It is only in this one mode that onnxruntime takes some of the steps in float64.
+            items = np.arange(new, dtype=float if mode == "half_pixel_symmetric" else np.float32)
+            rounded = source(items, *np.array([float(scale), old, new, 0.5], np.float32)).astype(np.float32)
             picked = _NEAREST[node.get("nearest_mode", default)](rounded.astype(float)).clip(0, old - 1)
             value = rearrange(partial(np.take, indices=picked.astype(int), axis=axis), value)
         else:

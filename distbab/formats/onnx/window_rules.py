@@ -58,7 +58,7 @@ def conv_transpose(node: Node) -> Value:
 
 @rule("AveragePool", f"{_WINDOW} ceil_mode? count_include_pad?")
 def average_pool(node: Node) -> Value:
-    taps = _sliding_taps(node, node.get("kernel_shape"), pooling=True)
+    taps = _sliding_taps(node, node.get("kernel_shape"), pooling=True, averaging=True)
     counted = taps != BEYOND if node.get("count_include_pad") else taps >= 0
     return combine(node[0], _per_channel(node[0], taps), 1 / counted.sum(-1, keepdims=True), roundings=1)
 
@@ -141,7 +141,7 @@ def _geometry(node: Node, axis: int) -> tuple[int, int, int, int]:
     return strides[axis], dilations[axis], pads[axis], pads[axis + rank]
 
 
-def _sliding_taps(node: Node, kernel: Sequence[int], pooling: bool = False) -> np.ndarray:
+def _sliding_taps(node: Node, kernel: Sequence[int], pooling: bool = False, averaging: bool = False) -> np.ndarray:
     """Shape (*output positions, taps): where in one channel each tap of each window lies."""
     sizes, mode = node[0].shape[2:], node.get("auto_pad", "NOTSET")
     per_axis = []
@@ -150,9 +150,9 @@ def _sliding_taps(node: Node, kernel: Sequence[int], pooling: bool = False) -> n
         reach = (width - 1) * dilation + 1
         if mode.startswith("SAME"):
             last_start = (-(-size // stride) - 1) * stride
-            # For a pool, onnxruntime leaves the dilation out of the padding, and crops if that is negative.
-            total = last_start + width - size if pooling else max(last_start + reach - size, 0)
-            before = int((total + (mode == "SAME_LOWER")) / 2)
+            # onnxruntime leaves a pool's dilation out of the padding. If that is negative it crops, a Conv by less.
+            total = last_start + (width if pooling else reach) - size
+            before = int((total + (mode == "SAME_LOWER") + (total < 0 and not pooling)) / 2)
             after = total - before
         length, left_over = divmod(size + before + after - reach + stride, stride)
         if node.get("ceil_mode") and left_over and length * stride < size + before:
@@ -163,7 +163,7 @@ def _sliding_taps(node: Node, kernel: Sequence[int], pooling: bool = False) -> n
         check_size(length * width)
         spot = stride * np.arange(length)[:, None] - before + dilation * np.arange(width)
         inside = np.where((spot >= 0) & (spot < size), spot, PADDING)
-        per_axis.append(np.where(spot >= size + after, BEYOND, inside))
+        per_axis.append(np.where(spot >= size + after, BEYOND, inside) if averaging else inside)
     return _all_axes(per_axis, sizes)
 
 

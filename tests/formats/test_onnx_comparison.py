@@ -1,0 +1,75 @@
+"""The comparison at load finds a rule that is broken on purpose, and lets honest rounding pass."""
+
+import pickle
+
+import numpy as np
+import pytest
+from builders import GraphBuilder
+
+import distbab
+from distbab.formats.onnx.rules import RULES
+from distbab.formats.onnx.tensor import minimum, scale
+from distbab.formats.sources import load_model
+from distbab.problem.errors import InputError
+from distbab.problem.property import Property
+
+
+def break_rule(monkeypatch, operator, change):
+    rule = RULES[operator]
+    monkeypatch.setitem(RULES, operator, rule._replace(read=lambda node: change(rule.read(node))))
+
+
+def dead(graph, value):
+    return graph("Relu", graph("Sub", value, 1e4))
+
+
+HIDDEN = {
+    "before a dead ReLU": lambda g: dead(g, g("Abs", "x")),
+    "after a dead ReLU": lambda g: g("Abs", dead(g, "x")),
+    "between two": lambda g: dead(g, g("Abs", dead(g, "x"))),
+    "before a confident Softmax": lambda g: g("Softmax", g("Add", g("Abs", "x"), np.array([1e3, 0, 0]))),
+    "beside a large value": lambda g: g("Add", g("Abs", "x"), 1e9),
+    "in a constant": lambda g: dead(g, g("Add", "x", g("Abs", np.array([1.0, -2, 3])))),
+}
+
+
+@pytest.mark.parametrize("name", HIDDEN)
+def test_no_node_hides_behind_another(name, monkeypatch):
+    HIDDEN[name](graph := GraphBuilder([1, 3]))
+    load_model(graph.model())
+    break_rule(monkeypatch, "Abs", lambda value: scale(value, 1.01))
+    with pytest.raises(InputError, match=r"disagree.*the Abs node"):
+        load_model(graph.model())
+
+
+@pytest.mark.parametrize("travels", [False, True])
+def test_a_misread_that_shows_only_in_the_region_is_refused(travels, monkeypatch):
+    break_rule(monkeypatch, "Abs", lambda value: minimum(value, np.array(500.0)))
+    graph = GraphBuilder([1, 3])
+    dead(graph, graph("Abs", "x"))
+    model = load_model(graph.model())
+    model = pickle.loads(pickle.dumps(model)) if travels else model
+    for _ in range(6):  # the later properties of a data set are compared too
+        model.fitted(Property.box([0] * 3, [1] * 3))
+    with pytest.raises(InputError, match=r"inside the property's region.*the Abs node"):
+        model.fitted(Property.box([1000] * 3, [1001] * 3))
+
+
+def test_verify_compares_inside_the_region(monkeypatch):
+    break_rule(monkeypatch, "Abs", lambda value: minimum(value, np.array(500.0)))
+    graph = GraphBuilder([1, 1])
+    graph("Abs", "x")
+    with pytest.raises(InputError, match="inside the property's region"):
+        distbab.verify(graph.model(), Property.box([1000], [1001]).outputs_satisfy([[1]], [600]), track=False)
+
+
+@pytest.mark.parametrize("dtype", [np.float16, np.float32, np.float64])
+@pytest.mark.parametrize("size", [1e-30, 1e-6, 1, 1e4, 1e30, 1e300])
+def test_cancelling_and_overflow_are_no_reason_to_refuse(dtype, size):
+    graph, rng = GraphBuilder([1, 40], dtype=dtype), np.random.default_rng(0)
+    value = graph("Sub", graph("Add", "x", 1000.0), 1000.0)
+    for _ in range(4):
+        weights = rng.normal(size=(40, 40))
+        value = graph("Relu", graph("MatMul", value, weights - weights.mean(0)))
+    prop = Property.box([size] * 40, [size * 1.001] * 40)
+    assert load_model(graph.model()).fitted(prop).output_size == 40
