@@ -103,14 +103,12 @@ def ranges(network: NetworkSource, prop: PropertySource, *, splits: int = 8, out
     More `splits` give tighter bounds. `bound` finds one exactly.
     """
     model, settings = load_model(network, output), Settings()
-    if model.squashed_by or splits < 0:
-        raise InputError(
-            f"the network ends in {model.squashed_by}" if model.squashed_by else "splits must be at least 0"
-        )
+    if splits < 0:
+        raise InputError("splits must be at least 0")
     posed = Question(network, prop, settings, objective="0").pose(model)
     with Session(settings) as session:
         workers = Dispatcher(lambda: session.pool.open(Deadline()), Deadline())
-        return certified_ranges(model.network, posed, splits, workers)
+        return certified_ranges(model.searched(posed).network, posed, splits, workers)
 
 
 def check(

@@ -41,6 +41,8 @@ def verify(arguments: Namespace) -> int:
         finally:
             text = standard_answer(result, record.prop).rstrip() if arguments.named else result.verdict
             _announce(arguments, session, result, record, text)
+    if result.warning:
+        tell(f"distbab: warning: {result.warning}")
     if arguments.proof and result.verdict != "unsat":
         tell(f"No proof is written, as the verdict is {result.verdict}.")
     return 0

@@ -54,8 +54,9 @@ class WholeRuns:
         # A budgeted search is serial, so there is nothing for other workers to join.
         deadline = request.deadline.within(SECONDS_ON_ONE_WORKER * (10 if request.method.is_budgeted else 1))
         workers, statistics = Dispatcher(partial(InlinePool, worker.index), deadline), Statistics(time.monotonic())
-        goal, finished = make_goal(self.model, request.method.settings, request.maximise), False
-        plan = Plan(self.model.network, request.prop, goal, request.method, workers, workers, statistics)
+        model = self.model.searched(request.prop)
+        goal, finished = make_goal(model, request.method.settings, request.maximise), False
+        plan = Plan(model.network, request.prop, goal, request.method, workers, workers, statistics)
         with suppress(Expired):
             plan.run()
             finished = True

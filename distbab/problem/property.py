@@ -32,6 +32,7 @@ class Region:
     cases: tuple[tuple[int, ...], ...]
     # Kept from before the first claim, whose cases may not show them: it can have no row, or a row of zeros.
     unclaimed: tuple[tuple[int, ...], ...] | None = None
+    written: Region | None = None  # as the user gave it, if these rows are about values before the outputs
 
     @property
     def on_outputs(self) -> np.ndarray:
@@ -59,7 +60,9 @@ class Region:
         return np.where(self.strict, values > 0, values >= np.where(self.on_outputs, 0, -POLYTOPE_TOLERANCE * size))
 
     def is_met(self, x: np.ndarray, y: np.ndarray) -> bool:
-        """By an `x` in the box. Rows that involve an output have no tolerance."""
+        """By an `x` in the box, and the file's own outputs. Rows that involve an output have no tolerance."""
+        if self.written:
+            return self.written.is_met(x, y)
         met = self.rows_met(x, y)
         return bool(np.isfinite(y).all()) and any(met[list(case)].all() for case in self.cases)
 
@@ -97,6 +100,7 @@ class Property:
     output_size: int  # 0 while no output is named
     regions: tuple[Region, ...]
     declared: tuple[str, Port, Port | None] | None = None  # in a VNN-LIB 2.0 file: the network's name, and its ports
+    view: int = 0  # which of a model's views its rows are about, once it is fitted
 
     @staticmethod
     def box(lower: ArrayLike, upper: ArrayLike) -> Property:

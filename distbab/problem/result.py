@@ -39,6 +39,7 @@ class Result(Outcome):
     """The verdict is `unsat`, `sat`, `timeout` or `unknown`."""
 
     witness: Witness | None = None
+    warning: str | None = None  # with an `unsat` that a margin does not carry over to the runtime
 
 
 @dataclass(frozen=True, kw_only=True)

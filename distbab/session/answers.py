@@ -23,7 +23,10 @@ def result_of(run: Run) -> Result:
         verdict, reason = "unsat", "The property holds: no input in the region gives an unsafe output."
     else:
         verdict, reason = _why_open(run)
-    return Result(verdict=verdict, reason=reason, witness=witness and Witness(*witness), **_counts(run))
+    warning = run.model.warning(run.prop) if verdict == "unsat" and run.model and run.prop else None
+    return Result(
+        verdict=verdict, reason=reason, witness=witness and Witness(*witness), warning=warning, **_counts(run)
+    )
 
 
 def bracket_of(run: Run) -> Bracket:

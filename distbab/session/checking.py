@@ -36,7 +36,7 @@ def check_file(network: NetworkSource, prop: PropertySource, path: Path, output:
                 return _check_witness(model, posed, read_text(path))
             if start.startswith((b"unsat", b"time", b"unknown")):
                 return Check(False, "unsat", "this result file holds no witness. A proof of unsat comes from --proof")
-            check_proof(model.network, posed, file)
+            check_proof(model.searched(posed).network, posed, file)
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from None
     except Rejected as reason:

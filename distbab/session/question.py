@@ -35,14 +35,12 @@ class Question:
     def pose(self, model: Model) -> Property:
         prop = self.prop() if callable(self.prop) else load_property(self.prop)
         try:
-            prop = model.fitted(prop)
+            prop = model.fitted(prop, whole=self.objective is not None)
             check_shapes(prop, model)
         except InputError as error:
             raise InputError(f"{self.property_name} does not fit {self.network_name}: {error}") from None
         if self.objective is None:
             return prop
-        if model.squashed_by:
-            raise InputError(f"the outputs of a network that ends in {model.squashed_by} cannot be bounded")
         return with_objective(prop, *_weights(self.objective, prop))
 
 

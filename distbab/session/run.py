@@ -117,11 +117,12 @@ class Run:
         try:
             with finished_before_exit(), ExitStack() as leases:
                 job = self._load(question)
-                self.model, self.prop = job.model, question.pose(job.model)
-                self.goal = make_goal(job.model, settings, question.objective is not None)
+                prop = question.pose(job.model)
+                self.model, self.prop = job.model.searched(prop), prop
+                self.goal = make_goal(self.model, settings, question.objective is not None)
                 workers, local_workers = self._dispatchers(leases)
                 plan = Plan(
-                    job.model.network, self.prop, self.goal, self._method, workers, local_workers, self.statistics,
+                    self.model.network, self.prop, self.goal, self._method, workers, local_workers, self.statistics,
                     self._lock,
                 )  # fmt: skip
                 resumed = self._open_files(plan)

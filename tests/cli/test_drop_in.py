@@ -54,7 +54,9 @@ def test_the_standards_questions():
     assert [run_cli(flag).stdout for flag in ("--name", "--version")] == ["distbab\n", f"{distbab.__version__}\n"]
     answers = {name: run_cli("supports", name).stdout.split() for name in CAPABILITIES}
     assert all(answers.values()) and answers["--vnnlib-versions"] == ["1.0", "2.0"]
-    assert "Conv" in answers["--onnx-operators"] and "Tanh" not in answers["--onnx-operators"]
+    assert {"Conv", "Tanh", "LSTM", "If"} <= set(answers["--onnx-operators"]) and "Det" not in answers[
+        "--onnx-operators"
+    ]
 
 
 @pytest.mark.filterwarnings("ignore")

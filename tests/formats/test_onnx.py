@@ -6,11 +6,10 @@ import numpy as np
 import onnx
 import onnxruntime
 import pytest
-from builders import GraphBuilder, vnnlib
+from builders import GraphBuilder
 from hypothesis import assume, given
 from hypothesis import strategies as st
 
-import distbab
 from distbab.formats.onnx.rules import RULES
 from distbab.formats.sources import load_model
 from distbab.problem.errors import InputError
@@ -196,15 +195,16 @@ def test_number_types(dtype, tolerance):
 @pytest.mark.parametrize(
     ("build", "message"),
     [
-        (lambda g: g("Softsign", g("Erf", "x")), "unsupported operator: Erf, Softsign"),
+        (lambda g: g("Softsign", g("Det", "x")), "unsupported operator: Det, Softsign"),
         (lambda g: g("Relu", "x", domain="custom"), "unsupported operator: Relu"),
-        (lambda g: g("Relu", g("Sigmoid", "x")), "Sigmoid.*not piecewise linear"),
-        (lambda g: g("Relu", g("Softmax", "x")), "Softmax"),
-        (lambda g: g("Mul", "x", "x"), "Mul.*not linear"),
+        (lambda g: g("PRelu", "x", "x"), "PRelu.*must be a constant"),
+        (lambda g: g("Div", g("Cast", "x", to=7), ints(2)), "Div.*not supported on int64"),
+        (lambda g: g("IsNaN", g("Log", "x")), "IsNaN.*may be undefined"),
+        (lambda g: g("Relu", g("Add", "x", np.array(-np.inf))), "infinite"),
         (lambda g: g("Add", "x", np.array([np.nan, 0, 0])), "NaN"),
         (lambda g: g("Div", "x", np.zeros(3)), "divides by zero"),
         (lambda g: g("MatMul", "x", np.ones((4, 2))), "do not fit"),
-        (lambda g: g("Cast", "x", to=7), "cast to int64"),
+        (lambda g: g("Cast", "x", to=2), "cast from float32 to uint8"),
         (lambda g: g("Add", "x", "ghost"), "ghost"),
         (lambda g: g("Expand", "x", ints(10**6, 10**6, 3)), "limit"),
     ],
@@ -226,19 +226,10 @@ def test_a_wrong_import_is_refused(monkeypatch):
 
 def test_choosing_among_several_outputs():
     graph = GraphBuilder([1, 2])
-    model = graph.model(graph("Erf", "x"), negated := graph("Neg", "x"))
+    model = graph.model(graph("Softsign", "x"), negated := graph("Neg", "x"))
     with pytest.raises(InputError, match="several outputs"):
         load_model(model)
     assert load_model(model, negated).network.evaluate(np.array([1, 2])).tolist() == [-1, -2]
-
-
-def test_a_trailing_softmax_allows_only_comparisons():
-    graph = GraphBuilder([1, 2])
-    graph("Softmax", "x")
-    box = [0, 2], [1, 3]
-    assert distbab.verify(graph.model(), vnnlib(*box, 2, "(>= Y_0 Y_1)"), track=False).verdict == "unsat"
-    with pytest.raises(InputError, match="Softmax"):
-        distbab.verify(graph.model(), vnnlib(*box, 2, "(>= Y_0 0.1)"), track=False)
 
 
 def test_files(tmp_path):

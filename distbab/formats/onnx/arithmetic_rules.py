@@ -1,4 +1,4 @@
-"""Affine operators and piecewise-linear activations."""
+"""Sums, products and piecewise-linear activations."""
 
 from __future__ import annotations
 
@@ -6,11 +6,14 @@ from functools import reduce
 
 import numpy as np
 
-from distbab.formats.onnx.rules import FLOAT32_STEP, MANY, Node, Outputs, Unreadable, rule
+from distbab.formats.onnx.curves import above, curve
+from distbab.formats.onnx.products import contract, divide, multiply
+from distbab.formats.onnx.rules import FLOAT32_STEP, MANY, Node, rule
 from distbab.formats.onnx.tensor import (
     Tensor,
     Value,
     add,
+    choose,
     combine,
     for_reuse,
     maximum,
@@ -20,6 +23,7 @@ from distbab.formats.onnx.tensor import (
     relu,
     scale,
     subtract,
+    take,
 )
 from distbab.problem.errors import InputError
 
@@ -46,18 +50,22 @@ def neg(node: Node) -> Value:
 
 @rule("Mul", inputs=2)
 def mul(node: Node) -> Value:
-    if isinstance(node[1], Tensor):
-        return scale(node[1], node.constant(0))
-    return scale(node[0], node.constant(1))
+    for gate, value in (0, node[1]), (1, node[0]):
+        sigmoid, tanh = node.made_by(gate, "Sigmoid"), node.made_by(gate, "Tanh")
+        softplus = tanh and tanh.made_by(0, "Softplus")
+        for name, first in ("silu", sigmoid), ("mish", softplus):
+            if first and first[0] is value and isinstance(value, Tensor):
+                return curve(value, name)
+    return multiply(node[0], node[1])
 
 
 @rule("Div", inputs=2)
 def div(node: Node) -> Value:
-    value, divisor = node[0], node.constant(1)
-    if isinstance(value, Tensor):
-        if not divisor.all():
-            raise InputError("it divides by zero")
-        return scale(value, 1 / divisor.astype(float), roundings=1)
+    value, divisor = node[0], node[1]
+    if isinstance(divisor, Tensor) and (root := node.made_by(1, "Sqrt")):
+        return multiply(value, curve(root[0], "inverse_power", -0.5))
+    if isinstance(value, Tensor) or isinstance(divisor, Tensor):
+        return divide(value, divisor)
     if value.dtype.kind in "iu":
         return np.asarray((value - np.fmod(value, divisor)) // divisor)
     return np.asarray(value / divisor)
@@ -65,7 +73,7 @@ def div(node: Node) -> Value:
 
 @rule("MatMul", inputs=2)
 def mat_mul(node: Node) -> Value:
-    return _matrix_product(node[0], node[1])
+    return matrix_product(node[0], node[1])
 
 
 @rule("Gemm", "alpha beta transA? transB?", inputs=3)
@@ -73,7 +81,7 @@ def gemm(node: Node) -> Value:
     a, b = (
         rearrange(np.transpose, node[i]) if node.get(flag) else node[i] for i, flag in enumerate(("transA", "transB"))
     )
-    product = _matrix_product(a, b)
+    product = matrix_product(a, b)
     if (alpha := node.get("alpha", 1)) != 1:
         product = scale(product, alpha)
     offset = node.optional(2)
@@ -90,15 +98,22 @@ def einsum(node: Node) -> Value:
         return np.asarray(np.einsum(equation, *(node.constant(i) for i in range(len(node.given)))))
     terms, arrow, result = equation.partition("->")
     labels = terms.split(",")
-    if len(varying) > 1 or len(labels) > 2:
-        raise InputError("only a product of the input with one constant is supported")
+    if len(labels) > 2:
+        raise InputError("a product of more than two tensors is not supported")
     if not arrow:
         once = sorted(label for label in terms if label.isalpha() and terms.count(label) == 1)
         result = "..." * ("..." in terms) + "".join(once)
     summed = "".join(dict.fromkeys(c for c in terms if c.isalpha() and c not in result))
     # Keep the summed labels, to get each product's position and weight on their own.
-    (which,) = varying
     shapes = [value.shape for value in node.given]
+    if len(varying) == 2:
+        a, b = node[0], node[1]
+        assert isinstance(a, Tensor) and isinstance(b, Tensor)
+        left = np.einsum(f"{terms}->{result}{summed}", positions(a.shape), np.ones(b.shape, np.int32))
+        right = np.einsum(f"{terms}->{result}{summed}", np.ones(a.shape, np.int32), positions(b.shape))
+        shape = (*left.shape[: left.ndim - len(summed)], -1)
+        return contract(a, left.reshape(shape), b, right.reshape(shape))
+    (which,) = varying
     at = [positions(s) if i == which else np.ones(s, np.int32) for i, s in enumerate(shapes)]
     by = [np.ones(s) if i == which else node.constant(i) for i, s in enumerate(shapes)]
     index, weights = (np.einsum(f"{terms}->{result}{summed}", *operands) for operands in (at, by))
@@ -124,36 +139,23 @@ def batch_normalization(node: Node) -> Value:
     return add(scale(subtract(node[0], centre), factor, roundings=3), shift)
 
 
-@rule("Scaler", "offset scale")
-def scaler(node: Node) -> Value:
-    return scale(subtract(node[0], np.array(node.get("offset", 0.0))), np.array(node.get("scale", 1.0)))
-
-
-@rule("LinearRegressor", "coefficients intercepts targets post_transform=NONE")
-def linear_regressor(node: Node) -> Value:
-    targets, intercepts = node.get("targets", 1), node.get("intercepts", [])
-    weights = np.reshape(node.get("coefficients"), (targets, -1))
-    # onnxruntime passes over intercepts that are not one for each target.
-    return add(
-        _matrix_product(_as_rows(node[0]), weights.T), np.array(intercepts if len(intercepts) == targets else 0.0)
-    )
-
-
-@rule(
-    "LinearClassifier",
-    "classlabels_ints classlabels_strings coefficients intercepts multi_class post_transform",
-    outputs=2,
-)
-def linear_classifier(node: Node) -> Outputs:
-    intercepts, transform = np.array(node.get("intercepts")), node.get("post_transform", "NONE")
-    if transform != "NONE":
-        only_last = ", and is supported only at the very end" * (transform == "SOFTMAX")
-        raise InputError(f"the post_transform {transform} is not piecewise linear{only_last}")
-    if len(intercepts) < 2:
-        raise InputError("it must have an intercept for each of at least two classes")
-    weights = np.reshape(node.get("coefficients"), (len(intercepts), -1))
-    label = Unreadable("a winning label is not piecewise linear")
-    return [label, add(_matrix_product(_as_rows(node[0]), weights.T), intercepts)]
+@rule("ScatterElements", "axis reduction=none|add", inputs=3)
+def scatter_elements(node: Node) -> Value:
+    data, updates, index = node[0], node[2], list(np.indices(node[1].shape))
+    index[node.get("axis", 0)] = node.constant(1)
+    targets, waiting = positions(data.shape)[tuple(index)].ravel(), np.arange(updates.size)
+    while len(waiting):
+        places, first = np.unique(targets[waiting], return_index=True)
+        if len(first) < len(waiting) and node.get("reduction") != "add":
+            raise InputError("it writes to one place twice, in an order that is not specified")
+        chosen = np.full(data.shape, -1)
+        chosen.flat[places], waiting = waiting[first], np.delete(waiting, first)
+        spread = take(updates, chosen)
+        if node.get("reduction") == "add":
+            data = add(data, scale(spread, chosen >= 0))
+        else:
+            data = choose(chosen >= 0, spread, data)
+    return data
 
 
 @rule("CumSum", "exclusive? reverse?", inputs=2)
@@ -198,31 +200,37 @@ def min_(node: Node) -> Value:
 @rule("Clip", "min max", inputs=3)
 def clip(node: Node) -> Value:
     low, high = node.get("min", -np.inf, position=1), node.get("max", np.inf, position=2)
-    return _clamp(node[0], np.ravel(low)[0], np.ravel(high)[0])
+    return clamp(node[0], np.ravel(low)[0], np.ravel(high)[0])
 
 
 @rule("HardSigmoid", "alpha beta")
 def hard_sigmoid(node: Node) -> Value:
     line = add(scale(node[0], node.get("alpha", float(np.float32(0.2)))), np.array(node.get("beta", 0.5)))
-    return _clamp(line, 0, 1)
+    return clamp(line, 0, 1)
 
 
 @rule("Shrink", "bias lambd")
 def shrink(node: Node) -> Value:
-    threshold = np.array(node.get("lambd", 0.5))
-    if node.get("bias", 0.0) != threshold or threshold < 0:
-        raise InputError("it has a jump unless bias equals lambd")
+    threshold, bias = np.array(node.get("lambd", 0.5)), node.get("bias", 0.0)
+    if threshold < 0:
+        raise InputError("its lambd is negative")
     value = for_reuse(node[0])
-    return subtract(relu(subtract(value, threshold)), relu(subtract(scale(value, -1), threshold)))
+    return subtract(_beyond(value, threshold, bias), _beyond(scale(value, -1), threshold, bias))
 
 
-def _as_rows(value: Value) -> Value:
-    return value.reshape((1, -1)) if value.ndim == 1 else value
+@rule("ThresholdedRelu", "alpha")
+def thresholded_relu(node: Node) -> Value:
+    return _beyond(for_reuse(node[0]), np.array(node.get("alpha", 1.0)), 0)
 
 
-def _matrix_product(a: Value, b: Value) -> Value:
-    if isinstance(a, Tensor) and isinstance(b, Tensor):
-        raise InputError("both factors depend on the network's input, which is not linear")
+def _beyond(value: Value, threshold: np.ndarray, bias: float) -> Value:
+    """`value - bias` above the threshold, and 0 elsewhere."""
+    excess = subtract(value, threshold)
+    ramp = relu(excess)
+    return ramp if bias == threshold else add(ramp, scale(above(excess), threshold - bias, roundings=1))
+
+
+def matrix_product(a: Value, b: Value) -> Value:
     if not isinstance(a, Tensor) and not isinstance(b, Tensor):
         return np.asarray(a @ b)
     left, right = (positions(v.shape) if isinstance(v, Tensor) else v for v in (a, b))
@@ -232,6 +240,8 @@ def _matrix_product(a: Value, b: Value) -> Value:
         raise InputError(f"the shapes {a.shape} and {b.shape} do not fit")
     if left.ndim > 1 and right.ndim > 1:
         left, right = left[..., :, None, :], right[..., None, :, :]
+    if isinstance(a, Tensor) and isinstance(b, Tensor):
+        return contract(a, left, b, right)
     return combine(a, left, right) if isinstance(a, Tensor) else combine(b, right, left)
 
 
@@ -244,7 +254,7 @@ def _two_slopes(value: Value, negative_slope: np.ndarray) -> Value:
     return add(scale(value, negative_slope), scale(positive, 1 - negative_slope, roundings=1))
 
 
-def _clamp(value: Value, low: float, high: float) -> Value:
+def clamp(value: Value, low: float, high: float) -> Value:
     if not isinstance(value, Tensor):
         return np.asarray(np.minimum(np.maximum(value, low), high), value.dtype)
     # Old opsets spell "no limit" as the largest float32.

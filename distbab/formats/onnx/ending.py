@@ -1,71 +1,33 @@
-"""A trailing Softmax, which is left out of the network because it keeps the outputs' order."""
+"""Finds what can be cut off the end of a network, for the properties that allow it."""
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 
-from distbab.formats.onnx import proto
-from distbab.formats.onnx.rules import Signature
-from distbab.formats.onnx.versions import DOMAINS
-from distbab.problem.errors import InputError
+from distbab.formats.onnx.logic_rules import cast_type
+from distbab.formats.onnx.rules import Choice, Node, Ordered, Source
+from distbab.formats.onnx.tensor import Tensor, Value, choose, join, take
+from distbab.problem.endings import INCREASING, Ending, KeptOrder, Squashing, View, Winner
+from distbab.problem.functions import FUNCTIONS
+from distbab.problem.network import LINEAR, MAX_ROUNDINGS, Network
 
-ORDER_KEEPING = ("Softmax", "LogSoftmax")
-SIGNATURES = {**dict.fromkeys(ORDER_KEEPING, Signature("axis")), "Normalizer": Signature("norm=L1")}
-# Scaling to a sum of 1 changes nothing after a Softmax.
-_AFTER_SOFTMAX = ("Identity", "Flatten", "Reshape", "Squeeze", "Unsqueeze", "ZipMap", "Normalizer")
-
-
-@dataclass(frozen=True)
-class Ending:
-    scores: str  # the value that the network computes
-    nodes: tuple[Any, ...] = ()  # the node that squashes the scores, and those after it
-
-    @property
-    def squashed_by(self) -> str | None:
-        if not self.nodes:
-            return None
-        return "LogSoftmax" if self.nodes[0].op_type == "LogSoftmax" else "Softmax"
-
-    def check(self, shape: tuple[int, ...], opset: int) -> None:
-        """`shape` is that of the scores."""
-        if not self.nodes:
-            return
-        node = self.nodes[0]
-        one_axis = opset >= 13 or node.op_type == "LinearClassifier"
-        covered = shape[proto.attributes(node).get("axis", -1 if one_axis else 1) :]
-        if math.prod(covered[:1] if one_axis else covered) != math.prod(shape):
-            raise InputError(f"a trailing {self.squashed_by} must run over all outputs at once")
-        if self.squashed_by == "LogSoftmax" and any(node.op_type == "Normalizer" for node in self.nodes):
-            raise InputError("a Normalizer after a LogSoftmax is not supported")
+_SAME_ITEMS = ("Identity", "Flatten", "Reshape", "Squeeze", "Unsqueeze", "ZipMap")
 
 
-def find_ending(graph: Any, output: str) -> Ending:
-    name, nodes = output, []
-    for node in reversed(graph.node):
-        if name in node.output and node.input and node.domain in DOMAINS:
-            nodes.append(node)
-            if node.op_type in ORDER_KEEPING:
-                return Ending(node.input[0], tuple(nodes[::-1]))
-            if node.op_type == "LinearClassifier" and proto.attributes(node).get("post_transform") == "SOFTMAX":
-                return Ending(name, tuple(nodes[::-1]))
-            if node.op_type not in _AFTER_SOFTMAX:
-                break
-            name = node.input[0]
-    return Ending(output)
+def pass_on_meaning(node: Node) -> None:
+    """Through a node that keeps its input's items and their order."""
+    if node.operator in (*_SAME_ITEMS, "Cast", "CastLike") and (meaning := node.meaning(0)):
+        if node.operator not in _SAME_ITEMS:
+            dtype = cast_type(node)
+            if not (dtype.kind == "f" if isinstance(meaning, Ordered) else _fit(meaning.labels, dtype)):
+                return
+        node.remarks.meanings[0] = meaning
 
 
-def without_softmax(classifier: Any) -> Any:
-    """A copy of a LinearClassifier that gives its raw scores."""
-    node = type(classifier)()
-    node.CopyFrom(classifier)
-    for attribute in node.attribute:
-        if attribute.name == "post_transform":
-            attribute.s = b"NONE"
-    return node
+def _fit(labels: np.ndarray, dtype: np.dtype) -> bool:
+    return bool((labels.astype(dtype) == labels).all())
 
 
 def squash(scores: np.ndarray, operator: str | None) -> np.ndarray:
@@ -74,3 +36,65 @@ def squash(scores: np.ndarray, operator: str | None) -> np.ndarray:
     shifted = scores - scores.max()
     logs = np.asarray(shifted - np.logaddexp.reduce(shifted))
     return np.exp(logs) if operator == "Softmax" else logs
+
+
+def views(network: Network, output: Tensor, origin: Source | None) -> tuple[View, ...]:
+    """The whole network, and then ever shorter ones."""
+    whole = View(network, (), bool(output.builder.softmaxes))
+    return whole, *_shorter(output, origin, (), len(output.builder.layers))
+
+
+def _shorter(output: Tensor, origin: Source | None, cut: tuple[Ending, ...], layer_count: int) -> Iterator[View]:
+    builder, meaning = output.builder, origin.meaning if origin else None
+
+    def view(scores: Tensor, ending: Ending, count: int) -> View:
+        return View(builder.network(scores, count), (*cut, ending), any(first < count for first in builder.softmaxes))
+
+    if builder.is_curved and (found := _squashing(output)):
+        yield view(*found, layer_count)
+    if isinstance(meaning, Ordered):
+        ending: Ending = KeptOrder(meaning.operator)
+        layer_count = meaning.layer_count
+    elif isinstance(meaning, Choice) and output.size == 1:
+        ending = Winner(tuple(meaning.labels.tolist()))
+    else:
+        return
+    yield view(meaning.scores, ending, layer_count)
+    yield from _shorter(meaning.scores, meaning.origin, (*cut, ending), layer_count)
+
+
+def _squashing(output: Tensor) -> tuple[Tensor, Squashing] | None:
+    """The outputs that are a multiple of an increasing curve plus a constant, with those curves' inputs for them."""
+    builder, size = output.builder, output.size
+    variables, scales = _single_entries(output, np.arange(size))
+    offsets, terms, depth = output.bias.copy(), np.abs(output.bias), np.full(size, float(output.roundings > 0))
+    parts: list[Value] = []
+    names, places, end = np.full(size, "", object), np.full(size, -1), builder.size
+    for layer, roundings in zip(reversed(builder.layers), reversed(builder.roundings), strict=True):
+        start = end - len(layer.bias)
+        here, end = np.flatnonzero((start <= variables) & (variables < end)), start
+        z, rows = Tensor(builder, layer.matrix, layer.bias, layer.bias.shape, roundings), variables[here] - start
+        if layer.function == LINEAR:
+            variables[here], weights = _single_entries(z, rows)
+            shifts = scales[here] * layer.bias[rows]
+            offsets[here], terms[here], depth[here] = offsets[here] + shifts, terms[here] + abs(shifts), depth[here] + 1
+            scales[here] *= weights
+        elif layer.function in INCREASING and len(here):
+            names[here], places[here] = layer.function, sum(part.size for part in parts) + np.arange(len(here))
+            parts.append(take(z, rows))
+    if not parts:
+        return None
+    reach = np.array([np.abs(FUNCTIONS[name].image).max() if name else 0 for name in names])
+    # Each of these steps has rounded weights, and rounds again here.
+    errors = depth * (MAX_ROUNDINGS + 4) * 2.0**-51 * (np.abs(scales) * np.where(depth, reach, 0) + terms)
+    inner = builder.lift(choose(places >= 0, take(join(parts, 0), places), output.reshape((-1,))))
+    return inner, Squashing(tuple(names), np.where(places >= 0, variables, -1), scales, offsets, errors)
+
+
+def _single_entries(tensor: Tensor, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The variable and weight of each of these rows, or -1 and 0 unless it has just one."""
+    rows, variables, weights = tensor.rows, np.full(len(index), -1), np.zeros(len(index))
+    is_single = rows.starts[index + 1] - rows.starts[index] == 1
+    entries = rows.starts[index[is_single]]
+    variables[is_single], weights[is_single] = rows.columns[entries], rows.values[entries]
+    return variables, weights

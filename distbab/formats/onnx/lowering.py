@@ -2,22 +2,54 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from distbab.formats.onnx import arithmetic_rules, proto, resize_rules, shape_rules, window_rules  # noqa: F401
-from distbab.formats.onnx.ending import SIGNATURES, Ending, find_ending, without_softmax
-from distbab.formats.onnx.rules import RULES, Node, Remarks, Unreadable
+from distbab.formats.onnx import (  # noqa: F401
+    arithmetic_rules,
+    classifier_rules,
+    curve_rules,
+    logic_rules,
+    normalisation_rules,
+    proto,
+    quantisation_rules,
+    recurrent_rules,
+    resize_rules,
+    shape_rules,
+    softmax_rules,
+    window_rules,
+)
+from distbab.formats.onnx.control_flow import SIGNATURES, Unrolling, needed_nodes
+from distbab.formats.onnx.ending import pass_on_meaning
+from distbab.formats.onnx.rules import RULES, Node, Remarks, Source, Unreadable
 from distbab.formats.onnx.tensor import Builder, Tensor, Value
-from distbab.formats.onnx.versions import DOMAINS, STANDARD, check_version, opsets
+from distbab.formats.onnx.versions import DOMAINS, check_version, opsets
 from distbab.problem.errors import InputError
+from distbab.problem.functions import FUNCTIONS
 from distbab.problem.network import Network
 
-_ALWAYS_FLOAT32 = ("Scaler", "LinearRegressor", "LinearClassifier")
+_ALWAYS_FLOAT32 = ("Scaler", "LinearRegressor", "LinearClassifier", "Normalizer")
+# On integers these round, and the arithmetic of narrow ones wraps round.
+_FLOAT_ONLY = (
+    "Div",
+    "Pow",
+    "Mean",
+    "ReduceMean",
+    "ReduceL2",
+    "ReduceLogSum",
+    "ReduceLogSumExp",
+    "Gemm",
+    "PRelu",
+    "Erf",
+)
+_WIDE_ONLY = (
+    "Add", "Sum", "Sub", "Neg", "Abs", "Mul", "MatMul", "Einsum", "CumSum", "ReduceSum", "ReduceProd", "ReduceL1",
+    "ReduceSumSquare", "ScatterElements",
+)  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -34,7 +66,8 @@ class Step:
 class Lowered:
     network: Network
     port: str
-    ending: Ending
+    output: Tensor
+    origin: Source | None  # of `output`
     steps: list[Step]
     values: dict[str, Value]
     types: dict[str, np.dtype]  # in which the runtime holds each value that depends on the input
@@ -42,20 +75,16 @@ class Lowered:
 
 def lower(model: Any, output: str) -> Lowered:
     port, shape, dtype = _input_port(model.graph)
-    ending, walk = find_ending(model.graph, output), _Walk(model, port, shape, dtype)
+    curve_rules.follow_table()
+    walk = _Walk(model, port, Builder(shape, _is_surely_curved(model.graph, port, output)), dtype)
     with np.errstate(all="ignore"):
-        for node in _needed_nodes(model, ending.scores):
-            is_squashing = node.op_type == "LinearClassifier" and ending.nodes and ending.scores in node.output
-            walk.apply(without_softmax(node) if is_squashing and ending.nodes[0].op_type == node.op_type else node)
-    if ending.scores not in walk.values and ending.scores not in walk.unreadable:
-        raise InputError(f"no node of the ONNX graph computes {ending.scores!r}")
-    scores = walk.value(ending.scores)
-    for node in ending.nodes:
-        if node.op_type != "LinearClassifier":
-            with _naming(node):
-                walk.known_attributes(node)
-    ending.check(scores.shape, walk.opsets[STANDARD])
-    return Lowered(walk.builder.finish(scores), port, ending, walk.steps, walk.values, walk.types)
+        walk.follow(model.graph.node, [output])
+    if output not in walk.values and output not in walk.unreadable:
+        raise InputError(f"no node of the ONNX graph computes {output!r} as a tensor")
+    result = walk.builder.lift(walk.value(output))
+    return Lowered(
+        walk.builder.network(result), port, result, walk.sources.get(output), walk.steps, walk.values, walk.types
+    )
 
 
 def title(node: Any) -> str:
@@ -63,13 +92,26 @@ def title(node: Any) -> str:
 
 
 class _Walk:
-    def __init__(self, model: Any, port: str, shape: tuple[int, ...], dtype: np.dtype) -> None:
-        self.builder, self.opsets = Builder(shape), opsets(model)
+    def __init__(self, model: Any, port: str, builder: Builder, dtype: np.dtype) -> None:
+        self.builder, self.opsets = builder, opsets(model)
         self.values: dict[str, Value] = {port: self.builder.input}
         self.types = {port: dtype}
         self.unreadable: dict[str, str] = {}
         self.steps: list[Step] = []
-        self._initializers = {tensor.name: tensor for tensor in model.graph.initializer}
+        self.sources: dict[str, Source] = {}
+        self._model, self._initializers = model, {tensor.name: tensor for tensor in model.graph.initializer}
+        self._unrolling = Unrolling(self.value, self.follow)
+
+    def follow(self, nodes: Sequence[Any], outputs: Sequence[str]) -> None:
+        """Applies those of `nodes` that `outputs` need."""
+        nodes, needed = needed_nodes(nodes, outputs)
+        _refuse_unknown(self._model, nodes)
+        for node in nodes:
+            if self._unrolling.handles(node):
+                with _naming(node):
+                    self._unrolling.apply(node, self.known_attributes(node), needed)
+            else:
+                self.apply(node, needed)
 
     def value(self, name: str) -> Value:
         if name in self.unreadable:
@@ -83,28 +125,36 @@ class _Walk:
     def known_attributes(self, node: Any) -> dict[str, Any]:
         """Refuses a node that has anything which its rule does not know."""
         domain, attributes = DOMAINS[node.domain], proto.attributes(node)
+        attributes |= {a.name: a.g for a in node.attribute if a.HasField("g") and node.op_type in SIGNATURES}
         check_version(node.op_type, domain, self.opsets[domain])
         signature = RULES[node.op_type].signature if node.op_type in RULES else SIGNATURES[node.op_type]
         signature.check(attributes, len(node.input), len(node.output))
         return attributes
 
-    def apply(self, node: Any) -> None:
-        first_layer = len(self.builder.layers)
+    def apply(self, node: Any, needed: Collection[str]) -> None:
+        first_layer, self.builder.source = len(self.builder.layers), title(node)
         with _naming(node):
             attributes = self.known_attributes(node)
             inputs = [self.value(name) if name else None for name in node.input]
             if node.op_type in ("Shape", "Size"):
                 self._check_shapes_are_specified(node.input[0])
-            given = Node(inputs, attributes, self.opsets[DOMAINS[node.domain]], len(node.output))
+            given = Node(
+                inputs, attributes, self.opsets[DOMAINS[node.domain]], len(node.output), node.op_type,
+                [self.sources.get(name) for name in node.input], lambda i: self._runtime_type(node.input[i]),
+                [name in needed for name in node.output],
+            )  # fmt: skip
             results = RULES[node.op_type].read(given)
+            pass_on_meaning(given)
             outputs: dict[str, Value] = {}
-            for name, result in zip(node.output, results if isinstance(results, list) else [results], strict=False):
+            results = results if isinstance(results, list) else [results]
+            for position, (name, result) in enumerate(zip(node.output, results, strict=False)):
                 if isinstance(result, Unreadable):
                     self.unreadable[name] = f"{name!r} comes from {title(node)}, and {result.reason}"
                 elif name:
-                    outputs[name] = result
+                    outputs[name], self.sources[name] = result, Source(given, position)
                     if isinstance(result, Tensor):
-                        self.types[name] = self._result_type(node, attributes)
+                        self.types[name] = given.remarks.types.get(position, self._result_type(node, attributes))
+                        _check_integers(node.op_type, self.types[name])
         self.values.update(outputs)
         self.steps.append(Step(node, outputs, range(first_layer, len(self.builder.layers)), given.remarks))
 
@@ -166,16 +216,25 @@ def _input_port(graph: Any) -> tuple[str, tuple[int, ...], np.dtype]:
     return name, tuple(max(size, 1) for size in sizes), dtype
 
 
-def _needed_nodes(model: Any, target: str) -> list[Any]:
-    needed, nodes = {target}, []
-    for node in reversed(model.graph.node):
-        if needed.intersection(node.output):
-            needed.update(name for name in node.input if name)
-            nodes.append(node)
-    unknown = {n.op_type for n in nodes if n.op_type not in RULES or n.domain not in DOMAINS}
-    if unknown:
+def _is_surely_curved(graph: Any, port: str, output: str) -> bool:
+    varying, curves = {port}, {"Pow", *(function.operator for function in FUNCTIONS.values())}
+    for node in needed_nodes(graph.node, [output])[0]:
+        varies = [name in varying for name in node.input[: 1 if node.op_type == "CastLike" else None]]
+        if (any(varies) and node.op_type in curves) or (varies == [True, True] and node.op_type in ("Mul", "MatMul")):
+            return True
+        if any(varies) and node.op_type not in ("Shape", "Size"):
+            varying.update(name for name in node.output[:1] if name)
+    return False
+
+
+def _refuse_unknown(model: Any, nodes: list[Any]) -> None:
+    known = {*RULES, *SIGNATURES}
+    if unknown := {n.op_type for n in nodes if n.op_type not in known or n.domain not in DOMAINS}:
         raise InputError(f"unsupported operator: {', '.join(sorted(map(str, unknown)))}")
-    redefined = {f.name for f in model.functions if f.domain in DOMAINS} & {n.op_type for n in model.graph.node}
-    if redefined:
+    if redefined := {f.name for f in model.functions if f.domain in DOMAINS} & {n.op_type for n in nodes}:
         raise InputError(f"the model has its own definition of {', '.join(sorted(redefined))}")
-    return nodes[::-1]
+
+
+def _check_integers(operator: str, dtype: np.dtype) -> None:
+    if dtype.kind != "f" and (operator in _FLOAT_ONLY or (operator in _WIDE_ONLY and dtype not in ("i4", "i8"))):
+        raise InputError(f"it is not supported on {dtype} values that depend on the network's input")

@@ -10,13 +10,14 @@ import numpy as np
 from distbab.formats.files import MAX_MODEL_BYTES, read_bytes
 from distbab.formats.onnx import proto
 from distbab.formats.onnx.comparison import Comparison
-from distbab.formats.onnx.ending import ORDER_KEEPING
+from distbab.formats.onnx.control_flow import SIGNATURES
+from distbab.formats.onnx.curve_rules import follow_table
+from distbab.formats.onnx.ending import views
 from distbab.formats.onnx.labels import class_labels, zip_map_keys
 from distbab.formats.onnx.lowering import lower
 from distbab.formats.onnx.probe import Probe
 from distbab.formats.onnx.rules import RULES
 from distbab.formats.onnx.runtime import Runtime
-from distbab.formats.onnx.shape_rules import ON_CONSTANTS
 from distbab.problem.errors import InputError
 from distbab.problem.model import Model
 
@@ -39,19 +40,21 @@ def parse_model(content: bytes, output: str | None = None, folder: Path | None =
     graph = message.graph
     output = _choose_output(graph, output)
     lowered = lower(message, output)
-    network, squashed_by = lowered.network, lowered.ending.squashed_by
+    network = lowered.network
     shape, dtype = lowered.values[lowered.port].shape, lowered.types[lowered.port]
     runtime = Runtime(content, lowered.port, shape, dtype, output, zip_map_keys(graph, output))
     output_shape = runtime.shaped(np.zeros(shape)).shape
     labels, precision = class_labels(graph, output, network.output_size), _coarsest_precision(graph, dtype)
-    comparison = Comparison(network, runtime, squashed_by, precision, Probe(message, lowered))
+    comparison = Comparison(network, runtime, None, precision, Probe(message, lowered))
     comparison.anywhere()
-    return Model(network, dtype, shape, output_shape, runtime, squashed_by, labels, comparison.inside)
+    found = views(network, lowered.output, lowered.origin)
+    return Model(network, dtype, shape, output_shape, runtime, found, labels, comparison.inside)
 
 
 def supported_operators() -> list[str]:
     """Without those that work only on constants."""
-    return sorted({*RULES, *ORDER_KEEPING} - {*ON_CONSTANTS, "Mod", "ReduceProd"})
+    follow_table()
+    return sorted({*RULES, *SIGNATURES} - {"Mod"})
 
 
 def _choose_output(graph: Any, wanted: str | None) -> str:

@@ -15,6 +15,35 @@ MANY = 2**31  # inputs or outputs
 FLOAT32_STEP = 2.0**-23
 
 
+class Ordered(NamedTuple):
+    """A value whose items are in the order of `scores`, as those of a Softmax are."""
+
+    scores: Tensor
+    layer_count: int  # that `scores` needs
+    operator: str
+    origin: Source | None  # of `scores`
+
+
+class Choice(NamedTuple):
+    """A value that is the label of the first largest of `scores`, along their last axis."""
+
+    scores: Tensor
+    wins: Value  # 1 at that score, and 0 at the others
+    labels: np.ndarray
+    origin: Source | None  # of `scores`
+
+
+class Source(NamedTuple):
+    """An output of an earlier node."""
+
+    node: Node
+    position: int
+
+    @property
+    def meaning(self) -> Ordered | Choice | None:
+        return self.node.remarks.meanings.get(self.position)
+
+
 @dataclass
 class Remarks:
     """What a rule says of the way in which onnxruntime computes a node."""
@@ -23,14 +52,21 @@ class Remarks:
     absolute_error: float = 0.0
     relative_error: float = 0.0
     unspecified_shape: bool = False  # its result has another shape than the specification gives
+    # By the position of an output: its type, if not that of the first varying input, and what it stands for.
+    types: dict[int, np.dtype] = field(default_factory=dict)
+    meanings: dict[int, Ordered | Choice] = field(default_factory=dict)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False, repr=False)
 class Node:
     inputs: list[Value | None]  # None for an optional input that is left out
     attributes: dict[str, Any]
     opset: int
     output_count: int
+    operator: str
+    sources: list[Source | None]  # of the inputs
+    type_of: Callable[[int], np.dtype]  # an input, in the runtime
+    needed: list[bool]  # for each output
     remarks: Remarks = field(default_factory=Remarks)
 
     def __getitem__(self, position: int) -> Value:
@@ -46,10 +82,23 @@ class Node:
     def optional(self, position: int) -> Value | None:
         return self.inputs[position] if position < len(self.inputs) else None
 
+    @property
+    def varies(self) -> bool:
+        return any(isinstance(value, Tensor) for value in self.inputs)
+
+    def made_by(self, position: int, operators: str) -> Node | None:
+        """The node that gives this input, if it is one of these operators."""
+        source = self.sources[position]
+        return source.node if source and source.node.operator in operators.split() else None
+
+    def meaning(self, position: int) -> Ordered | Choice | None:
+        source = self.sources[position]
+        return source.meaning if source else None
+
     def constant(self, position: int) -> np.ndarray:
         value = self[position]
         if isinstance(value, Tensor):
-            raise InputError(f"its input {position} depends on the network's input, which is not linear")
+            raise InputError(f"its input {position} depends on the network's input, but must be a constant")
         return value
 
     def get(self, name: str, default: Any = None, *, position: int | None = None) -> Any:

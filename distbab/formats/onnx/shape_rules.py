@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from distbab.formats.onnx.proto import data_type
 from distbab.formats.onnx.rules import MANY, Node, Outputs, Unreadable, rule
 from distbab.formats.onnx.tensor import Tensor, Value, check_size, rearrange
 from distbab.problem.errors import InputError
@@ -29,18 +26,6 @@ def dropout(node: Node) -> Outputs:
     if node.opset < 12:
         return [node[0], Unreadable("the mask has no defined value before opset 12")]
     return [node[0], np.ones(node[0].shape, bool)]
-
-
-@rule("Cast", "to saturate round_mode")  # the last two concern only 8-bit floats
-@rule("CastLike", "saturate round_mode", inputs=2)
-def cast(node: Node) -> Value:
-    value, like = node[0], node.optional(1)
-    dtype = data_type(node.get("to")) if like is None else np.dtype(float) if isinstance(like, Tensor) else like.dtype
-    if not isinstance(value, Tensor):
-        return value.astype(dtype)
-    if dtype.kind != "f":
-        raise InputError(f"a cast to {dtype} is not piecewise linear")
-    return value
 
 
 @rule("Reshape", "shape allowzero?", inputs=2)
@@ -92,11 +77,6 @@ def tile(node: Node) -> Value:
     return rearrange(lambda x: np.tile(x, node.constant(1)), node[0])
 
 
-@rule("Gather", "axis", inputs=2)
-def gather(node: Node) -> Value:
-    return rearrange(lambda x: np.take(x, node.constant(1), node.get("axis", 0)), node[0])
-
-
 @rule("GatherElements", "axis", inputs=2)
 def gather_elements(node: Node) -> Value:
     index = list(np.indices(node[1].shape))
@@ -111,11 +91,6 @@ def gather_nd(node: Node) -> Value:
     return rearrange(lambda x: x[(*batch, *np.moveaxis(indices, -1, 0))], node[0])
 
 
-@rule("ArrayFeatureExtractor", inputs=2)
-def array_feature_extractor(node: Node) -> Value:
-    return rearrange(lambda x: np.atleast_2d(x)[..., node.constant(1).ravel()], node[0])
-
-
 @rule("ScatterND", "reduction=none", inputs=3)
 def scatter_nd(node: Node) -> Value:
     def scatter(data: np.ndarray, updates: np.ndarray) -> np.ndarray:
@@ -124,11 +99,6 @@ def scatter_nd(node: Node) -> Value:
         return result
 
     return rearrange(scatter, node[0], node[2])
-
-
-@rule("Where", inputs=3)
-def where(node: Node) -> Value:
-    return rearrange(partial(np.where, node.constant(0)), node[1], node[2])
 
 
 @rule("Trilu", "upper?", inputs=2)
@@ -232,22 +202,3 @@ def mod(node: Node) -> Value:
 
 def _scalar_like(value: Value, number: float) -> np.ndarray:
     return np.array(number, float if isinstance(value, Tensor) else value.dtype)
-
-
-def _fold(function: Callable[..., Any], node: Node) -> Value:
-    if any(isinstance(value, Tensor) for value in node.inputs):
-        raise InputError("it is not piecewise linear, and is supported only on constants")
-    return np.asarray(function(*node.given))
-
-
-ON_CONSTANTS: dict[str, Callable[..., Any]] = {
-    "Sqrt": np.sqrt, "Reciprocal": np.reciprocal, "Exp": np.exp, "Log": np.log, "Tanh": np.tanh,
-    "Floor": np.floor, "Ceil": np.ceil, "Round": np.round, "Sign": np.sign, "Sin": np.sin,
-    "Cos": np.cos, "Equal": np.equal, "Less": np.less, "Greater": np.greater,
-    "LessOrEqual": np.less_equal, "GreaterOrEqual": np.greater_equal, "Not": np.logical_not,
-    "And": np.logical_and, "Or": np.logical_or, "Xor": np.logical_xor,
-    "Pow": lambda base, power: np.power(base, power).astype(base.dtype),
-    "Sigmoid": lambda x: 1 / (1 + np.exp(-x)),
-}  # fmt: skip
-for _name, _function in ON_CONSTANTS.items():
-    rule(_name, inputs=getattr(_function, "nin", 1 + (_name == "Pow")))(partial(_fold, _function))

@@ -7,12 +7,13 @@ Where it would not, the tensor first becomes a linear layer of its own.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from distbab.formats.onnx.facts import Facts
 from distbab.problem.errors import InputError
 from distbab.problem.network import LINEAR, MAX_ROUNDINGS, RELU, Layer, Network
 from distbab.problem.sparse import Sparse
@@ -44,26 +45,54 @@ Value = Tensor | np.ndarray
 
 
 class Builder:
-    def __init__(self, input_shape: tuple[int, ...]) -> None:
+    def __init__(self, input_shape: tuple[int, ...], is_curved: bool = False) -> None:
         self.layers: list[Layer] = []
+        self.roundings: list[int] = []  # of each layer's weights
         self.size = 0
+        self.source = ""  # the node that is being read
+        # Stored proofs number the variables of a ReLU network, so only one with a curve or a product takes short cuts.
+        self.is_curved = is_curved
+        self.softmaxes: list[int] = []  # the first layer of each. Their layers do not show that they saturate.
         self.input = self._new_variables(input_shape)
+        self.facts = Facts(self.size, self.layers, self.roundings)
+        self.shared: dict[Hashable, Any] = {}  # neurons that a later node may use again
 
     def add_layer(self, tensor: Tensor, relu: bool) -> Tensor:
-        self.layers.append(Layer(tensor.rows, tensor.bias, RELU if relu else LINEAR))
-        return self._new_variables(tensor.shape)
+        return self.append(tensor, RELU if relu else LINEAR)
 
-    def finish(self, output: Value) -> Network:
+    def append(
+        self, z: Tensor, function: str, parameter: float = 0.0, factors: np.ndarray | None = None,
+        limits: np.ndarray | None = None,
+    ) -> Tensor:  # fmt: skip
+        is_curved = function not in (LINEAR, RELU)
+        self.layers.append(Layer(z.rows, finite(z.bias), function, parameter, factors, limits, self.source * is_curved))
+        self.roundings.append(z.roundings)
+        self.is_curved |= is_curved
+        return self._new_variables(z.shape)
+
+    def as_neurons(self, value: Value) -> Tensor:
+        """`value`, with each item a neuron of its own."""
+        tensor = self.lift(value)
+        return tensor if self._are_neurons(tensor) else self.add_layer(tensor, relu=False)
+
+    def network(self, output: Value, layer_count: int | None = None) -> Network:
+        """Of the first `layer_count` layers, which must be all that `output` needs."""
         tensor = self.lift(output)
-        columns = tensor.rows.columns
-        if not _is_selection(tensor) or len(columns) < tensor.size or (columns < self.input.size).any():
-            tensor = self.add_layer(tensor, relu=False)
-        return Network(self.input.size, tuple(self.layers), tensor.rows.columns.astype(np.int64))
+        network = Network(self.input.size, tuple(self.layers[:layer_count]), tensor.rows.columns.astype(np.int64))
+        if self._are_neurons(tensor):
+            return network
+        layers = (*network.layers, Layer(tensor.rows, finite(tensor.bias), LINEAR))
+        return Network(self.input.size, layers, network.layer_starts[-1] + np.arange(tensor.size))
 
     def lift(self, value: Value) -> Tensor:
         if isinstance(value, Tensor):
             return value
-        return Tensor(self, Sparse.empty(value.size), finite(value).ravel(), value.shape)
+        finite(value[value != -np.inf])  # which masks an input of a Softmax, and which no layer takes
+        return Tensor(self, Sparse.empty(value.size), value.astype(np.float64).ravel(), value.shape)
+
+    def _are_neurons(self, tensor: Tensor) -> bool:
+        columns = tensor.rows.columns
+        return _is_selection(tensor) and len(columns) == tensor.size and not (columns < self.input.size).any()
 
     def _new_variables(self, shape: tuple[int, ...]) -> Tensor:
         count = int(np.prod(shape, dtype=object))
@@ -106,6 +135,24 @@ def rearrange(move: Callable[..., Any], *values: Value) -> Value:
     )
 
 
+def take(value: Value, index: np.ndarray) -> Value:
+    """`value.flat[index]`."""
+    return rearrange(lambda x: x.ravel()[index], value)
+
+
+def part(value: Value, index: Any) -> Value:
+    """`value[index]`."""
+    return rearrange(lambda x: x[index], value)
+
+
+def join(parts: Sequence[Value], axis: int) -> Value:
+    return rearrange(lambda *arrays: np.concatenate(arrays, axis), *parts)
+
+
+def choose(mask: np.ndarray, chosen: Value, otherwise: Value) -> Value:
+    return rearrange(lambda a, b: np.where(mask, a, b), chosen, otherwise)
+
+
 def combine(value: Value, index: np.ndarray, weights: np.ndarray, roundings: int = 0) -> Value:
     """`(value.flat[index] * weights).sum(-1)`, where an index of -1 stands for zero.
 
@@ -127,17 +174,17 @@ def scale(value: Value, factor: np.ndarray | float, roundings: int = 0) -> Value
     if not isinstance(value, Tensor):
         return np.asarray(value * factor, value.dtype)
     factors = finite(np.asarray(factor))
-    if roundings or not np.isin(factors, (-1, 0, 1)).all():
+    if roundings or not (np.isin(factors, (-1, 0, 1)).all() or _multiplies_exactly(value, factors)):
         roundings += 1
     if value.roundings + roundings > MAX_ROUNDINGS:
         value = value.builder.add_layer(value, relu=False)
-    tensor = _broadcast(value, np.broadcast_shapes(value.shape, factors.shape))
+    tensor = broadcast(value, np.broadcast_shapes(value.shape, factors.shape))
     factors = np.broadcast_to(factors, tensor.shape).ravel()
-    values = _product(tensor.rows.values, np.repeat(factors, tensor.rows.counts))
+    values = product_of_weights(tensor.rows.values, np.repeat(factors, tensor.rows.counts))
     return replace(
         tensor,
         rows=tensor.rows._replace(values=values).keep(values != 0),
-        bias=_product(tensor.bias, factors),
+        bias=product_of_weights(tensor.bias, factors),
         roundings=tensor.roundings + roundings,
     )
 
@@ -153,7 +200,7 @@ def add(left: Value, right: Value) -> Value:
     if overlap or (a.bias.any() and b.bias.any()):
         a, b = (builder.add_layer(t, relu=False) if t.roundings else t for t in (a, b))
     shape = np.broadcast_shapes(a.shape, b.shape)
-    a, b = _broadcast(a, shape), _broadcast(b, shape)
+    a, b = broadcast(a, shape), broadcast(b, shape)
     rows, rounded = _side_by_side(a.rows, b.rows), _sum_rounds(a.bias, b.bias)
     if overlap:
         rows, entries_rounded = _merge_repeats(rows, builder.size)
@@ -200,9 +247,17 @@ def _is_selection(tensor: Tensor) -> bool:
     return bool(np.bincount(rows.columns).max(initial=0) <= 1)
 
 
-def _broadcast(tensor: Tensor, shape: tuple[int, ...]) -> Tensor:
+def _multiplies_exactly(tensor: Tensor, factors: np.ndarray) -> bool:
+    """Two float32 numbers do."""
+    numbers = factors, tensor.bias, tensor.rows.values
+    return tensor.builder.is_curved and all((array.astype(np.float32) == array).all() for array in numbers)
+
+
+def broadcast(tensor: Tensor, shape: tuple[int, ...]) -> Tensor:
     if tensor.size == np.prod(shape, dtype=object):
         return replace(tensor, shape=shape)
+    if tensor.builder.is_curved and len(tensor.rows.columns) > 8 * tensor.size and np.isfinite(tensor.bias).all():
+        tensor = tensor.builder.add_layer(tensor, relu=False)
     return tensor.builder.lift(rearrange(lambda index: np.broadcast_to(index, shape), tensor))
 
 
@@ -230,7 +285,7 @@ def _sum_rounds(a: np.ndarray, b: np.ndarray) -> bool:
     return bool(((total - a != b) | (total - b != a)).any())
 
 
-def _product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+def product_of_weights(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     try:
         with np.errstate(over="raise", under="raise"):
             return np.asarray(a * b)

@@ -25,7 +25,7 @@ from distbab.problem.errors import InputError
 
 PADDING, BEYOND = -1, -2  # taps on the padding, and those that `ceil_mode` puts past it
 _WINDOW = "auto_pad=NOTSET|VALID|SAME_UPPER|SAME_LOWER dilations kernel_shape pads strides"
-_REDUCTION = "axes keepdims? noop_with_empty_axes?"
+REDUCTION = "axes keepdims? noop_with_empty_axes?"
 
 
 @rule("Conv", f"{_WINDOW} group", inputs=3)
@@ -76,11 +76,6 @@ def max_pool(node: Node) -> Outputs:
     ]
 
 
-@rule("ReduceProd", _REDUCTION, inputs=2)
-def reduce_prod(node: Node) -> Value:
-    return _reduce(lambda _, index: np.asarray(node.constant(0).ravel()[index].prod(-1)), node)
-
-
 def _window_sum(value: Value, index: np.ndarray) -> Value:
     return combine(value, index, np.ones(1, int))
 
@@ -110,7 +105,7 @@ def _window_one_norm(value: Value, index: np.ndarray) -> Value:
     return _window_sum(subtract(scale(relu(value), 2), value), index)
 
 
-def _reduce(over: Callable[[Value, np.ndarray], Value], node: Node, spatial: bool = False) -> Value:
+def reduce_axes(over: Callable[[Value, np.ndarray], Value], node: Node, spatial: bool = False) -> Value:
     value = node[0]
     axes = range(2, value.ndim) if spatial else node.get("axes", position=1)
     if not axes:
@@ -123,13 +118,13 @@ def _reduce(over: Callable[[Value, np.ndarray], Value], node: Node, spatial: boo
     return result.reshape([1 if axis in axes else size for axis, size in enumerate(value.shape)])
 
 
-rule("ReduceSum", _REDUCTION, inputs=2)(partial(_reduce, _window_sum))
-rule("ReduceMean", _REDUCTION, inputs=2)(partial(_reduce, _window_mean))
-rule("ReduceMax", _REDUCTION, inputs=2)(partial(_reduce, _window_maximum))
-rule("ReduceMin", _REDUCTION, inputs=2)(partial(_reduce, _window_minimum))
-rule("ReduceL1", _REDUCTION, inputs=2)(partial(_reduce, _window_one_norm))
-rule("GlobalAveragePool")(partial(_reduce, _window_mean, spatial=True))
-rule("GlobalMaxPool")(partial(_reduce, _window_maximum, spatial=True))
+rule("ReduceSum", REDUCTION, inputs=2)(partial(reduce_axes, _window_sum))
+rule("ReduceMean", REDUCTION, inputs=2)(partial(reduce_axes, _window_mean))
+rule("ReduceMax", REDUCTION, inputs=2)(partial(reduce_axes, _window_maximum))
+rule("ReduceMin", REDUCTION, inputs=2)(partial(reduce_axes, _window_minimum))
+rule("ReduceL1", REDUCTION, inputs=2)(partial(reduce_axes, _window_one_norm))
+rule("GlobalAveragePool")(partial(reduce_axes, _window_mean, spatial=True))
+rule("GlobalMaxPool")(partial(reduce_axes, _window_maximum, spatial=True))
 
 
 def _geometry(node: Node, axis: int) -> tuple[int, int, int, int]:

@@ -1,0 +1,89 @@
+"""The operators of ai.onnx.ml, in which scikit-learn's models are exported."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from distbab.formats.onnx.arithmetic_rules import matrix_product
+from distbab.formats.onnx.curves import above, curve
+from distbab.formats.onnx.logic_rules import winner
+from distbab.formats.onnx.normalisation_rules import unit_rows
+from distbab.formats.onnx.rules import Node, Ordered, Outputs, Unreadable, rule
+from distbab.formats.onnx.softmax_rules import along_last_axis
+from distbab.formats.onnx.tensor import Tensor, Value, add, scale, subtract
+from distbab.problem.errors import InputError
+
+
+@rule("Scaler", "offset scale")
+def scaler(node: Node) -> Value:
+    return scale(subtract(node[0], np.array(node.get("offset", 0.0))), np.array(node.get("scale", 1.0)))
+
+
+@rule("Imputer", "imputed_value_floats replaced_value_float replaced_value_int64")
+def imputer(node: Node) -> Value:
+    """No real number is missing."""
+    value = node[0]
+    if not np.isnan(node.get("replaced_value_float", 0.0)):
+        raise InputError("only NaN is supported as the mark of a missing value")
+    if not isinstance(value, Tensor):
+        return np.where(np.isnan(value), np.array(node.get("imputed_value_floats"), value.dtype), value)
+    value.builder.facts.catch_up()
+    if value.builder.facts.has_gaps:
+        raise InputError("it is not supported after a function that may be undefined")
+    return value
+
+
+@rule("Binarizer", "threshold")
+def binarizer(node: Node) -> Value:
+    return above(subtract(node[0], np.array(node.get("threshold", 0.0))))
+
+
+@rule("Normalizer", "norm=L1|L2")
+def normalizer(node: Node) -> Value:
+    value, meaning, norm = node[0], node.meaning(0), node.get("norm")
+    if norm is None or value.ndim > 2:
+        raise InputError("it must have a norm, L1 or L2, and at most two axes")
+    is_one_row = value.size == value.shape[-1]
+    if isinstance(meaning, Ordered) and meaning.operator == "Softmax" and is_one_row and norm == "L1":
+        node.remarks.meanings[0] = meaning
+        return value
+    classifier = node.made_by(0, "LinearClassifier")
+    is_positive = node.made_by(0, "Sigmoid") or (classifier and classifier.get("post_transform") == "LOGISTIC")
+    if isinstance(value, Tensor) and is_positive and is_one_row:
+        node.remarks.meanings[0] = Ordered(value, len(value.builder.layers), node.operator, None)
+    return unit_rows(value, int(norm[1]))
+
+
+@rule("LinearRegressor", "coefficients intercepts targets post_transform=NONE")
+def linear_regressor(node: Node) -> Value:
+    targets, intercepts = node.get("targets", 1), node.get("intercepts", [])
+    weights = np.reshape(node.get("coefficients"), (targets, -1))
+    # onnxruntime passes over intercepts that are not one for each target.
+    return add(
+        matrix_product(_as_rows(node[0]), weights.T), np.array(intercepts if len(intercepts) == targets else 0.0)
+    )
+
+
+@rule(
+    "LinearClassifier",
+    "classlabels_ints classlabels_strings coefficients intercepts multi_class post_transform=NONE|SOFTMAX|LOGISTIC",
+    outputs=2,
+)
+def linear_classifier(node: Node) -> Outputs:
+    intercepts, transform = np.array(node.get("intercepts")), node.get("post_transform", "NONE")
+    if len(intercepts) < 2:
+        raise InputError("it must have an intercept for each of at least two classes")
+    weights = np.reshape(node.get("coefficients"), (len(intercepts), -1))
+    scores, labels = add(matrix_product(_as_rows(node[0]), weights.T), intercepts), node.get("classlabels_ints", [])
+    label: Value | Unreadable = Unreadable("its labels are not one number for each class")
+    if node.needed[0] and isinstance(scores, Tensor) and len(labels) == len(intercepts):
+        label = winner(node, scores, np.array(labels), None)
+    if not any(node.needed[1:]):
+        return [label]
+    if transform == "SOFTMAX":
+        return [label, along_last_axis(node, scores, "Softmax", output=1)]
+    return [label, curve(scores, "sigmoid") if transform == "LOGISTIC" else scores]
+
+
+def _as_rows(value: Value) -> Value:
+    return value.reshape((1, -1)) if value.ndim == 1 else value
