@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -13,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from distbab.formats.datasets import read_dataset
 from distbab.formats.sources import NetworkSource, load_model, name_of
-from distbab.problem.errors import InputError
+from distbab.problem.errors import InputError, InputWarning
 from distbab.problem.property import Property
 from distbab.problem.sparse import Sparse
 from distbab.session.labels import read_labels, warn_if_near_chance
@@ -70,7 +71,12 @@ class Samples:
 
     def _take(self, x: np.ndarray, y: np.ndarray, options: DataOptions) -> None:
         count, outputs = options.get("count"), self.model.network.output_size
-        self.classes = max(outputs, 2)  # a single output is the logit of class 1
+        # A single output is the winning label, or else the logit or the probability of class 1.
+        self._winners, self._threshold = self.model.winning_labels or (), 0.5 * self.model.gives_probability
+        if len(set(self._winners)) < len(self._winners):
+            raise ValueError("the network gives two of its classes the same label")
+        self.classes = len(self._winners) or max(outputs, 2)
+        stored = tuple(map(int, self._winners)) if all(w % 1 == 0 for w in self._winners) else ()
         y = y if y.ndim == 2 and y.shape[1] == self.classes else y.ravel()
         if x.ndim < 1 or len(x) != len(y) or not len(x) or (count is not None and count < 1):
             raise ValueError(f"x has shape {x.shape} and there are {len(y)} labels, of which at least one must be used")
@@ -94,7 +100,7 @@ class Samples:
             raise ValueError(f"sample {sample} has the value {self.x[sample, feature]:g}, which is outside {limits}")
         self.scores = np.array([self._scores(self.network_input(sample)) for sample in self.x])
         self.class_labels, self.labels = read_labels(
-            y, len(self.x), self.classes, self.model.class_labels,
+            y, len(self.x), self.classes, stored or self.model.class_labels,
             lambda index: self.predicted(self.network_input(self._in_units(x[index : index + 1])[0])),
         )  # fmt: skip
         rivals = np.where(np.arange(self.classes) == self.labels[:, None], -np.inf, self.scores)
@@ -129,15 +135,19 @@ class Samples:
         )
         if self.model.network.output_size > 1:
             return box.classified_as(label, self.classes, against=rivals)
-        wrong_sign = Sparse.from_dense(np.array([[1.0 - 2 * label]]), box.input_size)
-        return replace(box, output_size=1, regions=(box.regions[0].with_cases(wrong_sign, np.zeros(1), strict=False),))
+        # Each rival has a case of one row, or of two that pin the output to its label.
+        signs = np.array([1.0, -1.0] * len(rivals) if self._winners else [1.0 - 2 * label])
+        levels = np.repeat([self._winners[k] for k in rivals], 2) if self._winners else self._threshold
+        region = box.regions[0].with_cases(Sparse.from_dense(signs[:, None], box.input_size), -signs * levels, False)
+        cases = tuple(map(tuple, np.arange(len(signs)).reshape(len(rivals), -1).tolist()))
+        return replace(box, output_size=1, regions=(replace(region, cases=cases),))
 
     def inquire(self, session: Session, start: Callable[[int], Inquiry[Finding]]) -> Iterator[tuple[int, Finding]]:
         """Carry out an inquiry for each sample, as many at once as there are workers."""
         asked: list[tuple[int, Inquiry[Finding], list[int]]] = []
         ready: list[tuple[int, Inquiry[Finding], Verdict | None]] = []
         found: list[tuple[int, Finding]] = []
-        unanswered = 0
+        unanswered, is_warned = 0, False
 
         def questions() -> Iterator[Question | None]:
             nonlocal unanswered
@@ -159,6 +169,9 @@ class Samples:
         for answered in session.ask_all(questions()):
             index, inquiry, rivals = asked[answered.position]
             ready.append((index, inquiry, _verdict(answered, rivals)))
+            if answered.outcome.warning and not is_warned:
+                is_warned = True
+                warnings.warn(answered.outcome.warning, InputWarning, stacklevel=2)
             unanswered -= 1
             while found:
                 yield found.pop()
@@ -166,7 +179,9 @@ class Samples:
 
     def _scores(self, x: np.ndarray) -> np.ndarray:
         y = self.model.run(x)
-        return y if len(y) > 1 else np.append(0, y)
+        if self._winners:
+            return np.asarray(1.0 * (y == self._winners))
+        return y if len(y) > 1 else np.append(self._threshold, y)
 
     def _per_feature(self, name: str, given: object) -> np.ndarray:
         """From one value, one for each channel, or one for each feature."""
