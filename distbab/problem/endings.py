@@ -55,7 +55,10 @@ class View:
         """The steps and saturating functions, those that are cut off included."""
         curves = ((layer.function, layer.curve) for layer in self.network.layers)
         names = {name for name, curve in curves if curve and (curve.is_step or curve.saturates)}
-        return sorted(names.union(["softmax"] * self.has_softmax, *(ending.fragile for ending in self.endings)))
+        # Where a Softmax saturates, its largest output is still the largest.
+        only_compared = len(self.endings) == 1 and isinstance(self.endings[0], KeptOrder)
+        cut = () if only_compared else (ending.fragile for ending in self.endings)
+        return sorted(names.union(["softmax"] * self.has_softmax, *cut))
 
     def rewrite(self, region: Region) -> Region | None:
         rewritten: Region | None = region
@@ -78,7 +81,10 @@ class KeptOrder:
     """The outputs are in the order of the scores before them, as after a Softmax."""
 
     operator: str
-    fragile: tuple[str, ...] = ()  # the largest output stays the largest
+
+    @property
+    def fragile(self) -> tuple[str, ...]:
+        return ("softmax",) * (self.operator == "Softmax")
 
     def rewrite(self, region: Region) -> Region | None:
         rows = region.rows

@@ -15,7 +15,7 @@ from distbab.problem.sparse import Sparse
 
 ONE = np.array(1.0)
 _MAX_SHARED_WEIGHTS = 2**19  # of a tensor whose rows are compared with earlier ones
-_FUNCTION_ROUNDINGS = 8  # in the value of a curve at a constant
+_FUNCTION_ROUNDINGS = 7  # in the value of a curve at a constant
 
 
 def curve(value: Value, name: str, parameter: float = 0.0, limits: tuple[float, float] | None = None) -> Value:
@@ -33,7 +33,8 @@ def curve(value: Value, name: str, parameter: float = 0.0, limits: tuple[float, 
     z = items(value, np.flatnonzero(~is_constant))
     bounds = _each(limits, z.size) if limits else _floor_of(z) if function.domain != Domain.ALL else None
     variables[~is_constant] = neurons(z, name, parameter, bounds)
-    roundings = 0 if function.is_step or not bias.any() else _FUNCTION_ROUNDINGS
+    is_exact = function.is_step or (not value.bias[is_constant].any() and np.isin(bias, (0, 0.5, 1)).all())
+    roundings = 0 if is_exact else _FUNCTION_ROUNDINGS
     return replace(from_variables(value.builder, variables.reshape(value.shape)), bias=bias, roundings=roundings)
 
 
@@ -80,7 +81,7 @@ def neurons(z: Tensor, function: str, parameter: float = 0.0, limits: np.ndarray
     known = builder.shared.setdefault((function, parameter), {})
     if z.roundings or len(rows.values) > _MAX_SHARED_WEIGHTS:
         # Rounded rows that look alike may still differ. The entry keeps the arrays, and so their ids.
-        key = id(rows.values), id(z.bias)
+        key = tuple(map(id, (*rows, z.bias)))
         if key not in known:
             known[key] = builder.append(z, function, parameter, limits=limits).rows.columns, z
         return np.asarray(known[key][0])
