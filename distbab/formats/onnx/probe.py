@@ -37,6 +37,8 @@ def difference(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
 
 
 class Probe:
+    _session: Session
+
     def __init__(self, model: Any, lowered: Lowered) -> None:
         """Rewrites `model`."""
         self._model, self._lowered, self.network = model, lowered, lowered.network
