@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from distbab.proof.passes import UNDERFLOW, highest
+from distbab.proof.passes import highest
+from distbab.proof.reader import UNDERFLOW
 
 
 def _margin(slopes: np.ndarray, offset: np.ndarray) -> np.ndarray:

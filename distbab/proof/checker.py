@@ -10,12 +10,12 @@ import numpy as np
 
 from distbab.problem.network import Network
 from distbab.problem.property import Property
-from distbab.proof.neuron_bounds import check_layer, check_trees, check_wedges, unproved
-from distbab.proof.passes import UNDERFLOW, Passes
-from distbab.proof.reader import Rejected, records, require
+from distbab.proof.neuron_bounds import check_curves, check_layer, check_trees, check_wedges, unproved
+from distbab.proof.passes import Passes
+from distbab.proof.reader import UNDERFLOW, Rejected, records, require
 from distbab.proof.tree import Tree
 
-TREE_STEPS = ("split", "leaves", "wedged", "signs", "ranges", "boxes", "sdp")
+TREE_STEPS = ("split", "leaves", "wedged", "signs", "ranges", "boxes", "curved_ranges", "curved_boxes", "sdp")
 
 
 def check_proof(network: Network, prop: Property, file: BinaryIO) -> None:
@@ -38,9 +38,17 @@ class _Checker:
         self._cases = [(index, rows) for index, region in enumerate(prop.regions) for rows in region.cases]
         self._why_open = dict.fromkeys(range(len(self._cases)), "the proof does not refute it")
         self._search: tuple[Tree, list[int]] | None = None
+        self._is_empty = False
         self.sizes = {"I": network.input_size}
 
     def follow(self, kind: str, record: SimpleNamespace) -> None:
+        if self._is_empty and kind not in ("region", "end"):
+            return
+        self._check(kind, record)
+        if kind in ("bounds", "trees", "wedged_trees", "wedges") and self._passes.is_empty:
+            self._leave_empty_region()
+
+    def _check(self, kind: str, record: SimpleNamespace) -> None:
         if kind in TREE_STEPS:
             if self._search is None:
                 raise Rejected(f"a {kind} record is outside any search")
@@ -57,6 +65,8 @@ class _Checker:
             self._enter_region(record)
         elif kind == "bounds":
             check_layer(self._passes, record)
+        elif kind == "curves":
+            check_curves(self._passes, record)
         elif kind in ("trees", "wedged_trees"):
             self._assumed_rows.update(record.rows.tolist())
             check_trees(self._passes, record)
@@ -80,6 +90,17 @@ class _Checker:
             )
         self._passes = Passes(self._network, region, record.middle, record.radius)
         self._assumed_rows: set[int] = set()  # the neuron bounds hold where these rows are met
+        self._is_empty = False
+
+    def _leave_empty_region(self) -> None:
+        """Bounds have crossed, so no input meets the rows that they assume. The region's other records are skipped."""
+        self._end_search()
+        for case, (region, rows) in enumerate(self._cases):
+            if region == self._region and self._assumed_rows <= set(rows):
+                self._why_open.pop(case, None)
+        self._is_empty = True
+        self.sizes.clear()
+        self.sizes["I"] = self._network.input_size
 
     def _rows_of(self, cases: list[int]) -> list[tuple[int, ...]]:
         for case in cases:
@@ -90,8 +111,9 @@ class _Checker:
     def _close(self, cases: list[int]) -> None:
         """Each case must have a row that the region's bounds rule out."""
         passes, members = self._passes, self._rows_of(cases)
+        passes.require_defined()
         rows = np.array(sorted(set().union(*members)), int)
-        bounds = passes.intervals(len(passes.starts) - 2)[0, rows]
+        bounds = passes.intervals(passes.depth)[0, rows]
         unsettled = rows[~((bounds < 0) | ((bounds == 0) & self._regions[self._region].strict[rows]))]
         ones = np.ones(len(unsettled))
         possible = set(unsettled[unproved(passes, passes.size + unsettled, ones, -UNDERFLOW * ones)].tolist())

@@ -10,28 +10,35 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-HEADER = b"distbab proof 2\n"
-OLDER_HEADERS = (b"distbab proof 1\n",)  # version 2 only adds kinds of record
+HEADER = b"distbab proof 3\n"
+OLDER_HEADERS = (b"distbab proof 1\n", b"distbab proof 2\n")  # each version only adds to the one before
 MAX_RECORD_BYTES = 2**32
+LARGEST = 1e150
+UNDERFLOW = 1e-160  # exceeds every underflow times every magnitude, as these stay below `LARGEST`
 
 # For each kind, its arrays: a type (f below 1e150 in size, n natural, i integer) and a letter for each axis.
 # Axes with one letter have one length. Those in capitals are set by the network or the search.
 _CLAIMS = "node n:b lower f:bX upper f:bX phase i:bM owner n:c variable n:c sign i:c bound f:c"
+_BOXES = "variants n: recipes f:bCs3 still_open n:b new_lower f:bX new_upper f:bX"
+_CURVES = "over f:bK under f:bK least f:bK most f:bK defined n:b"
 _SPLITS = "neurons n:m rows n:r split_leaf i:bs split_neuron i:bs"
 SCHEMA = {
     "region": "region n: middle f:I radius f:I",
     "bounds": "layer n: lower f:w upper f:w",
-    "trees": f"neuron n:b sign f:b bound f:b {_SPLITS} lam f:blm gamma f:blr",
-    "wedged_trees": f"neuron n:b sign f:b bound f:b {_SPLITS} lam f:blm gamma f:blr free n:blm",
-    "wedges": "neuron n:b lower f:b upper f:b slope f:b neurons n:m rows n:r lam f:2bm gamma f:2br",
+    "curves": "layer n: over f:w under f:w least f:w most f:w",
+    "trees": f"neuron n:b sign f:b bound f:b {_SPLITS} lam f:blk gamma f:blr",
+    "wedged_trees": f"neuron n:b sign f:b bound f:b {_SPLITS} lam f:blk gamma f:blr free n:blm",
+    "wedges": "neuron n:b lower f:b upper f:b slope f:b neurons n:m rows n:r lam f:2bk gamma f:2br",
     "close": "cases n:b",
     "search": "cases n:c node n:b open n:b variables n:v boxed n: rows n:r",
     "split": "node n:b children n:2b variable n:b point f:b",
-    "leaves": "node n:b case n:b lam f:bM gamma f:bR",
-    "wedged": "node n:b case n:b lam f:bM gamma f:bR free n:bM",
+    "leaves": "node n:b case n:b lam f:bL gamma f:bR",
+    "wedged": "node n:b case n:b lam f:bL gamma f:bR free n:bM",
     "signs": "node n:b cases n:b",
     "ranges": _CLAIMS,
-    "boxes": f"{_CLAIMS} variants n: recipes f:bCs3 still_open n:b new_lower f:bX new_upper f:bX",
+    "boxes": f"{_CLAIMS} {_BOXES}",
+    "curved_ranges": f"{_CLAIMS} {_CURVES}",
+    "curved_boxes": f"{_CLAIMS} {_CURVES} {_BOXES}",
     "sdp": "node n:1 case n: lower f:V upper f:V keep_active n: products f:8M gamma f:R squares f:V",
     "end": "",
 }
@@ -66,7 +73,7 @@ def records(file: BinaryIO, sizes: dict[str, int]) -> Iterator[tuple[str, Simple
             content = b"".join(file.read(min(2**24, size - done)) for done in range(0, size, 2**24))
             require(len(content) == size, "the file ends in the middle of a record")
             array = np.frombuffer(content, f"<{code}").reshape(shape).astype(float if number == "f" else np.int64)
-            in_range = np.abs(array) < 1e150 if number == "f" else number == "i" or array >= 0
+            in_range = np.abs(array) < LARGEST if number == "f" else number == "i" or array >= 0
             require(in_range, f"{name} is out of range")
             arrays[name] = array
         yield kind, SimpleNamespace(**arrays)

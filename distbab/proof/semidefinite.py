@@ -7,8 +7,8 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from distbab.proof.passes import UNDERFLOW, Passes
-from distbab.proof.reader import require
+from distbab.proof.passes import Passes
+from distbab.proof.reader import UNDERFLOW, require
 
 # The rows of `products`, with `w` the neuron's own variable, `y = least + (upper - least) * w`:
 #   y >= 0,  y - z >= 0,  w (y - z) = 0,  y - z = 0 if active,  chord - y >= 0,  w (1 - w) >= 0,

@@ -2,25 +2,41 @@
 
 from __future__ import annotations
 
+import math
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from distbab.problem.property import Region
 from distbab.proof.boxes import remaining_box
-from distbab.proof.neuron_bounds import batches, unproved
-from distbab.proof.passes import Passes, given, highest
+from distbab.proof.linear_bounds import by_multipliers, by_slope_rule
+from distbab.proof.listed import Listed, Listing
+from distbab.proof.neuron_bounds import Nodes, batches, unproved
+from distbab.proof.passes import Passes, highest
 from distbab.proof.reader import Rejected, require
 from distbab.proof.semidefinite import check_sdp
+from distbab.proof.terms import INTERVAL_RULE, SLOPE_RULES
 
 NOT_NEGATIVE, NOT_POSITIVE = 1, 2
+WHOLE_FLOATS = 2.0**52  # from here on, a step can jump between two floats
+
+
+class _Bounded(NamedTuple):
+    """The nodes of a record that are still open, once its claims are confirmed."""
+
+    present: np.ndarray  # their places in the record
+    lower: np.ndarray  # (variables, nodes)
+    upper: np.ndarray
+    listed: Listed
+    column: np.ndarray  # each one's in `listed`, or -1 where the network may be undefined
 
 
 class Tree:
     """Every point that meets a case lies in an open node that has the case's bit.
 
     Evidence about a node that is not open is ignored, which can only prove less.
+    A step's range holds a float that is next to its `z` and has the same value, and not always `z` itself.
     """
 
     def __init__(self, passes: Passes, region: Region, cases: list[tuple[int, ...]], record: SimpleNamespace) -> None:
@@ -30,10 +46,8 @@ class Tree:
         require(
             np.array_equal(record.variables[:n], np.flatnonzero(passes.radius)), "the varying inputs must come first"
         )
-        require(len(set(record.variables)) == len(record.variables), "a variable is listed twice")
-        require(
-            (passes.floor[record.variables[n:]] == 0).all() and self._boxed <= len(record.variables), "no such neuron"
-        )
+        require(self._boxed <= len(record.variables), "more variables are boxed than are listed")
+        self._listing = Listing(passes, record.variables[n:])
         require(len(cases) < 63 and np.bitwise_or.reduce(record.open) == 2 ** len(cases) - 1, "a case has no root")
         require(len(set(record.node)) == len(record.node), "two roots have one id")
         self._has_row = np.array([np.isin(record.rows, case) for case in cases])
@@ -41,6 +55,8 @@ class Tree:
         self.sizes = {
             "V": len(self._lower),
             "M": len(self._lower) - n,
+            "L": self._listing.multipliers,
+            "K": self._listing.curves,
             "X": self._boxed,
             "R": len(record.rows),
             "C": len(cases),
@@ -50,12 +66,16 @@ class Tree:
         self.open = {node: (bits, *root) for node, bits in zip(record.node.tolist(), record.open.tolist(), strict=True)}
 
     def split(self, record: SimpleNamespace) -> None:
-        cuts = record.node, *record.children, record.variable, record.point
-        for node, below, above, variable, point in zip(*(part.tolist() for part in cuts), strict=True):
+        variables = self._variables[record.variable]
+        require(not self._passes.is_product[variables].any(), "a product is split")
+        strict = self._passes.is_step[variables] & (np.abs(record.point) < WHOLE_FLOATS)
+        beyond = np.where(strict, np.nextafter(record.point, math.inf), record.point)
+        cuts = record.node, *record.children, record.variable, record.point, beyond
+        for node, below, above, variable, last, first in zip(*(part.tolist() for part in cuts), strict=True):
             if node not in self.open:
                 continue
             bits, signs, lower, upper = self.open.pop(node)
-            for child, side in (below, -1), (above, 1):
+            for child, side, point in (below, -1, last), (above, 1, first):
                 require(child not in self.open, f"node {child} is made twice")
                 own, box = signs.copy(), [lower, upper]
                 if variable < self._boxed:
@@ -68,21 +88,19 @@ class Tree:
     def leaves(self, record: SimpleNamespace, with_wedges: bool = False) -> None:
         """A mixture of a case's rows, bounded below 0 with the given multipliers."""
         passes, n, present = self._passes, self._n, self._present(record.node)
+        passes.require_defined()
         for at in (present[part] for part in batches(len(present), passes)):
             nodes, case, gamma, lam = record.node[at], record.case[at], record.gamma[at], record.lam[at].T
             self._all(
                 nodes, ((gamma >= 0) & (self._has_row[case] | (gamma == 0))).all(1), "a row's multiplier is not allowed"
             )
             lower, upper = self._ranges(nodes)
-            slopes, offset = passes.linear_bound(
-                [(passes.size + self._rows, gamma.T)], len(passes.starts) - 2,
-                self._variables[n:], lower[n:], upper[n:], given(lam), with_wedges and record.free[at].T != 0,
+            slopes, offset = by_multipliers(
+                Listed(self._listing, lower[n:], upper[n:]), [(passes.size + self._rows, gamma.T)], passes.depth,
+                lam, with_wedges and record.free[at].T != 0,
             )  # fmt: skip
-            self._all(
-                nodes,
-                highest(slopes[self._variables[:n]], offset, lower[:n], upper[:n]) < 0,
-                "its bound is not below 0",
-            )
+            bound = highest(slopes[self._variables[:n]], offset, lower[:n], upper[:n])
+            self._all(nodes, (bound < 0) | (lower > upper).any(0), "its bound is not below 0")
             record.case[at] = 1 << case
         self._drop(record.node[present], record.case[present])
 
@@ -92,6 +110,7 @@ class Tree:
     def signs(self, record: SimpleNamespace) -> None:
         """A strict row whose constant is at most 0, and whose terms all are, by their signs."""
         passes, present = self._passes, self._present(record.node)
+        passes.require_defined()
         rows = passes.matrix[passes.size + self._rows]
         usable = (
             self._strict[self._rows]
@@ -105,54 +124,76 @@ class Tree:
             require(refuted[bits >> np.arange(len(refuted)) & 1 == 1], f"node {node}: signs do not refute its case")
         self._drop(record.node[present], record.cases[present])
 
-    def ranges(self, record: SimpleNamespace) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Tighter neuron bounds on single nodes. Returns those that are open, and their bounds.
+    def ranges(self, record: SimpleNamespace) -> _Bounded:
+        """Tighter neuron bounds on single nodes.
 
         The record starts from bounds of its own, which must be no tighter than what is known.
         Each claim rests only on earlier layers, so all can be assumed while each is checked.
         """
-        present, n = self._present(record.node), self._n
-        nodes = record.node[present]
+        passes, present = self._passes, self._present(record.node)
+        nodes, is_curved = record.node[present], hasattr(record, "defined")
         require(len(set(record.node)) == len(record.node) and (np.abs(record.sign) == 1).all(), "malformed claims")
         signs = NOT_NEGATIVE * (record.phase > 0) + NOT_POSITIVE * (record.phase < 0)
-        lower, upper = self._bounds(signs, record.lower, record.upper)
+        lower, upper = self._bounds(signs[present], record.lower[present], record.upper[present])
         known_lower, known_upper = self._ranges(nodes)
-        self._all(
-            nodes, _contains(lower[:, present], upper[:, present], known_lower, known_upper), "it assumes too much"
-        )
-        mine = np.isin(record.owner, present)
-        owner, variable, sign, bound = (
-            part[mine] for part in (record.owner, record.variable, record.sign, record.bound)
-        )
+        self._all(nodes, _contains(lower, upper, known_lower, known_upper), "it assumes too much")
+        if not is_curved:
+            passes.require_defined()
+        empty = (known_lower > known_upper).any(0)
+        defined = np.flatnonzero(~empty & (record.defined[present] != 0 if is_curved else True))
+        own_lower, own_upper = lower[:, defined], upper[:, defined]
+        listed = self._confirm(record, present[defined], own_lower, own_upper)
+        lower[:, defined], upper[:, defined] = own_lower, own_upper
+        empty |= (lower > upper).any(0)
+        self._learn(nodes, lower, upper)
+        self._drop(nodes[empty], np.full(empty.sum(), -1))
+        column = np.full(len(nodes), -1)
+        column[defined] = np.arange(len(defined))
+        return _Bounded(present[~empty], lower[:, ~empty], upper[:, ~empty], listed, column[~empty])
+
+    curved_ranges = ranges
+
+    def _confirm(self, record: SimpleNamespace, places: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> Listed:
+        """Checks what the record says of the nodes in these places, and narrows their bounds by it."""
+        passes, n, nodes = self._passes, self._n, record.node[places]
+        mine = np.isin(record.owner, places)
+        owner = np.searchsorted(places, record.owner[mine])
+        variable, sign, bound = record.variable[mine], record.sign[mine], record.bound[mine]
         require(variable >= n, "an input is claimed like a neuron")
+        is_new = np.where(sign > 0, upper[variable, owner], -lower[variable, owner]) > bound
         np.minimum.at(upper, (variable[sign > 0], owner[sign > 0]), bound[sign > 0])
         np.maximum.at(lower, (variable[sign < 0], owner[sign < 0]), -bound[sign < 0])
-        for k in unproved(self._passes, self._variables[variable], sign, bound, (owner, self._variables, lower, upper))[
-            :1
-        ]:
-            raise Rejected(
-                f"node {record.node[owner[k]]}: a bound on neuron {self._variables[variable[k]]} does not follow"
-            )
-        self._learn(nodes, lower[:, present], upper[:, present])
-        return present, lower[:, present], upper[:, present]
+        # The first range to cross shows that its node is empty. Nothing after that matters.
+        layers = passes.layer_of(self._variables)
+        crossing = np.where(lower > upper, layers[:, None], passes.depth).min(0, initial=passes.depth)
+        listed, box = Listed(self._listing, lower[n:], upper[n:]), np.array([lower[:n], upper[:n]])
+        rules = list(range(len(SLOPE_RULES)))
+        if hasattr(record, "defined") and len(places):
+            for layer in passes.doubtful_layers:
+                unlisted = self._listing.position[passes.span(layer)] < 0
+                require(not unlisted.any(), f"node {nodes[0]}: a curve of layer {layer} is not shown to be defined")
+            values = np.array([record.least[places].T, record.most[places].T])
+            failed = listed.adopt_curves(record.over[places].T, record.under[places].T, values)
+            for k, node in np.argwhere(failed & (layers[n:, None] < crossing))[:1]:
+                neuron = self._variables[n + k]
+                raise Rejected(f"node {nodes[node]}: neuron {neuron} may be undefined or go beyond the values claimed")
+            listed.find_slack(self._variables[:n], box)
+            rules.insert(1, INTERVAL_RULE)
+        at = np.flatnonzero(is_new & (layers[variable] <= crossing[owner]))
+        neurons, about = self._variables[variable[at]], Nodes(owner[at], listed, self._variables[:n], box)
+        for k in unproved(passes, neurons, sign[at], bound[at], about, rules)[:1]:
+            raise Rejected(f"node {nodes[about.owner[k]]}: a bound on neuron {neurons[k]} does not follow")
+        return listed
 
     def boxes(self, record: SimpleNamespace) -> None:
         """`ranges`, then linear bounds on the rows, which refute cases and shrink the box."""
-        present, lower, upper = self.ranges(record)
-        passes, n, nodes, count = self._passes, self._n, record.node[present], len(present)
+        present, lower, upper, listed, column = self.ranges(record)
+        n, nodes = self._n, record.node[present]
         require(self._boxed == n, "the nodes have no boxes of their own")
-        if not count:
+        require(record.variants <= len(SLOPE_RULES), "there is no such slope rule")
+        if not len(nodes):
             return
-        slopes, offsets = (
-            np.zeros((record.variants, len(self._rows), n, count)),
-            np.zeros((record.variants, len(self._rows), count)),
-        )
-        for rule, k in np.ndindex(offsets.shape[:2]):
-            row = np.full(count, passes.size + self._rows[k])
-            slope, offsets[rule, k] = passes.by_slope_rule(
-                row, np.ones(count), rule, self._variables[n:], lower[n:], upper[n:]
-            )
-            slopes[rule, k] = slope[self._variables[:n]]
+        slopes, offsets = self._row_bounds(int(record.variants), listed, column)
         bits, new_lower, new_upper = (
             np.array([self.open[node][0] for node in nodes]),
             record.new_lower[present].T,
@@ -169,7 +210,30 @@ class Tree:
         self._learn(nodes, lower, upper)
         self._drop(nodes, ~record.still_open[present])
 
+    curved_boxes = boxes
+
+    def _row_bounds(self, variants: int, listed: Listed, column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Slopes and offsets for each rule, row and node. Where there is no bound they are 0, and say nothing."""
+        passes, inputs = self._passes, self._variables[: self._n]
+        slopes = np.zeros((variants, len(self._rows), self._n, len(column)))
+        offsets = np.zeros((variants, len(self._rows), len(column)))
+        defined, undefined = np.flatnonzero(column >= 0), np.flatnonzero(column < 0)
+        for k, row in enumerate(passes.size + self._rows):
+            for rule in range(variants if len(defined) else 0):
+                ones = np.ones(len(defined), int)
+                slope, offset = by_slope_rule(passes, row * ones, 1.0 * ones, rule, (listed, column[defined]))
+                slopes[rule, k][:, defined], offsets[rule, k, defined] = slope[inputs], offset
+            if len(undefined) and (passes.matrix[[row]].indices < passes.inputs).all():
+                slope, offset = by_slope_rule(passes, np.array([row]), np.ones(1), 0)
+                slopes[:, k][..., undefined], offsets[:, k, undefined] = slope[inputs], offset
+        usable = np.isfinite(offsets) & np.isfinite(slopes).all(2)
+        return np.where(usable[:, :, None], slopes, 0), np.where(usable, offsets, 0)
+
     def sdp(self, record: SimpleNamespace) -> None:
+        passes = self._passes
+        passes.require_defined()
+        only_relus = not passes.curves and not passes.factors and (passes.floor[self._listing.neurons] == 0).all()
+        require(only_relus, "an sdp record takes only ReLUs")
         if not len(self._present(record.node)):
             return
         lower, upper = self._ranges(record.node)
