@@ -10,7 +10,6 @@ from functools import cached_property
 import numpy as np
 
 from distbab.formats.onnx import noise, proto
-from distbab.formats.onnx.ending import squash
 from distbab.formats.onnx.lowering import lower
 from distbab.formats.onnx.probe import Probe, difference, disagreement
 from distbab.formats.onnx.rules import FLOAT32_STEP
@@ -31,13 +30,12 @@ _ANYWHERE, _INSIDE = "on a random input", "inside the property's region"
 class Comparison:
     network: Network
     runtime: Runtime
-    squashed_by: str | None
     precision: float  # of the coarsest number type in the graph
     probe: Probe | None  # does not travel: a copy builds its own if it is given a property
     properties_seen: int = 0
 
     def __reduce__(self) -> tuple[type[Comparison], tuple[object, ...]]:
-        return Comparison, (self.network, self.runtime, self.squashed_by, self.precision, None, self.properties_seen)
+        return Comparison, (self.network, self.runtime, self.precision, None, self.properties_seen)
 
     def anywhere(self) -> None:
         probe, generator, size = self._probe(), random.Random(0), self.network.input_size
@@ -66,15 +64,12 @@ class Comparison:
     def _compare_at(self, x: np.ndarray, where: str) -> None:
         """Each node, and then the whole graph as the runtime has rewritten it, which judges witnesses."""
         x = self._typed(x)
-        probe = self._probe()
-        variables, network = probe.compare(x, where), probe.network
-        scores, theirs = variables[network.outputs], self.runtime(x)
-        ours = squash(scores, self.squashed_by) if scores.size else scores
+        variables, network = self._probe().compare(x, where), self.network
+        ours, theirs = variables[network.outputs], self.runtime(x)
         if ours.shape != theirs.shape:
             raise InputError(f"distbab reads {ours.size} outputs, but onnxruntime gives {theirs.size}")
         gap = difference(ours, theirs)
-        # A function that squashes is off by steps of 1, even where it is near 0.
-        tolerance = 16 * self.precision * np.fmax.reduce(np.abs(ours), initial=float(bool(self.squashed_by)))
+        tolerance = 16 * self.precision * np.fmax.reduce(np.abs(ours), initial=0)
         if (gap <= tolerance).all():
             return
         coarsest = np.dtype(np.float16) if self.precision > FLOAT32_STEP else self.runtime.dtype

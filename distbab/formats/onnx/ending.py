@@ -30,14 +30,6 @@ def _fit(labels: np.ndarray, dtype: np.dtype) -> bool:
     return bool((labels.astype(dtype) == labels).all())
 
 
-def squash(scores: np.ndarray, operator: str | None) -> np.ndarray:
-    if operator is None:
-        return scores
-    shifted = scores - scores.max()
-    logs = np.asarray(shifted - np.logaddexp.reduce(shifted))
-    return np.exp(logs) if operator == "Softmax" else logs
-
-
 def views(network: Network, output: Tensor, origin: Source | None) -> tuple[View, ...]:
     """The whole network, and then ever shorter ones."""
     whole = View(network, (), bool(output.builder.softmaxes))

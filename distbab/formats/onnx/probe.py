@@ -162,7 +162,8 @@ class Probe:
         if not self._varying and not self._constants:
             return
         # The steps keep the old nodes, which live on outside the graph.
-        ports = [port for port in graph.input if port.name != self._lowered.port]
+        weights = {tensor.name for tensor in graph.initializer}
+        ports = [port for port in graph.input if port.name in weights]
         for part in "node", "input", "output", "value_info":
             graph.ClearField(part)
         graph.input.extend(ports)

@@ -45,7 +45,7 @@ def parse_model(content: bytes, output: str | None = None, folder: Path | None =
     runtime = Runtime(content, lowered.port, shape, dtype, output, zip_map_keys(graph, output))
     output_shape = runtime.shaped(np.zeros(shape)).shape
     labels, precision = class_labels(graph, output, network.output_size), _coarsest_precision(graph, dtype)
-    comparison = Comparison(network, runtime, None, precision, Probe(message, lowered))
+    comparison = Comparison(network, runtime, precision, Probe(message, lowered))
     comparison.anywhere()
     found = views(network, lowered.output, lowered.origin)
     return Model(network, dtype, shape, output_shape, runtime, found, labels, comparison.inside)
