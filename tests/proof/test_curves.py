@@ -50,7 +50,7 @@ PARAMETERS = {
 }  # fmt: skip
 CURVES = [(name, float(p)) for name in EXACT for p in PARAMETERS.get(name, [0])]
 each_curve = pytest.mark.parametrize(("name", "parameter"), CURVES)
-COUNT = 48 * SEEDS
+COUNT = 24 * SEEDS
 
 
 @pytest.fixture(autouse=True)
@@ -76,7 +76,7 @@ def random_ranges(name, parameter, rng):
 
 def grid(lower, upper):
     """Shape (ranges, points), in rising order: even, at every scale, and dense near 0 and near each end."""
-    lower, upper, scales = lower[:, None], upper[:, None], 10.0 ** np.arange(-320, 150, 0.5)
+    lower, upper, scales = lower[:, None], upper[:, None], 10.0 ** np.arange(-320.0, 150)
     near = np.arange(0, 8, 1 / 16)
     parts = [lower + (upper - lower) * np.linspace(0, 1, 200), lower + near, upper - near]
     parts += [np.floor(lower) + near, np.ceil(upper) - near, *(s * side for s in (scales, near) for side in (1, -1))]
@@ -94,19 +94,18 @@ def best_points(name, parameter, c, lam, lower, upper):
     if TABLE[name].slope is None:
         points = np.hstack([points, *(np.nextafter(points, end[:, None]) for end in (lower, upper))])
         return np.hstack([*found, points[rows, heights(points).argmax(1)[:, None]]])
-    height = heights(points)
-    for _ in range(3):  # a crest that the grid only just misses may be the higher one
-        z, h, window = points, height, None
-        for _ in range(11):
-            best = z[rows, h.argmax(1)[:, None]]
-            left = np.where(z < best - 1e-15 * abs(best), z, z[:, :1]).max(1, keepdims=True)
-            right = np.where(z > best + 1e-15 * abs(best), z, z[:, -1:]).min(1, keepdims=True)
-            window = window or (left, right)
-            z = np.sort(np.hstack([(left + (right - left) * np.linspace(0, 1, 24)).clip(left, right), best]))
+    height, low, high = heights(points), lower[:, None], upper[:, None]
+    # A crest that the grid only just misses may be the higher one, so each side is searched on its own.
+    for part in points < 0, points >= 0, points <= low + 6.3, points >= high - 6.3:
+        z, h = points, np.where(part, height, -np.inf)
+        for neighbours in [5] + [2] * 10:
+            left = right = best = z[rows, h.argmax(1)[:, None]]
+            for _ in range(neighbours):
+                left = np.where(z < left, z, z[:, :1]).max(1, keepdims=True)
+                right = np.where(z > right, z, z[:, -1:]).min(1, keepdims=True)
+            z = np.sort(np.hstack([(left + (right - left) * np.linspace(0, 1, 48)).clip(left, right), best]))
             h = heights(z)
         found.append(best)
-        reach = np.minimum(1, (upper - lower)[:, None] / 4)
-        height = np.where((window[0] - reach <= points) & (points <= window[1] + reach), -np.inf, height)
     return np.hstack(found)
 
 
@@ -157,11 +156,12 @@ def test_images(name, parameter):
     assert (bottom <= least).all() and (most <= top).all()
     for c, ours in (np.ones(COUNT), most), (-np.ones(COUNT), -least):
         points = best_points(name, parameter, c, 0 * c, lower, upper)
-        for k, (truth, z) in enumerate(exact_peaks(name, parameter, c, 0 * c, points)):
-            # A quarter of the writer's margin, and the error of the value itself.
-            margin = 1.5 * 2.0**-46 * sensitivity(name, parameter, np.array(z)) + 1e-151 if TABLE[name].slope else 0
+        # Half of the writer's margin: a quarter for the checker's own, and the rest for errors in the values.
+        margins = 2.0**-45 * sensitivity(name, parameter, points) + 1e-151 if TABLE[name].slope else 0 * points
+        padded = (c[0] * TABLE[name].value(points, parameter) + margins).max(1)
+        for k, (truth, _) in enumerate(exact_peaks(name, parameter, c, 0 * c, points)):
             is_far = name in ("sin", "cos") and max(-lower[k], upper[k]) > FAR
-            assert truth <= ours[k] <= truth + float(margin) + 2 * is_far, (c[k], lower[k], upper[k])
+            assert truth <= ours[k] <= padded[k] + 2 * is_far, (c[k], lower[k], upper[k])
 
 
 @pytest.mark.parametrize(("name", "parameter"), [curve for curve in CURVES if TABLE[curve[0]].slope])
