@@ -30,7 +30,7 @@ def dual_rate(job: SearchJob) -> float:
     core, count = job.formulation.core, 512
     dual, case = Dual(core, job.formulation.cases.roles), np.zeros(count, np.int64)
     phase = np.zeros((count, core.neurons), np.int8)
-    batch = Batch(np.full(count, -1), np.ones(count), case, phase, cold_start(core, dual.roles[case]))
+    batch = Batch.at_root(np.full(count, -1), np.ones(count), case, phase, cold_start(core, dual.roles[case]))
     seconds = min(timeit.repeat(lambda: dual.descend(batch, np.full(count, -np.inf), WARM), number=1))
     return 2 * len(core.matrix.values) * (2 * WARM.steps + 1) * count / seconds
 

@@ -6,8 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from distbab.attack.surrogates import Surrogates, apply_layer, pass_back
 from distbab.bounds.cases import GOAL, SIDE
 from distbab.bounds.core import Graph
+from distbab.bounds.outline import Curve
 from distbab.bounds.panels import multiply, multiply_transposed
 from distbab.native.kernel import compiled, kernel
 from distbab.native.lanes import lane_count, larger, load, smaller, splat, store, where, work_array
@@ -42,6 +44,7 @@ class StepSchedule(NamedTuple):
     last_step: float = 0.1
     momentum: float = 0.6
     leak: float = 1e-3  # the slope of an inactive neuron, so that flat regions have a gradient
+    softness: float = 0.3  # how far a step's jump is spread, as a share of its layer's typical distance from it
 
     @staticmethod
     def at_random(random: np.random.Generator) -> StepSchedule:
@@ -67,8 +70,9 @@ class State(NamedTuple):
 class Attack:
     """Works on a core or on the unfolded network, in float32. Each thread needs its own."""
 
-    def __init__(self, graph: Graph, roles: np.ndarray) -> None:
+    def __init__(self, graph: Graph, roles: np.ndarray, curves: tuple[Curve, ...] = ()) -> None:
         self._graph, self._roles = graph, roles
+        self._surrogates = graph.nonlinear and Surrogates.of(graph.nonlinear, curves)
         self._inputs, size, height = (int(graph.starts[0]), int(graph.starts[-1]), graph.matrix.height + 1)
         rows = graph.matrix.take(size + np.arange(roles.shape[1]))
         self._row_weights = (1 / rows.row_sums(np.abs(rows.values)).clip(1e-30, 1e30)).astype(np.float32)
@@ -83,7 +87,7 @@ class Attack:
         """The best point on each start's path. With no steps, it scores the starts."""
         found = Scored(np.array(points.clip(-1, 1), np.float32), case, np.empty(len(case)))
         decay = (schedule.last_step / schedule.first_step) ** (1 / max(schedule.steps - 1, 1))
-        _climb(self._graph, self._roles, self._row_weights, found, schedule, decay, self._state)
+        _climb(self._graph, self._roles, self._row_weights, found, schedule, decay, self._state, self._surrogates)
         return found
 
     def from_random_starts(self, random: np.random.Generator, schedule: StepSchedule) -> Scored:
@@ -100,7 +104,7 @@ class Attack:
 
 
 @compiled
-def _score(graph: Graph, weights: np.ndarray, state: State) -> None:
+def _score(graph: Graph, weights: np.ndarray, state: State, surrogates: Surrogates | None) -> None:
     """Run the network, set SCORE, and seed the gradient with the rows that hold the score down."""
     values, size, layers = state.values, graph.starts[-1], len(graph.starts) - 1
     for j in range(graph.starts[0], size + len(weights)):
@@ -109,6 +113,8 @@ def _score(graph: Graph, weights: np.ndarray, state: State) -> None:
         multiply(graph.panels, layer, values, values)
         for j in range(graph.starts[layer], graph.starts[layer + 1]):
             store(values, j, larger(load(values, j), graph.floor[j]))
+        if surrogates is not None:
+            apply_layer(surrogates, graph.starts[layer], graph.starts[layer + 1], values)
     multiply(graph.panels, layers, values, values)
     least, violation = splat(values, np.inf), splat(values, 0.0)
     for k in range(len(weights)):
@@ -125,12 +131,22 @@ def _score(graph: Graph, weights: np.ndarray, state: State) -> None:
 
 
 @compiled
-def _step(graph: Graph, state: State, schedule: StepSchedule, length: float) -> None:
+def _step(graph: Graph, state: State, surrogates: Surrogates | None, schedule: StepSchedule, length: float) -> None:
     values, gradient, layers = state.values, state.gradient, len(graph.starts) - 1
     for j in range(graph.starts[-1]):
         store(gradient, j, 0.0)
     multiply_transposed(graph.panels, layers, gradient, gradient, state.used)
     for layer in range(layers - 1, -1, -1):
+        if surrogates is not None:
+            pass_back(
+                surrogates,
+                graph.starts[layer],
+                graph.starts[layer + 1],
+                values,
+                gradient,
+                schedule.leak,
+                schedule.softness,
+            )
         for j in range(graph.starts[layer], graph.starts[layer + 1]):
             slope = where(load(values, j) > graph.floor[j], splat(values, 1.0), schedule.leak)
             store(gradient, j, load(gradient, j) * slope)
@@ -155,6 +171,7 @@ def _climb(
     schedule: StepSchedule,
     decay: float,
     state: State,
+    surrogates: Surrogates | None,
 ) -> None:
     inputs = graph.starts[0]
     for first in range(0, len(found.case), LANES):
@@ -170,9 +187,9 @@ def _climb(
         length = schedule.first_step
         for step in range(schedule.steps + 1):
             if step:
-                _step(graph, state, schedule, length)
+                _step(graph, state, surrogates, schedule, length)
                 length *= decay
-            _score(graph, weights, state)
+            _score(graph, weights, state, surrogates)
             improved = load(state.scalars, SCORE) > load(state.scalars, BEST)
             store(state.scalars, BEST, larger(load(state.scalars, SCORE), load(state.scalars, BEST)))
             for i in range(inputs if step else 0):

@@ -19,7 +19,7 @@ class PrimalHeuristic:
     def __init__(self, core: Core, roles: np.ndarray, attacks: bool, random: np.random.Generator) -> None:
         """Unless it `attacks`, it only scores the points that it is given."""
         self._inputs, self._attacks, self._random = core.inputs, attacks, random
-        self._attack = Attack(core.graph32, roles)
+        self._attack = Attack(core.graph32, roles, core.curves)
         self._best = Scored(np.zeros((0, core.inputs), np.float32), np.zeros(0, np.int64), np.zeros(0))
         self._exact: list[np.ndarray] = []
         self._credit, self._pass_seconds = 0.0, math.inf

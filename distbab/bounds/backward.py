@@ -2,7 +2,7 @@
 
 For *any* multipliers `lam` on the rows `z = M v + b`, and `c = objective + M' lam`,
 
-    objective <= constant + lam . b + max(c_t . t) + sum_j max(c_j relu(z_j) - lam_j z_j)
+    objective <= constant + lam . b + max(c_t . t) + sum_j max(c_j y_j - lam_j z_j)
 
 with the last maximum over `z_j` in its bounds. Adding `|lam| . slack` covers all rounding. A pass
 goes from the last layer to the first, and chooses each `lam_j` once `c_j` is known.
@@ -15,16 +15,35 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distbab.bounds.core import TINY, Graph
+from distbab.bounds.core import Graph
+from distbab.bounds.nonlinear import (
+    CURVE,
+    LEAST,
+    MOST,
+    OVER_OFFSET,
+    PRODUCT,
+    UNDER_OFFSET,
+    Nonlinear,
+    curve_term,
+    fit_lines,
+    mccormick,
+    pass_to_factors,
+    product_range,
+    unless_overflowed,
+    value_range,
+)
+from distbab.bounds.outline import Outline
 from distbab.bounds.panels import multiply_transposed
+from distbab.bounds.rounding import TINY
 from distbab.native.kernel import compiled, inlined, kernel
 from distbab.native.lanes import Vector, lane_count, larger, load, smaller, splat, store, where, work_array
 
 LANES = lane_count(np.float64)
 # Rows of `Work.scalars`. A lower slope is clip(1/2 + steepness * (chord slope - threshold), 0, 1).
-TOTAL, STEEPNESS, THRESHOLD, BOUND = range(4)
+TOTAL, STEEPNESS, THRESHOLD, TILT, BOUND = range(5)
 # (steepness, threshold): the side with the smaller area; parallel to the chord; two biased choices.
 SLOPE_VARIANTS = ((1e9, 0.5), (1.0, 0.5), (1e9, 0.8), (1e9, 0.2))
+TILTS = (0.0, 0.0, 1.0, -1.0)  # of each variant's planes for products
 
 _per_thread = threading.local()
 
@@ -39,7 +58,7 @@ class Work(NamedTuple):
     def for_height(height: int) -> Work:
         rows = height + 1
         return Work(
-            work_array(rows, np.float64), np.zeros(rows, bool), work_array(rows, np.float64), work_array(4, np.float64)
+            work_array(rows, np.float64), np.zeros(rows, bool), work_array(rows, np.float64), work_array(5, np.float64)
         )
 
     @staticmethod
@@ -78,10 +97,13 @@ def set_objective(graph: Graph, work: Work, lane: int, row: int, sign: float) ->
 @inlined
 def set_variant(work: Work, lane: int, variant: int) -> None:
     work.scalars[STEEPNESS, lane], work.scalars[THRESHOLD, lane] = SLOPE_VARIANTS[variant & 3]
+    work.scalars[TILT, lane] = TILTS[variant & 3]
 
 
 @compiled
-def relax_to_inputs(graph: Graph, layers: int, lower: np.ndarray, upper: np.ndarray, work: Work) -> None:
+def relax_to_inputs(
+    graph: Graph, nonlinear: Nonlinear | None, layers: int, lower: np.ndarray, upper: np.ndarray, work: Work
+) -> None:
     """Leaves a linear upper bound in `values[:inputs]` and TOTAL, and its maximum in BOUND."""
     values, used = work.values, work.used
     total = load(work.scalars, TOTAL)
@@ -101,8 +123,22 @@ def relax_to_inputs(graph: Graph, layers: int, lower: np.ndarray, upper: np.ndar
                 total += neuron_term(c, lam, lower[j], upper[j])
                 store(work.coefficients, j, c)
                 store(values, j, lam)
+            elif nonlinear is not None and nonlinear.kind[j] == CURVE:
+                lam, term = curve_term(nonlinear, j, c)
+                total += term
+                store(work.coefficients, j, c)
+                store(values, j, lam)
+            elif nonlinear is not None and nonlinear.kind[j] == PRODUCT:
+                a = value_range(nonlinear, nonlinear.link[j, 0], lower, upper)
+                b = value_range(nonlinear, nonlinear.link[j, 1], lower, upper)
+                lam, mu, term = mccormick(c, load(work.scalars, TILT), a, b, nonlinear.rounding)
+                total += term
+                pass_to_factors(nonlinear, j, lam, mu, values, used)
+                continue
             total += lam * graph.bias[j] + abs(lam) * graph.slack[j]
         multiply_transposed(graph.panels, layer, values, values, used)
+    if nonlinear is not None:
+        total = unless_overflowed(total)
     store(work.scalars, TOTAL, total)
     for i in range(graph.starts[0]):
         if used[i]:
@@ -133,15 +169,10 @@ def tighten_neurons(
         for lane in range(2 * count * variants):
             set_objective(graph, work, lane, neurons[first + lane // 2 % count], 1.0 - 2 * (lane % 2))
             set_variant(work, lane, lane // (2 * count))
-        relax_to_inputs(graph, layer, lower, upper, work)
+        relax_to_inputs(graph, graph.nonlinear, layer, lower, upper, work)
         for pair in range(count * variants):
             j = neurons[first + pair % count]
-            high, low = work.scalars[BOUND, 2 * pair], -work.scalars[BOUND, 2 * pair + 1]
-            # NaN changes nothing. The two cross only on an empty set, and must stay in order.
-            if high < upper[j]:
-                upper[j] = max(high, lower[j])
-            if low > lower[j]:
-                lower[j] = min(low, upper[j])
+            narrow(j, -work.scalars[BOUND, 2 * pair + 1], work.scalars[BOUND, 2 * pair], lower, upper)
             if pair < count and len(sensitivity):
                 for i in range(graph.starts[0]):
                     sensitivity[j, i] = abs(work.values[i, 2 * pair]) + abs(work.values[i, 2 * pair + 1])
@@ -156,7 +187,7 @@ def relax_rows(
     for lane in range(count * variants):
         set_objective(graph, work, lane, first + lane % count, 1.0)
         set_variant(work, lane, lane // count)
-    relax_to_inputs(graph, len(graph.starts) - 1, lower, upper, work)
+    relax_to_inputs(graph, graph.nonlinear, len(graph.starts) - 1, lower, upper, work)
 
 
 @kernel
@@ -171,33 +202,64 @@ def bound_rows(graph: Graph, first: int, lower: np.ndarray, upper: np.ndarray, w
                 bounds[start + lane % count] = work.scalars[BOUND, lane]
 
 
-@kernel
-def interval_bounds(
-    graph: Graph, first: int, end: int, error: np.ndarray, factor: float, lower: np.ndarray, upper: np.ndarray
-) -> None:
-    """Interval arithmetic for the rows `first` to `end`, which also sets their slack.
+@inlined
+def row_interval(
+    graph: Graph, j: int, error: float, factor: float, lower: np.ndarray, upper: np.ndarray
+) -> tuple[float, float]:
+    """Interval arithmetic for one row, which also sets its slack.
 
     The margin is relative to the terms that make each bound, so a bound of exactly 0 stays so.
     """
     matrix = graph.matrix
+    high = low = graph.bias[j]
+    high_size = low_size = abs(graph.bias[j])
+    may_rise = may_fall = False
+    for k in range(matrix.starts[j], matrix.starts[j + 1]):
+        i, weight = np.uint32(matrix.columns[k]), matrix.values[k]
+        least, most = value_range(graph.nonlinear, i, lower, upper)
+        least, most = max(least, graph.floor[i]), max(most, graph.floor[i])
+        for_high, for_low = (most, least) if weight > 0 else (least, most)
+        high, high_size = high + weight * for_high, high_size + abs(weight * for_high)
+        low, low_size = low + weight * for_low, low_size + abs(weight * for_low)
+        may_rise, may_fall = may_rise | (for_high != 0), may_fall | (for_low != 0)
+    graph.slack[j] = error + factor * (2 * (high_size + low_size) + 2 * error) + TINY
+    high += error + factor * (high_size + error) + TINY * may_rise
+    low -= error + factor * (low_size + error) + TINY * may_fall
+    return low, high
+
+
+@inlined
+def narrow(j: int, low: float, high: float, lower: np.ndarray, upper: np.ndarray) -> None:
+    """NaN changes nothing. The two cross only on an empty set, and must stay in order."""
+    if high < upper[j]:
+        upper[j] = max(high, lower[j])
+    if low > lower[j]:
+        lower[j] = min(low, upper[j])
+
+
+@kernel
+def interval_bounds(
+    graph: Graph, nonlinear: Nonlinear | None, first: int, end: int, error: np.ndarray, factor: float,
+    lower: np.ndarray, upper: np.ndarray,
+) -> None:  # fmt: skip
+    """Narrow the rows `first` to `end` by intervals, and set their slack."""
     for j in range(first, end):
-        high = low = graph.bias[j]
-        high_size = low_size = abs(graph.bias[j])
-        may_rise = may_fall = False
-        for k in range(matrix.starts[j], matrix.starts[j + 1]):
-            i, weight = np.uint32(matrix.columns[k]), matrix.values[k]
-            least, most = max(lower[i], graph.floor[i]), max(upper[i], graph.floor[i])
-            for_high, for_low = (most, least) if weight > 0 else (least, most)
-            high, high_size = high + weight * for_high, high_size + abs(weight * for_high)
-            low, low_size = low + weight * for_low, low_size + abs(weight * for_low)
-            may_rise, may_fall = may_rise | (for_high != 0), may_fall | (for_low != 0)
-        graph.slack[j] = error[j] + factor * (2 * (high_size + low_size) + 2 * error[j]) + TINY
-        high += error[j] + factor * (high_size + error[j]) + TINY * may_rise
-        low -= error[j] + factor * (low_size + error[j]) + TINY * may_fall
-        if high < upper[j]:
-            upper[j] = max(high, lower[j])
-        if low > lower[j]:
-            lower[j] = min(low, upper[j])
+        if nonlinear is not None and j < len(nonlinear.kind) and nonlinear.kind[j] == PRODUCT:
+            low, high = product_range(nonlinear, j, lower, upper)
+            graph.slack[j] = factor * max(-low, high)
+        else:
+            low, high = row_interval(graph, j, error[j], factor, lower, upper)
+        narrow(j, low, high, lower, upper)
+
+
+@kernel
+def fit_layer(
+    graph: Graph, nonlinear: Nonlinear, outline: Outline, first: int, end: int, lower: np.ndarray, upper: np.ndarray
+) -> None:
+    """The lines of a layer of curves. Those that have no bound get an infinite range."""
+    for j in range(first, end):
+        if not fit_lines(nonlinear, outline, j, lower[j], upper[j], graph.slack[j]):
+            nonlinear.lines[j, LEAST], nonlinear.lines[j, MOST] = -np.inf, np.inf
 
 
 class Substituted(NamedTuple):
@@ -212,9 +274,10 @@ class Substituted(NamedTuple):
 
 @kernel
 def substitute_stable(
-    graph: Graph, layers: int, rows: np.ndarray, place: np.ndarray, upper: np.ndarray, work: Work, out: Substituted
-) -> None:
-    """Rewrite `rows` over the variables that have a `place` in the core. All others are stable."""
+    graph: Graph, nonlinear: Nonlinear | None, layers: int, rows: np.ndarray, place: np.ndarray, upper: np.ndarray,
+    work: Work, out: Substituted,
+) -> None:  # fmt: skip
+    """Rewrite `rows` over the variables that have a `place` in the core. All others are stable, or flat curves."""
     values, used = work.values, work.used
     clear(work, graph.starts[layers])
     for lane in range(len(rows)):
@@ -225,7 +288,11 @@ def substitute_stable(
         for j in range(graph.starts[layer] if layer >= 0 else 0, graph.starts[layer + 1]):
             if not used[j]:
                 continue
-            if place[j] < 0 and upper[j] > graph.floor[j]:
+            if nonlinear is not None and place[j] < 0 and nonlinear.kind[j] == CURVE:
+                c, high, low = load(values, j), nonlinear.lines[j, OVER_OFFSET], nonlinear.lines[j, UNDER_OFFSET]
+                bias += c * (high / 2 + low / 2)
+                error += abs(c) * (high / 2 - low / 2)
+            elif place[j] < 0 and upper[j] > graph.floor[j]:
                 lam = load(values, j)
                 bias += lam * graph.bias[j]
                 error += abs(lam) * graph.slack[j]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distbab.bounds.dual import NEURON, ROOT, WARM, Dual, cold_start, split_batch, worst_case_terms
+from distbab.bounds.dual import NEURON, ROOT, WARM, Dual, cold_start, no_multipliers, split_batch, worst_case_terms
 from distbab.bounds.dual_kernels import Batch, Certified
 from distbab.problem.deadline import Deadline
 
@@ -17,9 +17,9 @@ class Trees(NamedTuple):
     bound: np.ndarray  # (trees,)
     split_leaf: np.ndarray  # (trees, splits), then -1
     split_neuron: np.ndarray
-    lam: np.ndarray  # (trees, splits + 1, neurons), kept only for a proof
+    lam: np.ndarray  # (trees, splits + 1, neurons + products), kept only for a proof
     gamma: np.ndarray  # (trees, splits + 1, constraints)
-    free: np.ndarray  # like `lam`: the neurons whose wedges these multipliers go with
+    free: np.ndarray  # (trees, splits + 1, neurons): those whose wedges these multipliers go with
 
 
 def search_bounds(
@@ -33,11 +33,11 @@ def search_bounds(
     shape = count, splits + 1
     bounds, choice = np.full(shape, -np.inf), np.full(shape, -1)
     phases = np.zeros((*shape, core.neurons), np.int8)
-    warm = np.zeros((*shape, core.neurons + core.constraints), np.float32)
+    warm = np.zeros((*shape, core.parameters), np.float32)
     split_leaf, split_neuron = np.full((2, count, splits), -1, np.int32)
-    lam, gamma = np.zeros((*shape, core.neurons * prove), np.float32), np.zeros((*shape, core.constraints))
+    lam, gamma = no_multipliers(core, shape, prove), np.zeros((*shape, core.constraints))
 
-    free = np.zeros(lam.shape, bool)
+    free = np.zeros((*shape, core.neurons * prove), bool)
     first_descent = ROOT if core.constraints else NEURON  # a polytope's multipliers start from nothing
 
     def bound_leaves(batch: Batch, tree: np.ndarray, leaf: np.ndarray, cold: bool = False) -> Certified:
@@ -56,7 +56,7 @@ def search_bounds(
 
     bounds[:, 0] = np.inf
     start = cold_start(core, dual.roles.repeat(count, 0))
-    roots = Batch(rows, sign, np.zeros(count, np.int64), phases[:, 0].copy(), start)
+    roots = Batch.at_root(rows, sign, np.zeros(count, np.int64), phases[:, 0].copy(), start)
     at_roots = bound_leaves(roots, trees, np.zeros(count, int), cold=True)
     for step in range(splits):
         worst = bounds.argmax(1)
@@ -67,6 +67,6 @@ def search_bounds(
         split_leaf[live, step], split_neuron[live, step] = at[1], choice[at]
         for inherited in bounds, lam, gamma, free:
             inherited[live, step + 1] = inherited[at]
-        parents = Batch(rows[live], sign[live], roots.case[live], phases[at], warm[at])
+        parents = Batch.at_root(rows[live], sign[live], roots.case[live], phases[at], warm[at])
         bound_leaves(split_batch(parents, choice[at]), np.tile(live, 2), np.append(at[1], np.full(len(live), step + 1)))
     return Trees(bounds.max(1), split_leaf, split_neuron, lam, gamma, free), at_roots

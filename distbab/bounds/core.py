@@ -10,24 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
+from distbab.bounds.envelopes import Envelopes
+from distbab.bounds.nonlinear import CURVE, LINEAR, PRODUCT, RELU, Nonlinear
+from distbab.bounds.outline import Curve, Outline
 from distbab.bounds.panels import PanelBuilder, Panels
+from distbab.bounds.rounding import TINY, within_range
 from distbab.bounds.wedges import PackedWedges, Wedges
 from distbab.problem.sparse import Sparse
-
-# Covers underflow. Magnitudes stay below HUGE, so no product of an underflow and one exceeds it.
-TINY = 1e-150
-HUGE = 1e150
-
-
-def rounding_factor(size: int) -> float:
-    """Bounds the relative float64 error of one pass over `size` variables; see docs/method.md."""
-    return (size + 64) * 2.0**-50
-
-
-def within_range(values: np.ndarray, dtype: DTypeLike) -> np.ndarray:
-    """Finite, so that a multiplier of 0 cancels them."""
-    largest = float(np.finfo(np.float32 if dtype == np.float32 else np.float64).max)
-    return values.clip(-largest, largest).astype(dtype)
 
 
 class Graph(NamedTuple):
@@ -37,13 +26,16 @@ class Graph(NamedTuple):
     matrix: Sparse
     bias: np.ndarray
     slack: np.ndarray
-    floor: np.ndarray  # y = max(z, floor): 0 for a ReLU, -inf for a linear neuron
+    floor: np.ndarray  # y = max(z, floor): 0 for a ReLU, -inf for any other neuron
     panels: Panels
+    nonlinear: Nonlinear | None = None
 
 
 @dataclass(frozen=True)
 class Core:
-    """`z = M v + b` and `y = relu(z)` over `v = (t, y)`, with `t` in [-1, 1] and `lower <= z <= upper`.
+    """`z = M v + b` and `y = f(z)` over `v = (t, y)`, with `t` in [-1, 1] and `lower <= z <= upper`.
+
+    Every `f` is an unstable ReLU, unless `nonlinear` says otherwise.
 
     All arrays share one index: the inputs, then the neurons layer by layer, then the rows `g`, which
     are affine in `v` and feed nothing. The first `constraints` rows can take multipliers.
@@ -63,6 +55,9 @@ class Core:
     middle: np.ndarray  # (inputs,) x = middle + radius * t
     radius: np.ndarray
     wedges: Wedges
+    nonlinear: Nonlinear | None = None
+    curves: tuple[Curve, ...] = ()  # those that `nonlinear` refers to
+    error: np.ndarray | None = None  # with `nonlinear`: the part of `slack` that no smaller box lowers
 
     @property
     def inputs(self) -> int:
@@ -77,9 +72,58 @@ class Core:
         return self.size - self.inputs
 
     @cached_property
+    def kind(self) -> np.ndarray:
+        """Of each variable."""
+        if self.nonlinear:
+            return self.nonlinear.kind
+        return np.repeat(np.array([LINEAR, RELU], np.int8), [self.inputs, self.neurons])
+
+    @cached_property
+    def is_relu(self) -> np.ndarray:
+        """For each neuron."""
+        return np.asarray(self.kind[self.inputs :] == RELU)
+
+    @cached_property
+    def is_step(self) -> np.ndarray:
+        """For each variable."""
+        marks = np.zeros(self.size, bool)
+        if self.nonlinear and self.curves:
+            steps = np.array([function.is_step for function, _ in self.curves])
+            marks[self.kind == CURVE] = steps[self.nonlinear.link[self.kind == CURVE, 0]]
+        return marks
+
+    @cached_property
+    def products(self) -> np.ndarray:
+        return np.flatnonzero(self.kind == PRODUCT)
+
+    @cached_property
+    def envelopes(self) -> Envelopes | None:
+        """At the root. It needs a core whose ranges are all finite."""
+        return self.nonlinear and Envelopes.of(
+            self.nonlinear, self.outline(), self.inputs, self.lower, self.upper, self.slack
+        )
+
+    def outline(self) -> Outline:
+        """A new one, for one thread."""
+        return Outline.of(self.curves)
+
+    @property
+    def parameters(self) -> int:
+        """How many the dual has for each node."""
+        return self.neurons + self.constraints + (len(self.envelopes.variables) if self.envelopes else 0)
+
+    @cached_property
+    def value_ranges(self) -> tuple[np.ndarray, np.ndarray]:
+        """Of each `t` and `y`."""
+        if self.nonlinear:
+            return self.nonlinear.value_ranges(self.lower, self.upper)
+        return np.where(self.kind == RELU, 0, self.lower), self.upper
+
+    @cached_property
     def chord(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each neuron's triangle has the upper side `y = slope * z + intercept`."""
-        lower, upper = self.lower[self.inputs :].clip(max=0), self.upper[self.inputs :].clip(min=0)
+        """Each ReLU's triangle has the upper side `y = slope * z + intercept`. For other neurons both are 0."""
+        lower, upper = (np.where(self.is_relu, side[self.inputs :], 0) for side in (self.lower, self.upper))
+        lower, upper = lower.clip(max=0), upper.clip(min=0)
         slope = upper / np.maximum(upper - lower, TINY)
         return slope, -slope * lower
 
@@ -88,7 +132,9 @@ class Core:
         """The length of each variable's range, then roughly that of each constraint row's."""
         widths = self.upper - self.lower
         rows = self.matrix.take(self.size + np.arange(self.constraints))
-        return np.concatenate([widths, rows._replace(values=np.abs(rows.values)).times(widths)])
+        least, most = self.value_ranges
+        spans = np.where(self.kind == CURVE, most - least, widths)
+        return np.concatenate([widths, rows._replace(values=np.abs(rows.values)).times(spans)])
 
     @cached_property
     def scales(self) -> np.ndarray:
@@ -121,7 +167,8 @@ class Core:
         for first, end in itertools.pairwise(edges):
             panels.add_layer(np.arange(first, end), live)
         bias = within_range(self.bias, dtype)
-        return Graph(self.starts, self.matrix, bias, self.slack, np.zeros(self.size), panels.panels)
+        floor = np.where(self.kind == RELU, 0.0, -np.inf) if self.nonlinear else np.zeros(self.size)
+        return Graph(self.starts, self.matrix, bias, self.slack, floor, panels.panels, self.nonlinear)
 
     def __getstate__(self) -> dict[str, Any]:
         # Panels are as large again as the matrix, so each machine packs its own.

@@ -1,4 +1,4 @@
-"""The batched dual of the triangle LP on one core: it bounds both neurons and nodes."""
+"""The batched dual of the LP on one core: it bounds both neurons and nodes."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from distbab.bounds.backward import Work
 from distbab.bounds.cases import GOAL
 from distbab.bounds.core import Core
 from distbab.bounds.dual_kernels import Batch, Certified, Schedule
+from distbab.bounds.lane_envelopes import LaneEnvelopes
 from distbab.bounds.wedges import WedgeWork
 from distbab.native.lanes import lane_count, work_array
 
@@ -32,19 +33,22 @@ class Dual:
             work_array(height, np.float32),
             np.ones(height, bool),
             work_array(core.size, np.float32),
-            **{name: work_array(len(widths), np.float32) for name in per_parameter},
+            **{name: work_array(core.parameters, np.float32) for name in per_parameter},
             scalars=work_array(dual_kernels.SCALAR_ROWS, np.float32),
             lane_node=np.full(lanes, -1),
             lane_objective=np.full(lanes, -1),
             wedges=WedgeWork.of(core.wedges32),
         )
-        kind, parameter = work_array(len(widths), np.float64), work_array(len(widths), np.float64)
+        kind, parameter = work_array(len(widths), np.float64), work_array(core.parameters, np.float64)
         self._wide = dual_kernels.Wide(Work.for_height(height - 1), kind, parameter, WedgeWork.of(core.wedges64))
+        self._others32, self._others64 = LaneEnvelopes.of(core, np.float32), LaneEnvelopes.of(core, np.float64)
 
     def descend(self, batch: Batch, cutoff: np.ndarray, schedule: Schedule) -> np.ndarray:
         """Improve `batch.warm` in place. Returns estimates of the bounds, which prove nothing."""
         estimate, steps = np.empty(len(cutoff)), np.empty(len(cutoff), np.int64)
-        dual_kernels.descend(self.core.graph32, self._shape, batch, cutoff, schedule, self._state, estimate, steps)
+        dual_kernels.descend(
+            self.core.graph32, self._shape, batch, cutoff, schedule, self._state, self._others32, estimate, steps
+        )
         return estimate
 
     def certify(
@@ -55,22 +59,31 @@ class Dual:
             np.empty(count),
             np.empty((count, core.neurons), np.float32),
             np.empty((count, core.inputs if with_points else 0), np.float32),
-            np.empty((count, core.neurons if with_multipliers else 0), np.float32),
+            no_multipliers(core, (count,), with_multipliers),
             np.empty((count, core.constraints)),
             np.empty((count, core.inputs if with_slopes else 0)),
         )
-        dual_kernels.certify(core.graph64, core.lower, core.upper, self.roles, core.wedges64, batch, self._wide, out)
+        dual_kernels.certify(
+            core.graph64, core.lower, core.upper, self.roles, core.wedges64, batch, self._wide, self._others64, out
+        )
         return out
+
+
+def no_multipliers(core: Core, shape: tuple[int, ...], are_wanted: bool) -> np.ndarray:
+    """Zeros, with a last axis like a proof's `lam`, or an empty one."""
+    count = (core.neurons + len(core.products)) * are_wanted
+    return np.zeros((*shape, count), np.float64 if core.nonlinear else np.float32)
 
 
 def cold_start(core: Core, roles: np.ndarray) -> np.ndarray:
     """Parameters for nodes with no splits, one row for each row of `roles`."""
     slopes = np.tile(core.chord[0] > 0.5, (len(roles), 1))
-    return np.hstack([slopes, roles == GOAL]).astype(np.float32)
+    betas = np.zeros((len(roles), core.parameters - core.neurons - core.constraints), bool)
+    return np.hstack([slopes, roles == GOAL, betas]).astype(np.float32)
 
 
 def worst_case_terms(core: Core, coefficient: np.ndarray, phase: np.ndarray) -> np.ndarray:
-    """relu(c) * -u l / (u - l): what each free neuron's triangle adds to the bound."""
+    """relu(c) * -u l / (u - l): what each free ReLU's triangle adds to the bound."""
     with np.errstate(over="ignore", invalid="ignore"):
         terms = np.maximum(coefficient, 0) * core.chord[1].astype(np.float32)
     terms[phase != 0] = 0

@@ -1,8 +1,9 @@
-"""The dual of the triangle LP for a batch of nodes, one node to a lane.
+"""The dual of the LP for a batch of nodes, one node to a lane.
 
-Each neuron has one parameter: the lower slope `alpha` while it is free, and the multiplier `beta`
-on its split once it has a phase. Each constraint row has its multiplier `gamma`. `descend` improves
-them in float32, and proves nothing. `certify` turns them into a bound that holds.
+Each ReLU has one parameter: the lower slope `alpha` while it is free, and the multiplier `beta`
+on its split once it has a phase. Each constraint row has its multiplier `gamma`, and `lane_envelopes`
+gives the other neurons' parameters. `descend` improves them in float32, and proves nothing.
+`certify` turns them into a bound that holds.
 """
 
 from __future__ import annotations
@@ -14,6 +15,8 @@ import numpy as np
 from distbab.bounds.backward import BOUND, LANES, TOTAL, Work, clear, neuron_term, set_objective
 from distbab.bounds.cases import GOAL, SIDE
 from distbab.bounds.core import Graph
+from distbab.bounds.lane_envelopes import LaneEnvelopes, back_through, beta_of, forward_through, load_envelopes, z_range
+from distbab.bounds.nonlinear import CURVE, PRODUCT, RELU, unless_overflowed
 from distbab.bounds.panels import multiply, multiply_transposed
 from distbab.bounds.wedges import PackedWedges, WedgeWork, drive, measure_relief
 from distbab.native.kernel import compiled, inlined, kernel
@@ -22,6 +25,7 @@ from distbab.native.lanes import Vector, as_single, larger, load, root, smaller,
 # Rows of `State.scalars`.
 CONSTANT, VALUE, BEST, RATE, AGE, SPREAD, GOAL_SUM = range(7)
 SCALAR_ROWS = 7
+ALPHA_PACE = 2.0  # of a curve's or product's parameter beside a ReLU's, as its range is twice as long
 
 
 class Batch(NamedTuple):
@@ -31,7 +35,16 @@ class Batch(NamedTuple):
     sign: np.ndarray  # (nodes,)
     case: np.ndarray  # (nodes,) int64
     phase: np.ndarray  # (nodes, neurons) int8
-    warm: np.ndarray  # (nodes, neurons + constraints) float32: the parameters
+    warm: np.ndarray  # (nodes, `Core.parameters`) float32: one for each neuron and constraint, then the `beta`s
+    lower: np.ndarray  # (nodes, size or 0): own ranges, for the neurons that are not ReLUs
+    upper: np.ndarray
+
+    @staticmethod
+    def at_root(
+        objective: np.ndarray, sign: np.ndarray, case: np.ndarray, phase: np.ndarray, warm: np.ndarray
+    ) -> Batch:
+        """With the root's ranges, apart from the phases."""
+        return Batch(objective, sign, case, phase, warm, *np.empty((2, len(case), 0)))
 
 
 class Shape(NamedTuple):
@@ -93,7 +106,7 @@ def _gamma(role: Vector, parameter: Vector, goal_sum: Vector) -> Vector:
 
 
 @compiled
-def _backward(graph: Graph, shape: Shape, state: State, has_objective: bool) -> None:
+def _backward(graph: Graph, shape: Shape, state: State, others: LaneEnvelopes | None, has_objective: bool) -> None:
     """Sets VALUE to the dual's value, and `values[:inputs]` to the inputs that attain it."""
     values, inputs, size, layers = (state.values, graph.starts[0], graph.starts[-1], len(graph.starts) - 1)
     for j in range(size):
@@ -108,7 +121,16 @@ def _backward(graph: Graph, shape: Shape, state: State, has_objective: bool) -> 
     for layer in range(layers - 1, -1, -1):
         for j in range(graph.starts[layer], graph.starts[layer + 1]):
             k = j - inputs
-            c, phase = load(values, j), load(state.kind, k)
+            c = load(values, j)
+            if others is not None and others.nonlinear.kind[j] != RELU:
+                lam, term, reach = back_through(
+                    others, j, load(state.parameter, k), state.parameter, values, state.used
+                )
+                total, spread = total + term + lam * graph.bias[j], spread + reach
+                store(state.coefficient, k, c)
+                store(values, j, lam)
+                continue
+            phase = load(state.kind, k)
             lam = _multiplier(c, phase, load(state.parameter, k), shape.slope[k])
             on_chord = where(phase == 0.0, larger(c, 0.0), 0.0)
             wedge = shape.wedges.place[j]
@@ -144,8 +166,34 @@ def _direction(state: State, k: int, gradient: Vector, schedule: Schedule, warm_
     return mean / (root(square * warm_up) + schedule.damping)
 
 
+@inlined
+def _step_other(
+    others: LaneEnvelopes, j: int, k: int, state: State, schedule: Schedule, pace: tuple[Vector, Vector, Vector, Vector]
+) -> None:
+    """`_forward_and_step` for a neuron that is no ReLU."""
+    improved, rate, warm_up, typical = pace
+    z, c, alpha = load(state.values, j), load(state.coefficient, k), load(state.parameter, k)
+    gradient, steepness = forward_through(others, j, c, alpha, state.values)
+    if others.nonlinear.kind[j] >= CURVE:
+        step = rate * schedule.slope_rate * _direction(state, k, gradient, schedule, warm_up)
+        store(state.best, k, where(improved, alpha, load(state.best, k)))
+        store(state.parameter, k, smaller(larger(alpha - step * ALPHA_PACE, -1.0), 1.0))
+    if others.nonlinear.kind[j] != PRODUCT:
+        k, (low, high) = beta_of(others, j), z_range(others, j)
+        beta, per_width = load(state.parameter, k), 1.0 / (high - low + larger(-low, high) * 1e-5 + 1e-30)
+        on_lower = (beta > 0.0) | ((beta == 0.0) & (z < low))
+        on_upper = (beta < 0.0) | ((beta == 0.0) & (z > high))
+        gradient = where(on_lower, z - low, where(on_upper, z - high, 0.0)) * per_width
+        step = rate * schedule.split_rate * _direction(state, k, gradient, schedule, warm_up)
+        moved = beta - step * (abs(c) * steepness + abs(beta) + typical * per_width)
+        store(state.best, k, where(improved, beta, load(state.best, k)))
+        store(state.parameter, k, where((on_lower & (moved > 0.0)) | (on_upper & (moved < 0.0)), moved, 0.0))
+
+
 @compiled
-def _forward_and_step(graph: Graph, shape: Shape, state: State, schedule: Schedule) -> None:
+def _forward_and_step(
+    graph: Graph, shape: Shape, state: State, others: LaneEnvelopes | None, schedule: Schedule
+) -> None:
     """Follow the relaxed network from the maximising input, which gives the subgradient."""
     values, inputs, size, layers = (state.values, graph.starts[0], graph.starts[-1], len(graph.starts) - 1)
     improved = load(state.scalars, VALUE) <= load(state.scalars, BEST)
@@ -159,6 +207,9 @@ def _forward_and_step(graph: Graph, shape: Shape, state: State, schedule: Schedu
         multiply(graph.panels, layer, values, values)
         for j in range(graph.starts[layer], graph.starts[layer + 1]):
             k = j - inputs
+            if others is not None and others.nonlinear.kind[j] != RELU:
+                _step_other(others, j, k, state, schedule, (improved, rate, warm_up, typical))
+                continue
             z, c, phase = load(values, j), load(state.coefficient, k), load(state.kind, k)
             parameter, per_width = load(state.parameter, k), np.float32(1) / shape.width[k]
             gap = splat(values, shape.intercept[k])
@@ -196,6 +247,7 @@ def _load_lane(graph: Graph, shape: Shape, batch: Batch, node: int, state: State
     neurons, matrix = batch.phase.shape[1], graph.matrix
     for k in range(len(shape.width)):
         state.kind[k, lane] = batch.phase[node, k] if k < neurons else shape.roles[batch.case[node], k - neurons]
+    for k in range(batch.warm.shape[1]):
         state.parameter[k, lane] = state.best[k, lane] = batch.warm[node, k]
         state.mean[k, lane] = state.square[k, lane] = 0
     row, before = batch.objective[node], state.lane_objective[lane]
@@ -218,6 +270,7 @@ def descend(
     cutoff: np.ndarray,
     schedule: Schedule,
     state: State,
+    others: LaneEnvelopes | None,
     estimate: np.ndarray,
     steps_taken: np.ndarray,
 ) -> None:
@@ -228,11 +281,13 @@ def descend(
         for lane in range(lanes):
             if state.lane_node[lane] < 0 and waiting < len(cutoff):
                 _load_lane(graph, shape, batch, waiting, state, lane)
+                if others is not None:
+                    load_envelopes(others, batch.lower, batch.upper, waiting, lane)
                 steps_taken[waiting] = 0
                 waiting, busy = waiting + 1, busy + 1
         if not busy:
             return
-        _backward(graph, shape, state, has_objective)
+        _backward(graph, shape, state, others, has_objective)
         for lane in range(lanes):
             node, value = state.lane_node[lane], scalars[VALUE, lane]
             if node < 0:
@@ -241,14 +296,14 @@ def descend(
             if value < cutoff[node] or steps_taken[node] > schedule.steps:
                 improved = value < scalars[BEST, lane]
                 source = state.parameter if improved else state.best
-                for k in range(len(shape.width)):
+                for k in range(batch.warm.shape[1]):
                     batch.warm[node, k] = source[k, lane]
                 estimate[node] = value if improved else scalars[BEST, lane]
                 state.lane_node[lane], busy = -1, busy - 1
         store(scalars, BEST, smaller(load(scalars, VALUE), load(scalars, BEST)))
         store(scalars, AGE, larger(load(scalars, AGE) * schedule.memory, 1e-9))
         if busy:
-            _forward_and_step(graph, shape, state, schedule)
+            _forward_and_step(graph, shape, state, others, schedule)
             store(scalars, RATE, larger(load(scalars, RATE) * schedule.decay, 1e-9))
 
 
@@ -256,7 +311,7 @@ class Certified(NamedTuple):
     bound: np.ndarray  # (nodes,)
     coefficient: np.ndarray  # (nodes, neurons) float32: c, less the share that a wedge has cut off
     point: np.ndarray  # (nodes, inputs or 0) float32: the weights on t, whose signs attain the bound
-    lam: np.ndarray  # (nodes, neurons or 0) float32
+    lam: np.ndarray  # (nodes, neurons + products or 0), the products' `mu` last; float32 if all are ReLUs
     gamma: np.ndarray  # (nodes, constraints)
     slopes: np.ndarray  # (nodes, inputs or 0): the objective is at most `bound - |slopes|_1 + slopes . t`
 
@@ -279,6 +334,7 @@ def certify(
     wedges: PackedWedges,
     batch: Batch,
     wide: Wide,
+    others: LaneEnvelopes | None,
     out: Certified,
 ) -> None:
     """The pass of `backward`, with the multipliers that `batch.warm` gives."""
@@ -286,8 +342,11 @@ def certify(
     for first in range(0, len(out.bound), LANES):
         count = min(LANES, len(out.bound) - first)
         _load_wide(graph, roles, batch, first, count, wide)
-        total = _add_rows(load(work.scalars, TOTAL), graph, wide, batch.warm.shape[1])
-        total = _add_neurons(total, graph, lower, upper, wedges, wide)
+        if others is not None:
+            for lane in range(count):
+                load_envelopes(others, batch.lower, batch.upper, first + lane, lane)
+        total = _add_rows(load(work.scalars, TOTAL), graph, wide, size - inputs + roles.shape[1])
+        total = _add_neurons(total, graph, lower, upper, wedges, wide, others)
         _unload(values, 0, out.point[first : first + count])
         drive(wedges, wide.wedges, values, inputs)
         total += load(wide.wedges.cost, 0)
@@ -299,22 +358,23 @@ def certify(
             out.bound[first + lane] = work.scalars[BOUND, lane]
         _discount_wedged(wedges, wide, inputs)
         _unload(work.coefficients, inputs, out.coefficient[first : first + count])
-        _unload(values, inputs, out.lam[first : first + count])
+        _unload_multipliers(values, inputs, size, others, out.lam[first : first + count])
         _unload(values, size, out.gamma[first : first + count])
         _unload(values, 0, out.slopes[first : first + count])
 
 
 @compiled
 def _load_wide(graph: Graph, roles: np.ndarray, batch: Batch, first: int, count: int, wide: Wide) -> None:
-    neurons, width = graph.starts[-1] - graph.starts[0], batch.warm.shape[1]
-    clear(wide.work, graph.starts[0] + width)
+    neurons = graph.starts[-1] - graph.starts[0]
+    clear(wide.work, graph.starts[-1] + roles.shape[1])
     for lane in range(count):
         if batch.objective[first + lane] >= 0:
             set_objective(graph, wide.work, lane, batch.objective[first + lane], batch.sign[first + lane])
-    for k in range(width):
+    for k in range(batch.warm.shape[1]):
         for lane in range(count):
             node = first + lane
-            wide.kind[k, lane] = batch.phase[node, k] if k < neurons else roles[batch.case[node], k - neurons]
+            if k < neurons + roles.shape[1]:
+                wide.kind[k, lane] = batch.phase[node, k] if k < neurons else roles[batch.case[node], k - neurons]
             wide.parameter[k, lane] = batch.warm[node, k]
 
 
@@ -339,13 +399,22 @@ def _add_rows(total: Vector, graph: Graph, wide: Wide, width: int) -> Vector:
 
 @inlined
 def _add_neurons(
-    total: Vector, graph: Graph, lower: np.ndarray, upper: np.ndarray, wedges: PackedWedges, wide: Wide
-) -> Vector:
+    total: Vector, graph: Graph, lower: np.ndarray, upper: np.ndarray, wedges: PackedWedges, wide: Wide,
+    others: LaneEnvelopes | None,
+) -> Vector:  # fmt: skip
     """From the last layer to the first, turn each neuron's weight `c` into its multiplier `lam`, and pass that back."""
     work, values, inputs = wide.work, wide.work.values, graph.starts[0]
     for layer in range(len(graph.starts) - 2, -1, -1):
         for j in range(graph.starts[layer], graph.starts[layer + 1]):
             c, phase = load(values, j), load(wide.kind, j - inputs)
+            if others is not None and others.nonlinear.kind[j] != RELU:
+                alpha = load(wide.parameter, j - inputs)
+                lam, term, _ = back_through(others, j, alpha, wide.parameter, values, work.used)
+                total += term + lam * graph.bias[j] + abs(lam) * graph.slack[j]
+                store(work.coefficients, j, c)
+                store(values, j, lam)
+                work.used[j] = True
+                continue
             slope = upper[j] / (upper[j] - lower[j])
             lam = as_single(_multiplier(c, phase, load(wide.parameter, j - inputs), slope))  # as a proof stores it
             low = where(phase > 0.0, 0.0, splat(values, lower[j]))
@@ -361,7 +430,7 @@ def _add_neurons(
             store(values, j, lam)
             work.used[j] = True
         multiply_transposed(graph.panels, layer, values, values, work.used)
-    return total
+    return total if others is None else unless_overflowed(total)
 
 
 @compiled
@@ -377,9 +446,28 @@ def _discount_wedged(wedges: PackedWedges, wide: Wide, inputs: int) -> None:
 
 
 @compiled
+def _unload_multipliers(
+    values: np.ndarray, inputs: int, size: int, others: LaneEnvelopes | None, target: np.ndarray
+) -> None:
+    column = min(size - inputs, target.shape[1])
+    _unload_columns(values, inputs, column, target)
+    if others is not None and column:
+        for j in range(inputs, size):
+            if others.nonlinear.kind[j] == PRODUCT:
+                for lane in range(len(target)):
+                    target[lane, column] = others.rows[others.first_row[j], lane]
+                column += 1
+
+
+@inlined
 def _unload(source: np.ndarray, first: int, target: np.ndarray) -> None:
-    """Each row of `target` gets one lane of `source`, from its row `first` on."""
-    for block in range(0, target.shape[1], 16):
+    _unload_columns(source, first, target.shape[1], target)
+
+
+@compiled
+def _unload_columns(source: np.ndarray, first: int, count: int, target: np.ndarray) -> None:
+    """Each row of `target` gets one lane of `count` rows of `source`, from its row `first` on."""
+    for block in range(0, count, 16):
         for lane in range(len(target)):
-            for k in range(block, min(block + 16, target.shape[1])):
+            for k in range(block, min(block + 16, count)):
                 target[lane, k] = source[first + k, lane]

@@ -9,14 +9,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from distbab.bounds import backward
-from distbab.bounds.core import Core, Graph, rounding_factor
+from distbab.bounds.core import Core, Graph
 from distbab.bounds.neuron_bounds import NeuronBounds
+from distbab.bounds.nonlinear import LINEAR, PRODUCT, RELU, Nonlinear
 from distbab.bounds.panels import by_locality
+from distbab.bounds.rounding import TINY, rounding_factor
 from distbab.bounds.wedges import Wedges
 from distbab.pools.pool import WorkerId
 from distbab.problem.sparse import Sparse
 
 MAX_CORE_WEIGHTS = 2**26
+# A network with curves or products stays unfolded if the fold would multiply its weights by more than this, as the
+# skip connections of a transformer do. Or if it would build in this much slack, which smaller boxes could shed.
+MAX_FILL = 2
+MAX_FOLDED_SLACK = 1e-6
 
 Rows = tuple[Sparse, np.ndarray, np.ndarray]  # with their biases and errors
 
@@ -28,41 +34,125 @@ class CoreTooLarge(Exception):
 def fold(
     bounds: NeuronBounds, constraints: np.ndarray, objectives: np.ndarray | None = None, depth: int | None = None
 ) -> Core:
-    """The unstable neurons of the first `depth` layers, and then the given rows.
+    """The relaxed neurons of the first `depth` layers, and then the given rows.
 
     `constraints` are rows of the region. `objectives` are neurons of the layer `depth`.
     """
     depth = len(bounds.starts) - 1 if depth is None else depth
+    last = np.concatenate([bounds.size + constraints, *([] if objectives is None else [objectives])])
+    if bounds.nonlinear:
+        return _with_curves(bounds, bounds.nonlinear, depth, last, len(constraints))
+    kept = _in_order(bounds, bounds.unstable, depth)
+    rows = _substituted(bounds, depth, kept, last, MAX_CORE_WEIGHTS)
+    starts = np.unique(np.searchsorted(np.sort(kept), bounds.starts[: depth + 1]))
+    return _core(bounds, depth, kept, starts, last, rows, len(constraints))
+
+
+def _with_curves(bounds: NeuronBounds, nonlinear: Nonlinear, depth: int, last: np.ndarray, constraints: int) -> Core:
+    # Where the network may be undefined, every neuron must be shown to be defined, whether or not it is read.
+    live = bounds.upper > bounds.floor
+    live &= bool(bounds.obstacle) or _ancestors(bounds, nonlinear, depth, last, live)
+    rows = None
+    if bounds.folds_well and not bounds.obstacle and bounds.slack[live].max(initial=0) < MAX_FOLDED_SLACK:
+        stays, products = bounds.relaxed | bounds.has_limits, np.flatnonzero(nonlinear.kind == PRODUCT)
+        stays[products] = stays[nonlinear.link[products[live[products]]]] = True
+        kept = _in_order(bounds, live & stays, depth)
+        limit = MAX_FILL * int(bounds.matrix.counts[live].sum()) + 2**14
+        try:
+            rows = _substituted(bounds, depth, kept, last, min(limit, MAX_CORE_WEIGHTS))
+        except CoreTooLarge:
+            bounds.folds_well = False
+    if rows is None:
+        kept = _in_order(bounds, live, depth)
+        matrix, place = bounds.matrix.take(index := np.append(kept, last)), _places(bounds, kept)
+        matrix = matrix._replace(columns=place[matrix.columns])
+        rows = matrix.keep(matrix.columns >= 0), bounds.bias[index], bounds.error[index]
+
+    # Neurons that do not depend on each other share a layer, as passes for a whole layer fill the lanes.
+    levels = _levels(bounds, nonlinear, kept, rows[0])
+    order = np.argsort(levels, kind="stable")
+    index = np.append(order, len(kept) + np.arange(len(last)))
+    matrix = rows[0].take(index)
+    matrix = matrix._replace(columns=np.argsort(order).astype(np.int32)[matrix.columns])
+    starts = np.unique(np.searchsorted(levels[order], np.arange(1, levels.max(initial=0) + 2)))
+    return _core(bounds, depth, kept[order], starts, last, (matrix, rows[1][index], rows[2][index]), constraints)
+
+
+def _ancestors(
+    bounds: NeuronBounds, nonlinear: Nonlinear, depth: int, last: np.ndarray, live: np.ndarray
+) -> np.ndarray:
+    """Marks the rows `last`, and all that they depend on."""
+    marks = np.zeros(len(live), bool)
+    marks[last] = marks[bounds.matrix.take(last).columns] = True
+    for first, end in reversed(list(itertools.pairwise(bounds.starts[: depth + 1]))):
+        read = first + np.flatnonzero(marks[first:end] & live[first:end])
+        marks[nonlinear.link[read[nonlinear.kind[read] == PRODUCT]]] = marks[bounds.matrix.take(read).columns] = True
+    return marks
+
+
+def _levels(bounds: NeuronBounds, nonlinear: Nonlinear, kept: np.ndarray, matrix: Sparse) -> np.ndarray:
+    """For each of the `kept` variables, the length of the longest chain that leads to it. An input's is 0."""
+    levels, place = np.zeros(len(kept), np.int64), _places(bounds, kept)
+    for first, end in itertools.pairwise(np.unique(np.searchsorted(np.sort(kept), bounds.starts))):
+        if nonlinear.kind[kept[first]] == PRODUCT:
+            levels[first:end] = levels[place[nonlinear.link[kept[first:end]]]].max(1)
+        elif (filled := first + np.flatnonzero(matrix.counts[first:end])).size:
+            parents = levels[matrix.columns[matrix.starts[first] : matrix.starts[end]]]
+            levels[filled] = np.maximum.reduceat(parents, matrix.starts[filled] - matrix.starts[first])
+        levels[first:end] += 1
+    return levels
+
+
+def _in_order(bounds: NeuronBounds, marks: np.ndarray, depth: int) -> np.ndarray:
+    """The inputs, and then the marked neurons of the first `depth` layers."""
     inputs, edges = len(bounds.free), bounds.starts[: depth + 1]
-    kept = np.concatenate([np.arange(inputs), np.flatnonzero(bounds.unstable[: edges[-1]])])
+    kept = np.concatenate([np.arange(inputs), inputs + np.flatnonzero(marks[inputs : edges[-1]])])
     for first, end in itertools.pairwise(np.searchsorted(kept, edges)):
         kept[first:end] = by_locality(bounds.matrix, kept[first:end])
+    return kept
+
+
+def _places(bounds: NeuronBounds, kept: np.ndarray) -> np.ndarray:
     place = np.full(bounds.size, -1, np.int32)
     place[kept] = np.arange(len(kept))
-    rows = np.concatenate([kept[inputs:], bounds.size + constraints, *([] if objectives is None else [objectives])])
-    matrix, bias, error = _substituted(bounds, depth, place, rows)
+    return place
 
-    reach = np.maximum(np.abs(bounds.lower), np.abs(bounds.upper))[np.concatenate([kept[:inputs], rows])]
-    size = matrix._replace(values=np.abs(matrix.values)).times(bounds.upper[kept]) + np.abs(bias)
-    slack = error + rounding_factor(matrix.height) * (size + reach + error)
-    starts = np.unique(np.searchsorted(np.sort(kept), edges))
+
+def _core(
+    bounds: NeuronBounds,
+    depth: int,
+    kept: np.ndarray,
+    starts: np.ndarray,
+    last: np.ndarray,
+    rows: Rows,
+    constraints: int,
+) -> Core:
+    (matrix, bias, error), place, lower, upper = rows, _places(bounds, kept), bounds.lower[kept], bounds.upper[kept]
+    nonlinear, magnitude, factor = None, upper, rounding_factor(matrix.height)
+    if bounds.nonlinear:
+        nonlinear = bounds.nonlinear.take(kept, place)
+        nonlinear.kind[(nonlinear.kind == RELU) & (lower >= 0)] = LINEAR
+        magnitude, factor = np.abs(nonlinear.value_ranges(lower, upper)).max(0), 2 * nonlinear.rounding
+    reach = np.maximum(np.abs(bounds.lower), np.abs(bounds.upper))[np.append(kept, last)]
+    size = matrix._replace(values=np.abs(matrix.values)).times(magnitude) + np.abs(bias)
+    slack = error + factor * (size + reach + error) + (TINY if nonlinear else 0)
     wedges = Wedges.join([part for layer, part in bounds.wedges.items() if layer < depth])
-    assert (place[wedges.neuron] >= 0).all()
     return Core(
-        starts, matrix, bias, slack, bounds.lower[kept], bounds.upper[kept], bounds.origin[kept],
-        len(constraints), bounds.middle[bounds.free], bounds.radius[bounds.free],
-        wedges._replace(neuron=place[wedges.neuron]),
+        starts, matrix, bias, slack, lower, upper, bounds.origin[kept], constraints,
+        bounds.middle[bounds.free], bounds.radius[bounds.free], wedges.renumbered(place),
+        nonlinear, bounds.curves, error if nonlinear else None,
     )  # fmt: skip
 
 
-def _substituted(bounds: NeuronBounds, depth: int, place: np.ndarray, rows: np.ndarray) -> Rows:
-    """An empty row for each input, and then `rows` over the variables that have a `place`."""
+def _substituted(bounds: NeuronBounds, depth: int, kept: np.ndarray, last: np.ndarray, limit: int) -> Rows:
+    """An empty row for each input, and then those of the `kept` neurons and the rows `last`, over `kept`."""
     inputs, weights = len(bounds.free), 0
+    job = Substitution(bounds.graph, depth, _places(bounds, kept), bounds.upper)
     parts: list[Rows] = [(Sparse.empty(inputs), np.zeros(inputs), np.zeros(inputs))]
-    for part in bounds.workers.share(Substitution(bounds.graph, depth, place, bounds.upper), bounds.parts(rows, depth)):
+    for part in bounds.workers.share(job, bounds.parts(np.append(kept[inputs:], last), depth)):
         parts.append(part)
-        if (weights := weights + len(part[0].values)) > MAX_CORE_WEIGHTS:
-            raise CoreTooLarge(f"the unstable core has more than the limit of {MAX_CORE_WEIGHTS:,} weights")
+        if (weights := weights + len(part[0].values)) > limit:
+            raise CoreTooLarge(f"the unstable core has more than the limit of {limit:,} weights")
     matrices, biases, errors = zip(*parts, strict=True)
     return Sparse.stack(matrices), np.concatenate(biases), np.concatenate(errors)
 
@@ -88,7 +178,9 @@ class Substitution:
             batch = rows[first : first + lanes]
             counts = np.empty(len(batch), np.int64)
             out = backward.Substituted(counts, columns, values, bias[first:], error[first:])
-            backward.substitute_stable(self.graph, self.depth, batch, self.place, self.upper, work, out)
+            backward.substitute_stable(
+                self.graph, self.graph.nonlinear, self.depth, batch, self.place, self.upper, work, out
+            )
             filled = (np.concatenate([a[i, :n] for i, n in enumerate(counts)]) for a in (columns, values))
             parts.append(Sparse.from_counts(counts, *filled))
         return Sparse.stack(parts), bias, error

@@ -5,12 +5,16 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from distbab.bounds import backward
-from distbab.bounds.core import HUGE, TINY, Graph, rounding_factor, within_range
+from distbab.bounds.core import Graph
+from distbab.bounds.nonlinear import CURVE, FACTOR, LEAST, MOST, OVER, UNDER, Nonlinear
+from distbab.bounds.outline import Outline
 from distbab.bounds.panels import PanelBuilder, by_locality
+from distbab.bounds.rounding import HUGE, TINY, rounding_factor, within_range
 from distbab.bounds.wedges import Wedges
 from distbab.native.kernel import kernel
 from distbab.pools.dispatch import Dispatcher
@@ -42,9 +46,7 @@ class NeuronBounds:
     """The whole network in a core's form: fixed inputs are dropped, and the rest scaled to [-1, 1]."""
 
     def __init__(self, network: Network, region: Region, workers: Dispatcher, evidence: Evidence = None) -> None:
-        if not network.is_piecewise_linear:
-            raise InputError("the network is not piecewise linear")
-        self.region, self.workers, self.evidence = region, workers, evidence
+        self._layers, self.region, self.workers, self.evidence = network.layers, region, workers, evidence
         self.middle, self.radius = unit_box(region)
         self.free = np.flatnonzero(self.radius)
         dropped = network.input_size - len(self.free)
@@ -60,12 +62,17 @@ class NeuronBounds:
         padding = np.zeros(len(self.free))
         self.matrix = Sparse.stack([Sparse.empty(len(self.free)), *matrices])
         self.bias, self.error = (np.concatenate([padding, *biases]), np.concatenate([padding, *errors]))
-        self.floor = np.full(self.matrix.height, -np.inf)
-        for layer, first in zip(network.layers, self.starts, strict=False):
-            self.floor[first : first + len(layer.bias)] = 0 if layer.relu else -np.inf
-        self.upper = np.full(self.matrix.height, np.inf)
+        self.nonlinear, self.curves = Nonlinear.of(network, dropped, self._factor)
+        self.floor, self.upper = np.full(self.matrix.height, -np.inf), np.full(self.matrix.height, np.inf)
         self.upper[: len(self.free)] = 1
         self.lower = -self.upper
+        for layer, (first, end) in zip(network.layers, itertools.pairwise(self.starts), strict=True):
+            self.floor[first:end] = 0 if layer.relu else -np.inf
+            if layer.limits is not None:
+                self.lower[first:end], self.upper[first:end] = layer.limits
+        self.has_limits = np.isfinite(self.lower) | np.isfinite(self.upper)
+        self.obstacle = ""  # why the layers from some point on have no bounds
+        self.folds_well = True  # until a fold has given more weights than it saved
         self.slack = np.zeros(self.matrix.height)
         self.wedges: dict[int, Wedges] = {}  # by layer
         self._panels = PanelBuilder(Sparse.empty(0), 0, np.float64)
@@ -80,9 +87,17 @@ class NeuronBounds:
         return np.asarray((self.lower < self.floor) & (self.floor < self.upper))
 
     @property
+    def relaxed(self) -> np.ndarray:
+        """Marks the neurons whose ranges shape a relaxation: unstable ReLUs, curves that vary, and factors."""
+        marks = self.unstable
+        if nonlinear := self.nonlinear:
+            marks[: self.size] |= (nonlinear.kind == FACTOR) | ((nonlinear.kind == CURVE) & ~nonlinear.is_flat)
+        return marks
+
+    @property
     def are_exact(self) -> bool:
-        """Whether the region is a box and the unstable neurons all lie in one layer."""
-        layers = np.searchsorted(self.starts, np.flatnonzero(self.unstable), side="right")
+        """Whether the region is a box and the relaxed neurons all lie in one layer."""
+        layers = np.searchsorted(self.starts, np.flatnonzero(self.relaxed), side="right")
         return len(np.unique(layers)) <= 1 and bool(self.region.on_outputs.all())
 
     def propagate(
@@ -91,41 +106,86 @@ class NeuronBounds:
         after_layer: Callable[[], None] | None = None,
         refine_stable: bool = False,
     ) -> None:
-        """Bound the layers in order: by intervals, by one backward pass, and then by `refine`."""
-        self._panels = PanelBuilder(self.matrix, len(self.starts) - 1, np.float64)
+        """Bound the layers in order: by intervals, by one backward pass, and then by `refine`.
+
+        It stops at a layer that has no bound, and sets `obstacle`.
+        """
+        self._panels, self.obstacle = PanelBuilder(self.matrix, len(self.starts) - 1, np.float64), ""
         for layer, (first, end) in enumerate(itertools.pairwise(self.starts.tolist())):
-            self._bound_by_intervals(first, end, self.lower, self.upper)
+            if not self._bound_by_intervals(layer, self.lower, self.upper):
+                return
             if layer:
-                neurons = by_locality(self.matrix, first + np.flatnonzero(self.unstable[first:end]))
-                self._bound_by_backward_passes(layer, neurons)
-            if self.evidence is not None:
-                self.evidence.append(
-                    record("bounds", layer=layer, lower=self.lower[first:end], upper=self.upper[first:end])
-                )
+                self._fit_curves(layer)  # so that those which are flat already need no pass
+                self._bound_by_backward_passes(layer, self._relaxed_in(layer))
+            self._record("bounds", layer, lower=self.lower[first:end], upper=self.upper[first:end])
             self.wedges.pop(layer, None)
-            if refine and (left := np.flatnonzero(self.unstable[first:end] | refine_stable)).size:
-                refine(self, layer, by_locality(self.matrix, first + left))
+            if refine and (left := self._relaxed_in(layer, refine_stable)).size:
+                refine(self, layer, left)
+            if not self._finish_curves(layer):
+                return
             self._pack_layer(first, end)
             if after_layer:
                 after_layer()
-        self._bound_by_intervals(self.size, self.matrix.height, self.lower, self.upper)
-        work = backward.Work.of_this_thread(self.matrix.height)
-        backward.bound_rows(self.graph, self.size, self.lower, self.upper, work, self.row_bounds)
+        if self._bound_by_intervals(len(self._layers), self.lower, self.upper):
+            work = backward.Work.of_this_thread(self.matrix.height)
+            backward.bound_rows(self.graph, self.size, self.lower, self.upper, work, self.row_bounds)
 
     def adopt(self, lower: np.ndarray, upper: np.ndarray) -> None:
         """Take over the bounds of an earlier `propagate`, exactly as they are."""
         self.lower[:], self.upper[:] = lower, upper
         self._panels = PanelBuilder(self.matrix, len(self.starts) - 1, np.float64)
-        for first, end in itertools.pairwise([*self.starts.tolist(), self.matrix.height]):
-            self._bound_by_intervals(first, end, lower.copy(), upper.copy())  # for the slack
-            if first < self.size:
-                self._pack_layer(first, end)
+        for layer, (first, end) in enumerate(itertools.pairwise(self.starts.tolist())):
+            # Intervals are for the slack.
+            if not (self._bound_by_intervals(layer, lower.copy(), upper.copy()) and self._finish_curves(layer, False)):
+                return
+            self._pack_layer(first, end)
+        self._bound_by_intervals(len(self._layers), lower.copy(), upper.copy())
 
     def revisit(self, refine: Refinement) -> None:
-        """Give each layer's unstable neurons to a `refine` that leaves their bounds as they are."""
-        for layer, (first, end) in enumerate(itertools.pairwise(self.starts.tolist())):
-            if (left := np.flatnonzero(self.unstable[first:end])).size:
-                refine(self, layer, by_locality(self.matrix, first + left))
+        """Give each layer's unstable ReLUs to a `refine` that leaves their bounds as they are."""
+        for layer in range(len(self._layers)):
+            if self._layers[layer].relu and (left := self._relaxed_in(layer)).size:
+                refine(self, layer, left)
+
+    def _relaxed_in(self, layer: int, with_stable: bool = False) -> np.ndarray:
+        """In the order in which passes are cheapest."""
+        first, end = self.starts[layer : layer + 2]
+        marks = self.relaxed[first:end] | (with_stable and self._layers[layer].factors is None)
+        if self.nonlinear:  # what no varying input reaches
+            marks &= self.upper[first:end] - self.lower[first:end] > 4 * self.slack[first:end]
+        return by_locality(self.matrix, first + np.flatnonzero(marks))
+
+    def _fit_curves(self, layer: int) -> None:
+        if self.nonlinear and self._layers[layer].curve:
+            first, end = self.starts[layer : layer + 2].tolist()
+            backward.fit_layer(self.graph, self.nonlinear, self._outline, first, end, self.lower, self.upper)
+
+    def _finish_curves(self, layer: int, is_new: bool = True) -> bool:
+        """Says whether the layer's values are bounded."""
+        if not (self.nonlinear and (curve := self._layers[layer].curve)):
+            return True
+        self._fit_curves(layer)
+        span = slice(*self.starts[layer : layer + 2])
+        lines = self.nonlinear.lines[span]
+        if not np.isfinite(lines[:, MOST]).all():
+            self._stop_at(layer, curve.domain.objection(self.lower[span], self.upper[span]))
+        elif is_new:
+            columns = {"over": OVER, "under": UNDER, "least": LEAST, "most": MOST}
+            self._record("curves", layer, **{name: lines[:, column] for name, column in columns.items()})
+        return not self.obstacle
+
+    def _stop_at(self, layer: int, objection: str = "") -> None:
+        own = self._layers[layer] if layer < len(self._layers) else None
+        place = (own.source or f"layer {layer}") if own else "the property"
+        self.obstacle = f"in {place}, {objection or f'values may exceed {HUGE:.0e}'}"
+
+    def _record(self, kind: str, layer: int, **arrays: np.ndarray) -> None:
+        if self.evidence is not None:
+            self.evidence.append(record(kind, layer=layer, **arrays))
+
+    @cached_property
+    def _outline(self) -> Outline:
+        return Outline.of(self.curves)
 
     def _pack_layer(self, first: int, end: int) -> None:
         live = self.upper > self.floor
@@ -140,7 +200,7 @@ class NeuronBounds:
         for first, end in itertools.pairwise(edges):
             panels.add_layer(first + np.flatnonzero(live[first:end]), live)
         bias = within_range(np.where(live, self.bias[index], 0), np.float32)
-        return Graph(self.starts, matrix, bias, self.slack, self.floor, panels.panels)
+        return Graph(self.starts, matrix, bias, self.slack, self.floor, panels.panels, self.nonlinear)
 
     def input_at(self, t: np.ndarray) -> np.ndarray:
         """The point of the box for `t`. The ends of [-1, 1] give its faces exactly."""
@@ -150,7 +210,7 @@ class NeuronBounds:
 
     @property
     def graph(self) -> Graph:
-        return Graph(self.starts, self.matrix, self.bias, self.slack, self.floor, self._panels.panels)
+        return Graph(self.starts, self.matrix, self.bias, self.slack, self.floor, self._panels.panels, self.nonlinear)
 
     def _on_unit_box(self, matrix: Sparse, bias: np.ndarray) -> tuple[Sparse, np.ndarray, np.ndarray]:
         """The same rows over `t` in place of `x`, and the error that this gives each."""
@@ -168,11 +228,18 @@ class NeuronBounds:
         scaled = Sparse(matrix.starts, columns, matrix.values * stretch[spot])
         return (scaled if free == inputs else scaled.keep(columns >= 0), bias + matrix.row_sums(shifts), error)
 
-    def _bound_by_intervals(self, first: int, end: int, lower: np.ndarray, upper: np.ndarray) -> None:
+    def _bound_by_intervals(self, layer: int, lower: np.ndarray, upper: np.ndarray) -> bool:
+        """The layer after the last holds the rows. False if the values are too large, and then nothing changes."""
         self.workers.deadline.check()
-        backward.interval_bounds(self.graph, first, end, self.error, self._factor, lower, upper)
+        first, end = [*self.starts.tolist(), self.matrix.height][layer : layer + 2]
+        before = lower[first:end].copy(), upper[first:end].copy()
+        backward.interval_bounds(self.graph, self.nonlinear, first, end, self.error, self._factor, lower, upper)
         if not (self.slack[first:end] < HUGE * self._factor).all():
-            raise InputError(f"the network's values over the input region may exceed {HUGE:.0e}")
+            if not self.curves:
+                raise InputError(f"the network's values over the input region may exceed {HUGE:.0e}")
+            lower[first:end], upper[first:end] = before
+            self._stop_at(layer)
+        return not self.obstacle
 
     def parts(self, rows: np.ndarray, depth: int) -> list[np.ndarray]:
         """`rows` in portions that are each worth a task, for passes back through `depth` layers."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -11,10 +11,11 @@ import numpy as np
 
 from distbab.bounds.bound_search import search_bounds
 from distbab.bounds.cases import SIDE
-from distbab.bounds.core import Core, rounding_factor
+from distbab.bounds.core import Core
 from distbab.bounds.dual import Dual
 from distbab.bounds.fold import fold
 from distbab.bounds.neuron_bounds import NeuronBounds
+from distbab.bounds.rounding import rounding_factor
 from distbab.bounds.wedges import Wedges
 from distbab.pools.dispatch import Dispatcher
 from distbab.pools.pool import WorkerId
@@ -48,14 +49,15 @@ class Tightening:
     polytope: np.ndarray  # rows of the region, over inputs alone, that hold in every open case
     wedges: bool = True
     narrows: bool = True  # or else it makes only the wedges
-    cutoff: float = 0.0  # a bound below this is not worth more work: at 0 its neuron is stable
+    cutoff: float = 0.0  # a bound below this is not worth more work: at 0 a ReLU is stable
 
     def on(self, workers: Dispatcher, bounds: NeuronBounds, layer: int, neurons: np.ndarray) -> None:
         core = fold(bounds, self.polytope, neurons, layer)
+        tightening = self if bounds.floor[neurons[0]] == 0 else replace(self, cutoff=-np.inf)
         # A wedge has no more weights than its neuron has inputs that reach it, which the core's own row suggests.
         weights = len(core.wedges.rows.values) + int(core.matrix.counts[core.size + core.constraints :].sum())
-        has_room = self.wedges and weights < MAX_WEDGE_WEIGHTS
-        job = BoundSearch(self, core, has_room, bounds.evidence is not None, workers.deadline)
+        has_room = self.wedges and bool(bounds.floor[neurons[0]] == 0) and weights < MAX_WEDGE_WEIGHTS
+        job = BoundSearch(tightening, core, has_room, bounds.evidence is not None, workers.deadline)
         rows = core.size + core.constraints + np.arange(len(neurons))
         everyone = Neurons(rows, bounds.origin[neurons], bounds.lower[neurons], bounds.upper[neurons])
         size = NEURONS_PER_TASK // (2 if self.splits and core.neurons else 1)

@@ -59,6 +59,13 @@ class Wedges(NamedTuple):
         neuron, slope, height, rows = zip(Wedges.none(), *parts, strict=True)
         return Wedges(np.concatenate(neuron), np.concatenate(slope), np.concatenate(height), Sparse.stack(rows))
 
+    def renumbered(self, place: np.ndarray) -> Wedges:
+        """Without those of neurons that have no `place`."""
+        if (place[self.neuron] >= 0).all():
+            return self._replace(neuron=place[self.neuron])
+        kept = np.flatnonzero(place[self.neuron] >= 0)
+        return Wedges(place[self.neuron[kept]], self.slope[kept], self.height[kept], self.rows.take(kept))
+
     def packed(self, inputs: int, size: int, dtype: DTypeLike) -> PackedWedges:
         place, end = np.zeros(size, np.int64), inputs + len(self.neuron)
         place[self.neuron] = np.arange(inputs, end)

@@ -56,4 +56,4 @@ class Fsb(BaBSR):
         best = [
             best_neurons(view, score * group, self.k or 1) for score in self.scores(view) for group in groups or [True]
         ]
-        return best_by_look_ahead(view, np.hstack([splits.variable for splits in best]), np.maximum)
+        return best_by_look_ahead(view, Splits(*map(np.hstack, zip(*best, strict=True))), np.maximum)

@@ -13,7 +13,7 @@ from distbab.problem.errors import InputError
 
 @dataclass(frozen=True)
 class Neurons:
-    """The unstable neurons at a batch of open nodes. Each array has shape (nodes, neurons)."""
+    """The unstable ReLUs at a batch of open nodes. Each array has shape (nodes, neurons)."""
 
     coefficient: np.ndarray  # the weight that the node's bound puts on the neuron's output
     lower: np.ndarray  # bounds on its input, with lower < 0 < upper
@@ -26,10 +26,12 @@ class ScoreRule(Rule):
     score: Callable[[Neurons], np.ndarray]
 
     def choose(self, view: View) -> Splits:
-        core, shape = view.core, view.nodes.phase.shape
+        core, relus = view.core, np.flatnonzero(view.core.is_relu)
         layer = np.searchsorted(core.starts, np.arange(core.inputs, core.size), side="right") - 1
-        arrays = (np.broadcast_to(array, shape) for array in (view.coefficient, *view.neuron_bounds, layer))
+        shape, everyone = (view.nodes.size, len(relus)), np.zeros(view.nodes.phase.shape)
+        arrays = (np.broadcast_to(array[..., relus], shape) for array in (view.coefficient, *view.neuron_bounds, layer))
         scores = np.asarray(self.score(Neurons(*arrays)), np.float64)
         if scores.shape != shape:
             raise InputError(f"the rule returned scores of shape {scores.shape}, but must return {shape}")
-        return best_neurons(view, scores)
+        everyone[:, relus] = scores
+        return best_neurons(view, everyone)

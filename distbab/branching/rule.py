@@ -25,8 +25,8 @@ class View:
     relaxation: Relaxation  # the one that bounded them
     budgeted: bool  # under `--max-branches`
     random: np.random.Generator
-    # From nodes and a neuron of each to estimates for both children, of shape (2, nodes).
-    look_ahead: Callable[[Nodes, np.ndarray], np.ndarray]
+    # From nodes, and a variable and a point for each, to estimates for both children, of shape (2, nodes).
+    look_ahead: Callable[[Nodes, np.ndarray, np.ndarray], np.ndarray]
     room: int = 1  # how many times over the lanes could hold the children of the worker's open nodes
 
     @property
@@ -36,7 +36,11 @@ class View:
 
     @property
     def neuron_bounds(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.core.lower[self.core.inputs :], self.core.upper[self.core.inputs :]
+        """Of the ReLUs. The other neurons stand in with [-1, 1], and their scores are not used."""
+        core = self.core
+        return np.where(core.is_relu, core.lower[core.inputs :], -1), np.where(
+            core.is_relu, core.upper[core.inputs :], 1
+        )
 
 
 class Splits(NamedTuple):
@@ -59,25 +63,29 @@ class Rule(ABC):
         """Split each node at points strictly inside its ranges, or decline it."""
 
 
-def best_neurons(view: View, scores: np.ndarray, count: int = 1) -> Splits:
-    """Split the `count` free neurons with the highest positive scores."""
-    scores = np.where((view.nodes.phase == 0) & (scores > 0), scores, 0)
+def best_neurons(view: View, scores: np.ndarray, count: int = 1, points: np.ndarray | None = None) -> Splits:
+    """Split the `count` free ReLUs with the highest positive scores, or any neurons whose `points` are not NaN."""
+    allowed = view.core.is_relu if points is None else ~np.isnan(points)
+    scores = np.where((view.nodes.phase == 0) & allowed & (scores > 0), scores, 0)
     neurons = highest(scores, count)
-    variable = np.full((len(scores), count), NO_SPLIT)
-    variable[:, : neurons.shape[1]] = np.where(
-        np.take_along_axis(scores, neurons, 1) > 0, view.core.inputs + neurons, NO_SPLIT
+    splits, is_split = (
+        Splits(np.full((len(scores), count), NO_SPLIT), np.zeros((len(scores), count))),
+        np.take_along_axis(scores, neurons, 1) > 0,
     )
-    return Splits(variable, np.zeros(variable.shape))
+    splits.variable[:, : neurons.shape[1]] = np.where(is_split, view.core.inputs + neurons, NO_SPLIT)
+    if points is not None:
+        splits.point[:, : neurons.shape[1]] = np.where(is_split, np.take_along_axis(points, neurons, 1), 0)
+    return splits
 
 
-def best_by_look_ahead(view: View, candidates: np.ndarray, judge: np.ufunc, count: int = 1) -> Splits:
-    """Of each node's candidate neurons, the `count` with the lowest `judge` of its children's estimates."""
-    node, rank = np.nonzero(candidates != NO_SPLIT)
-    children = view.look_ahead(view.nodes.take(node), candidates[node, rank] - view.core.inputs)
-    estimates = np.full(candidates.shape, np.inf)
-    estimates[node, rank] = np.nan_to_num(judge(*children), nan=np.finfo(float).max)
-    chosen = np.take_along_axis(candidates, np.argsort(estimates, kind="stable")[:, :count], 1)
-    return Splits(chosen, np.zeros(chosen.shape))
+def best_by_look_ahead(view: View, candidates: Splits, judge: np.ufunc, count: int = 1) -> Splits:
+    """Of each node's candidate splits, the `count` with the lowest `judge` of its children's estimates."""
+    at = np.nonzero(candidates.variable != NO_SPLIT)
+    children = view.look_ahead(view.nodes.take(at[0]), candidates.variable[at], candidates.point[at])
+    estimates = np.full(candidates.point.shape, np.inf)
+    estimates[at] = np.nan_to_num(judge(*children), nan=np.finfo(float).max)
+    best = np.argsort(estimates, kind="stable")[:, :count]
+    return Splits(*(np.take_along_axis(part, best, 1) for part in candidates))
 
 
 def split_best(lower: np.ndarray, upper: np.ndarray, scores: np.ndarray, splits: int = 1) -> Splits:

@@ -9,6 +9,7 @@ import numpy as np
 from distbab.bounds.dual import worst_case_terms
 from distbab.branching.paper_sdp import Coordinate
 from distbab.branching.rule import Rule, Splits, View, best_by_look_ahead, best_neurons, split_best
+from distbab.relax.nodes import NO_SPLIT
 
 # Input splits stop here, as they only approach a kink that the optimum lies on.
 NEGLIGIBLE = 1e-9
@@ -16,10 +17,10 @@ NEGLIGIBLE = 1e-9
 
 @dataclass(frozen=True)
 class WorstCase(Rule):
-    """The neuron with the least `relu(c) u l / (u - l)`, or the input most to blame for these terms.
+    """The neuron whose relaxation can add most to the bound, or the input most to blame for these terms.
 
-    Where looking ahead is cheap, it takes the best of the top few `candidates`. With input splits
-    under the SDP it is the paper's coordinate rule.
+    For a ReLU that is the least `relu(c) u l / (u - l)`. Where looking ahead is cheap, it takes the best of the
+    top few `candidates`. With input splits under the SDP it is the paper's coordinate rule.
     """
 
     candidates: int = 3
@@ -29,19 +30,40 @@ class WorstCase(Rule):
     def choose(self, view: View) -> Splits:
         core, nodes, bounded = view.core, view.nodes, view.bounded
         if bounded.input_terms is not None:
-            floor = NEGLIGIBLE * core.widths[core.size :].min(initial=np.inf)
+            floor = 0 if core.nonlinear else NEGLIGIBLE * core.widths[core.size :].min(initial=np.inf)
             return split_best(nodes.lower, nodes.upper, bounded.input_terms - floor)
-        if nodes.lower.shape[1] and view.relaxation.splits_coordinates:
+        if view.relaxation.splits_coordinates and view.relaxation.branches_on != "neuron":
             return Coordinate().choose(view)
-        terms = worst_case_terms(core, view.coefficient, nodes.phase)
+        terms, points = worst_cases(view, view.coefficient)
         if not view.relaxation.looks_ahead or view.budgeted or self.candidates == 1:
-            return best_neurons(view, terms)
+            return best_neurons(view, terms, 1, points)
         # Lanes that would be idle try more candidates, and hold several levels of children.
-        candidates = best_neurons(view, terms, max(self.candidates, view.room)).variable
+        candidates = best_neurons(view, terms, max(self.candidates, view.room), points)
         # The better child is the better guide: one pass says little about the other.
         return best_by_look_ahead(view, candidates, np.minimum, min(view.room.bit_length(), self.most_splits))
 
 
-def widest_triangle(view: View) -> Splits:
-    """The last resort for a declined node: any free neuron, so that the search ends."""
-    return best_neurons(view, np.broadcast_to(view.core.chord[1] + 1e-300, view.nodes.phase.shape))
+def worst_cases(view: View, coefficient: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+    """Shape (nodes, neurons): the largest gap between `c f` and its concave envelope, and where it lies."""
+    core, nodes = view.core, view.nodes
+    of_relus = worst_case_terms(core, coefficient, nodes.phase)
+    if not core.envelopes:
+        return of_relus, None
+    terms, points = core.envelopes.worst_cases(view.relaxation.outline, nodes.lower, nodes.upper, coefficient)
+    points[:, core.products - core.inputs] = np.nan
+    return np.nan_to_num(terms + of_relus), points
+
+
+def last_resort(view: View) -> Splits:
+    """For a declined node: any free ReLU, or else the widest gap, so that the search ends."""
+    shape = view.nodes.phase.shape
+    triangle = best_neurons(view, np.broadcast_to(view.core.chord[1] + 1e-300, shape))
+    if not view.core.nonlinear:
+        return triangle
+    terms, points = worst_cases(view, view.coefficient)
+    by_weight = best_neurons(view, terms, 1, points)
+    terms, points = worst_cases(view, np.ones(shape))
+    splits = best_neurons(view, terms, 1, points)
+    for better in triangle, by_weight:
+        splits = Splits(*(np.where(better.variable != NO_SPLIT, *parts) for parts in zip(better, splits, strict=True)))
+    return splits

@@ -28,9 +28,7 @@ def compile_object(
     machine: llvm.TargetMachine,
 ) -> bytes:
     """Object code exporting `void symbol(int64 *words)`, which calls `function` on the words."""
-    for helper in helpers.keys() - _registered:
-        register_jitable(forceinline=helpers[helper], no_cfunc_wrapper=True, **OPTIONS)(helper)
-        _registered.add(helper)
+    _register(helpers)
     argument_types = types.Tuple([_type_of(argument) for argument in arguments])
 
     @intrinsic
@@ -44,7 +42,25 @@ def compile_object(
     def entry(words: Any) -> None:
         function(*unpack(words))
 
-    compiled = numba.cfunc(types.void(types.CPointer(types.int64)), **OPTIONS)(entry)
+    return _object_code(entry, types.void(types.CPointer(types.int64)), symbol, machine)
+
+
+def compile_scalar(
+    function: Callable[[float, float], float], called: list[Any], symbol: str, machine: llvm.TargetMachine
+) -> bytes:
+    """Object code exporting `double symbol(double, double)`. `called` are the Python functions that it uses."""
+    _register(dict.fromkeys([function, *called], True))
+    return _object_code(lambda a, b: function(a, b), types.float64(types.float64, types.float64), symbol, machine)
+
+
+def _register(helpers: dict[Callable[..., Any], bool]) -> None:
+    for helper in helpers.keys() - _registered:
+        register_jitable(forceinline=helpers[helper], no_cfunc_wrapper=True, **OPTIONS)(helper)
+        _registered.add(helper)
+
+
+def _object_code(entry: Callable[..., Any], signature: Any, symbol: str, machine: llvm.TargetMachine) -> bytes:
+    compiled = numba.cfunc(signature, **OPTIONS)(entry)
     module = llvm.parse_assembly(compiled.inspect_llvm())
     _export_only(module, compiled.native_name, symbol, machine)
     return bytes(machine.emit_object(module))
@@ -63,6 +79,8 @@ def _read(context: Any, builder: Any, kind: Any, words: Iterator[Any]) -> Any:
     if isinstance(kind, types.BaseTuple):
         items = [_read(context, builder, item, words) for item in kind]
         return context.make_tuple(builder, kind, items)
+    if isinstance(kind, types.NoneType):
+        return context.get_dummy_value()
     if isinstance(kind, types.Float):
         return builder.bitcast(next(words), context.get_value_type(kind))
     if not isinstance(kind, types.Array):

@@ -15,8 +15,9 @@ import struct
 import sys
 import threading
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from types import FunctionType
+from types import FunctionType, ModuleType
 from typing import Any, ParamSpec, TypeVar, cast
 
 import llvmlite
@@ -30,6 +31,7 @@ Arguments = ParamSpec("Arguments")
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _helpers: dict[Callable[..., Any], bool] = {}
+_addresses: dict[str, int] = {}
 _lock = threading.Lock()
 _OWN_SOURCE = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
 
@@ -55,7 +57,10 @@ def inlined(function: Function) -> Function:
 
 
 def kernel(function: Callable[Arguments, None]) -> Callable[Arguments, None]:
-    """An entry point. It takes numbers, contiguous arrays and named tuples of these."""
+    """An entry point. It takes numbers, contiguous arrays, None and named tuples of these.
+
+    A branch on whether a function's own argument is None is decided when it is compiled.
+    """
     compiled(function)
     loaded: dict[tuple[Any, ...], Callable[[int], None]] = {}
 
@@ -91,6 +96,8 @@ def _flatten(values: tuple[Any, ...], kinds: list[Any], words: array.array[int])
         elif isinstance(value, int):
             kinds.append(type(value).__name__)
             words.append(value)
+        elif value is None:
+            kinds.append(None)
         else:
             raise TypeError(f"a kernel cannot take a {type(value).__name__}")
 
@@ -120,21 +127,56 @@ def _fingerprint(module_name: str) -> str:
             digest.update(_fingerprint(value.__module__).encode())
         elif isinstance(value, int | float) or hasattr(value, "_fields"):
             digest.update(repr((name, getattr(value, "_fields", value))).encode())
-    machine = llvm.get_process_triple(), llvm.get_host_cpu_name(), CPU_FEATURES, STRIP_BYTES
-    digest.update(repr((llvmlite.__version__, machine)).encode())
+    digest.update(repr(_machine()).encode())
     return digest.hexdigest()
 
 
-def _load(function: Callable[..., None], arguments: tuple[Any, ...], kinds: tuple[Any, ...]) -> Callable[[int], None]:
-    machine, engine = _runtime()
-    identity = hashlib.sha256(repr((_fingerprint(function.__module__), kinds)).encode())
-    symbol = f"{function.__name__}_{identity.hexdigest()[:24]}"
-    code = read_cached(f"{symbol}.bin")
-    if code is None:
-        from distbab.native.compiler import compile_object
+def _machine() -> tuple[object, ...]:
+    return llvmlite.__version__, llvm.get_process_triple(), llvm.get_host_cpu_name(), CPU_FEATURES, STRIP_BYTES
 
-        code = compile_object(function, arguments, _helpers, symbol, machine)
-        write_cached(f"{symbol}.bin", code)
-    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
-    engine.finalize_object()
-    return ctypes.CFUNCTYPE(None, ctypes.c_void_p)(engine.get_function_address(symbol))
+
+def _load(function: Callable[..., None], arguments: tuple[Any, ...], kinds: tuple[Any, ...]) -> Callable[[int], None]:
+    symbol = _symbol(function.__name__, _fingerprint(function.__module__), kinds)
+    address = _address(symbol, lambda compiler: partial(compiler.compile_object, function, arguments, _helpers))
+    return ctypes.CFUNCTYPE(None, ctypes.c_void_p)(address)
+
+
+def scalar_address(function: Callable[[float, float], float]) -> int:
+    """Where kernels of this process can `call` a function of two floats. It may use other plain functions."""
+    called: list[FunctionType] = []
+    symbol = _symbol("scalar", _described(cast("FunctionType", function), called), _OWN_SOURCE, _machine())
+    with _lock:
+        return _address(symbol, lambda compiler: partial(compiler.compile_scalar, function, called))
+
+
+def _described(function: FunctionType, called: list[FunctionType]) -> list[object]:
+    """All that decides what it computes. `called` gets the functions that it refers to."""
+    code = function.__code__
+    outside = [function.__globals__.get(name) for name in code.co_names]
+    parts: list[object] = [sys.version, code.co_code, code.co_consts, code.co_names, function.__defaults__]
+    for value in *outside, *(cell.cell_contents for cell in function.__closure__ or ()):
+        if isinstance(value, FunctionType):
+            called.append(value)
+            parts.append(_described(value, called))
+        else:
+            parts.append(getattr(value, "__name__", value))
+    return parts
+
+
+def _symbol(name: str, *identity: object) -> str:
+    return f"{name}_{hashlib.sha256(repr(identity).encode()).hexdigest()[:24]}"
+
+
+def _address(symbol: str, recipe: Callable[[ModuleType], Callable[[str, llvm.TargetMachine], bytes]]) -> int:
+    """The compiler is imported only if the cache lacks the symbol."""
+    machine, engine = _runtime()
+    if symbol not in _addresses:
+        code = read_cached(f"{symbol}.bin")
+        if code is None:
+            from distbab.native import compiler
+
+            write_cached(f"{symbol}.bin", code := recipe(compiler)(symbol, machine))
+        engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+        engine.finalize_object()
+        _addresses[symbol] = engine.get_function_address(symbol)
+    return _addresses[symbol]

@@ -10,6 +10,7 @@ part of a row that the matrix products keep in registers.
 
 from __future__ import annotations
 
+import ctypes
 import os
 from typing import Any
 
@@ -93,6 +94,11 @@ def smaller(a: Vector, b: Vector) -> Vector:
 
 def root(a: Vector) -> Vector:
     return np.sqrt(a)
+
+
+def call(address: int, a: float, b: float) -> float:
+    """The result of the C function of two doubles at this address."""
+    return float(ctypes.CFUNCTYPE(*[ctypes.c_double] * 3)(int(address))(a, b))
 
 
 def as_single(a: Vector) -> Vector:

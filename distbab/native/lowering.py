@@ -170,3 +170,13 @@ def _splat(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 def _where(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     yes, no = (_broadcast(context, builder, values[i], signature.args[i], signature.return_type) for i in (1, 2))
     return builder.select(values[0], yes, no)
+
+
+type_callable(lanes.call)(lambda _: lambda address, a, b: types.float64)
+
+
+@lower_builtin(lanes.call, types.Integer, types.Float, types.Float)
+def _call(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    double = ir.DoubleType()
+    function = builder.inttoptr(values[0], ir.FunctionType(double, [double, double]).as_pointer())
+    return builder.call(function, [context.cast(builder, values[i], signature.args[i], types.float64) for i in (1, 2)])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from distbab.bounds.neuron_bounds import NeuronBounds
 from distbab.branching.registry import rule_named
 from distbab.branching.rule import Rule
 from distbab.problem.errors import InputError
@@ -15,6 +16,10 @@ from distbab.relax.table import RELAXATIONS, Entry
 FEW_INPUTS = 20
 # Input splits crawl along a ridge of near-equal values, while neuron splits on a small core soon run out.
 FEW_NEURONS = 24
+
+
+class Unbounded(Exception):
+    """The method needs bounds on the whole region, and there are none."""
 
 
 @dataclass(frozen=True)
@@ -60,15 +65,22 @@ class Method:
     def is_plain_sdp(self) -> bool:
         return self.settings.sdp_form == "plain" and all(entry.relaxation == "sdp" for entry in self.entries.values())
 
-    def branches_on(self, inputs: int, neurons: int) -> str:
-        """Inputs where they are few and a relaxation is made for them. `neurons` counts the unstable ones."""
-        suits_inputs = "input" in self.entries and self.entries["input"].branches_on == ("input",)
-        if suits_inputs and not self.is_budgeted and 0 < inputs <= FEW_INPUTS and neurons > FEW_NEURONS:
+    def branches_on(self, bounds: NeuronBounds) -> str:
+        """Inputs where they are few and a relaxation is made for them, or where only smaller boxes have bounds."""
+        inputs, neurons = len(bounds.free), int(bounds.relaxed.sum())
+        suits_inputs = inputs and "input" in self.entries and self.entries["input"].branches_on == ("input",)
+        if bounds.obstacle:
+            if not suits_inputs:
+                hint = "; only input splits under the LP can look further" if inputs else ""
+                raise Unbounded(bounds.obstacle + hint)
+            return "input"
+        enough = inputs if bounds.nonlinear else FEW_NEURONS  # splits of a curve never run out
+        if suits_inputs and not self.is_budgeted and inputs <= FEW_INPUTS and neurons > enough:
             return "input"
         return "neuron" if "neuron" in self.entries else next(iter(self.entries))
 
-    def relaxation(self, inputs: int, neurons: int) -> type[Relaxation]:
-        return self.entries[self.branches_on(inputs, neurons)].load()
+    def relaxation(self, bounds: NeuronBounds) -> type[Relaxation]:
+        return self.entries[self.branches_on(bounds)].load()
 
 
 def _serving(relaxation: str, solver: str, is_budgeted: bool) -> dict[str, Entry]:

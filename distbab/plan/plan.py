@@ -45,6 +45,7 @@ class Plan:
         self._first_case = np.cumsum([0, *(len(region.cases) for region in prop.regions)])
         self.progress, self.lock = Progress.at_start(self._first_case[-1]), lock or threading.RLock()
         self.proof: ProofSink | None = None
+        self.obstacle = ""  # why some region has no bounds as a whole
         self._bounds: NeuronBounds | None = None  # of `progress.region`
         self._search: Search | None = None  # of `progress.search`, unless that is still to be resumed
 
@@ -141,6 +142,7 @@ class Plan:
         if self._bounds:
             return self._bounds
         (bounds := self._new_bounds(index)).adopt(region.lower, region.upper)
+        self.obstacle = bounds.obstacle or self.obstacle
         if region.rung and not region.is_tightening:
             cases = np.union1d(self._open_cases(), self.progress.search.cases if self.progress.search else [])
             bounds.revisit(self._tightening(cases.astype(np.int64), 0, narrows=False))
@@ -164,9 +166,10 @@ class Plan:
         else:
             found = steps.propagate(bounds, self._tightening(cases, splits), partial(self._keep, bounds))
         self._keep(bounds)
-        region.bounding_seconds = found.seconds
+        region.bounding_seconds, self.obstacle = found.seconds, bounds.obstacle or self.obstacle
         region.narrowing = region.narrowing if found.narrowing is None else found.narrowing
-        if not self._method.is_plain_sdp:  # that can be looser than these bounds, and must not borrow from them
+        # The plain SDP can be looser than these bounds, and must not borrow from them.
+        if not (self._method.is_plain_sdp or bounds.obstacle):
             values, refuted = steps.bound_by_rows(bounds, self._members(cases), self._goal)
             with self.lock:
                 self.progress.take_row_bounds(cases, values, refuted)

@@ -33,7 +33,11 @@ class Propagated(NamedTuple):
 def propagate(
     bounds: NeuronBounds, refine: Refinement | None = None, after_layer: Callable[[], None] | None = None
 ) -> Propagated:
-    start, unstable, widths = time.perf_counter(), bounds.unstable, bounds.upper - bounds.lower
+    start, unstable, widths = (
+        time.perf_counter(),
+        bounds.relaxed & (bounds.upper > bounds.lower),
+        bounds.upper - bounds.lower,
+    )
     bounds.propagate(refine, after_layer)
     if not (refine and unstable.any()):
         return Propagated(time.perf_counter() - start, None)
@@ -60,7 +64,7 @@ def attack(
     bounds: NeuronBounds, cases: Cases, schedule: StepSchedule, seconds: float, random: np.random.Generator
 ) -> Iterator[Scored]:
     """One round on the given schedule, and further ones for as long as `seconds`."""
-    climber, rounds = Attack(bounds.unfolded_graph(cases.rows), cases.roles), Deadline(seconds)
+    climber, rounds = Attack(bounds.unfolded_graph(cases.rows), cases.roles, bounds.curves), Deadline(seconds)
     while True:
         bounds.workers.deadline.check()
         yield climber.from_random_starts(random, schedule)
@@ -72,7 +76,7 @@ def attack(
 def search_job(method: Method, network: Network, bounds: NeuronBounds, cases: Cases) -> SearchJob:
     core, settings = fold(bounds, cases.rows), method.settings
     cases = cases.without_idle_rows(bounds).with_sign_proofs(bounds, core)
-    branches_on = method.branches_on(core.inputs, core.neurons)
+    branches_on = method.branches_on(bounds)
     return SearchJob(
         Formulation(core, cases, branches_on, method.solver, settings.sdp_form == "cuts", method.is_budgeted),
         method.entries[branches_on].load(),

@@ -30,7 +30,7 @@ ATTACK_SHARE = 0.1  # of a rung's expected cost
 
 def ladder(method: Method, bounds: NeuronBounds) -> tuple[Rung, ...]:
     """Exact bounds need only wedges. A budget of branches gets the dual's bounds and no more."""
-    relaxation = method.relaxation(len(bounds.free), int(bounds.unstable.sum()))
+    relaxation = method.relaxation(bounds)
     if relaxation.rebounds_neurons:
         return ()
     if bounds.are_exact:
@@ -40,9 +40,8 @@ def ladder(method: Method, bounds: NeuronBounds) -> tuple[Rung, ...]:
 
 def sdp_trial_seconds(method: Method, bounds: NeuronBounds) -> float:
     """How long the LP, and then the SDP, get for each case before one of them is chosen. 0 for no trial."""
-    size = len(bounds.free), int(bounds.unstable.sum())
-    solve = expected_sdp_seconds(*size)
-    is_open = method.relaxation(*size).has_sdp_trial and solve <= MAX_SDP_SECONDS
+    solve = expected_sdp_seconds(len(bounds.free), int(bounds.unstable.sum()))
+    is_open = method.relaxation(bounds).has_sdp_trial and not bounds.nonlinear and solve <= MAX_SDP_SECONDS
     return max(FIRST_TRIAL * solve, LEAST_TRIAL_SECONDS) if is_open else 0.0
 
 

@@ -24,6 +24,16 @@ class Domain(IntEnum):
     POSITIVE = 2
     NOT_ZERO = 3
 
+    def objection(self, lower: np.ndarray, upper: np.ndarray) -> str:
+        """How these ranges may leave it, if they do."""
+        outside, text = {
+            Domain.ALL: (np.zeros(1, bool), ""),
+            Domain.NOT_NEGATIVE: (lower < 0, "the argument of a root or a power may be negative"),
+            Domain.POSITIVE: (lower <= 0, "an argument that must be positive may be 0 or negative"),
+            Domain.NOT_ZERO: ((lower <= 0) & (upper >= 0), "a divisor may be 0"),
+        }[self]
+        return text if outside.any() else ""
+
 
 @dataclass(frozen=True)
 class Function:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from distbab.bounds.cases import first_case
-from distbab.bounds.dual import LOOK_AHEAD, ROOT, WARM, Dual, cold_start, split_batch
+from distbab.bounds.dual import LOOK_AHEAD, ROOT, WARM, Dual, cold_start
 from distbab.bounds.dual_kernels import Batch
 from distbab.problem.deadline import Deadline
 from distbab.problem.evidence import Evidence, record
@@ -14,20 +14,20 @@ from distbab.relax.relaxation import Formulation, Relaxation
 
 
 class DualRelaxation(Relaxation):
-    """The triangle LP of nodes that differ in their phases, one case to a node."""
+    """The LP of nodes that differ in their neurons' phases and ranges, one case to a node."""
 
     label, least_batch = "dual", 64
     looks_ahead = uses_wedges = True
 
     def __init__(self, formulation: Formulation) -> None:
         super().__init__(formulation)
-        self.dual = Dual(self.core, self.cases.roles)
+        self.dual, self.defers_to_highs = Dual(self.core, self.cases.roles), not self.core.nonlinear
 
     @classmethod
     def roots(cls, formulation: Formulation, most_splits: int) -> Nodes:
         """They hold the dual's parameters, for their children to start from."""
         core, bits = formulation.core, 1 << np.arange(len(formulation.cases))
-        return Nodes.roots(core, bits, 0, core.neurons + core.constraints, most_splits)
+        return Nodes.roots(core, bits, formulation.boxed, core.parameters, most_splits)
 
     def bound(self, nodes: Nodes, cutoff: float, deadline: Deadline, evidence: Evidence = None) -> Bounded:
         dual, batch, cold = self.dual, _as_batch(nodes), np.isnan(nodes.warm[:, -1:]).any(1)
@@ -42,19 +42,18 @@ class DualRelaxation(Relaxation):
             evidence.append(record(kind, **{name: part[~still_open] for name, part in parts.items()}))
         # Where the best multipliers put no weight on any triangle, others must guide the split.
         blind = np.flatnonzero(still_open & ~((result.coefficient > 0) & (nodes.phase == 0)).any(1))
-        if len(blind):
+        if len(blind) and not self.core.nonlinear:
             insisting = Batch(*(part[blind] for part in batch))
             insisting.warm[:, : dual.core.neurons] = 0.5
             result.coefficient[blind] = dual.certify(insisting).coefficient
         return Bounded(result.bound, np.sign(result.point[still_open]), batch.case[still_open], result.coefficient)
 
-    def look_ahead(self, nodes: Nodes, neuron: np.ndarray) -> np.ndarray:
+    def look_ahead(self, nodes: Nodes, variable: np.ndarray, point: np.ndarray) -> np.ndarray:
         """Shape (2, nodes): estimates for both children of each split, from one pass each."""
-        batch = _as_batch(nodes)
-        if not batch.warm.size:  # another relaxation's nodes
-            batch = batch._replace(warm=self._cold_start(batch.case, batch.phase))
-        children = split_batch(batch, neuron)
-        return self.dual.descend(children, np.zeros(len(children.case)), LOOK_AHEAD).reshape(2, -1)
+        if not nodes.warm.size:  # another relaxation's nodes
+            nodes = nodes._replace(warm=self._cold_start(first_case(nodes.cases), nodes.phase))
+        children = nodes._replace(split_variable=variable[:, None], split_point=point[:, None]).children(self.core)
+        return self.dual.descend(_as_batch(children), np.zeros(children.size), LOOK_AHEAD).reshape(2, -1)
 
     def _cold_start(self, case: np.ndarray, phase: np.ndarray) -> np.ndarray:
         warm = cold_start(self.dual.core, self.dual.roles[case])
@@ -63,4 +62,5 @@ class DualRelaxation(Relaxation):
 
 
 def _as_batch(nodes: Nodes) -> Batch:
-    return Batch(np.full(nodes.size, -1), np.ones(nodes.size), first_case(nodes.cases), nodes.phase, nodes.warm)
+    objective, sign = np.full(nodes.size, -1), np.ones(nodes.size)
+    return Batch(objective, sign, first_case(nodes.cases), nodes.phase, nodes.warm, nodes.lower, nodes.upper)

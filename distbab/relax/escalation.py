@@ -46,7 +46,7 @@ class Escalating(DualRelaxation):
     def bound(self, nodes: Nodes, cutoff: float, deadline: Deadline, evidence: Evidence = None) -> Bounded:
         start, self._evidence = time.perf_counter(), evidence
         bounded = super().bound(nodes, cutoff, deadline, evidence)
-        if self._sdp_seconds > MAX_SDP_SECONDS or not np.isfinite(cutoff):
+        if self._sdp_seconds > MAX_SDP_SECONDS or self.core.nonlinear or not np.isfinite(cutoff):
             return bounded
         self._measure_lp(nodes, bounded, time.perf_counter() - start)
         gap, by_sdp, parts = bounded.bound - cutoff, np.zeros(nodes.size, bool), [bounded]

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from distbab.bounds.cases import GOAL, UNUSED
-from distbab.bounds.core import TINY, Core
+from distbab.bounds.core import Core
+from distbab.bounds.rounding import TINY
 from distbab.problem.evidence import Record, record
 
 

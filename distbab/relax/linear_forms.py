@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distbab.bounds.cases import GOAL, UNUSED
-from distbab.bounds.core import TINY
+from distbab.bounds.rounding import TINY
 from distbab.native.kernel import compiled, inlined
 
 MIXING_STEPS = 6

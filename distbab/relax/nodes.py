@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distbab.bounds.core import Core
+from distbab.bounds.nonlinear import PRODUCT, RELU
 
 NO_SPLIT = -1
 
@@ -21,10 +22,10 @@ class Nodes(NamedTuple):
     share: np.ndarray  # of the whole search, halved by each split
     depth: np.ndarray
     stalls: np.ndarray  # splits in a row that have hardly lowered the bound
-    phase: np.ndarray  # (nodes, neurons) int8: 1 where z >= 0, -1 where z <= 0, or else 0
+    phase: np.ndarray  # (nodes, neurons) int8: 1 where a ReLU's z >= 0, -1 where it is <= 0, or else 0
     lower: np.ndarray  # (nodes, boxed): own bounds on the first variables, if those can be split
     upper: np.ndarray
-    warm: np.ndarray  # (nodes, neurons + constraints, or 0) float32: NaN until set, 0 after a neuron's split
+    warm: np.ndarray  # (nodes, `Core.parameters` or 0) float32: NaN until set, 0 after a neuron's split
     split_variable: np.ndarray  # (nodes, splits): the splits to make next, then NO_SPLIT
     split_point: np.ndarray
 
@@ -74,22 +75,21 @@ class Nodes(NamedTuple):
             limits[(self.phase == sign) & (sign * limits < 0)] = 0
         return lower, upper
 
-    def restrict(
-        self, rows: np.ndarray, variable: np.ndarray, point: np.ndarray, side: np.ndarray, inputs: int
-    ) -> None:
-        """Restrict each of these nodes to `side * (variable - point) >= 0`."""
+    def restrict(self, rows: np.ndarray, variable: np.ndarray, point: np.ndarray, side: np.ndarray, core: Core) -> None:
+        """Restrict each of these nodes to `side * (variable - point) >= 0`. At a step, the side above is strict."""
+        point = np.where(core.is_step[variable] & (side > 0), np.nextafter(point, np.inf), point)
         boxed = variable < self.lower.shape[1]
         at = rows[boxed], variable[boxed]
         inside = point[boxed].clip(self.lower[at], self.upper[at])
         self.lower[at] = np.where(side[boxed] > 0, inside, self.lower[at])
         self.upper[at] = np.where(side[boxed] < 0, inside, self.upper[at])
-        fixing = (variable >= inputs) & (side * point >= 0)
-        at = rows[fixing], variable[fixing] - inputs
+        fixing = (core.kind[variable] == RELU) & (side * point >= 0)
+        at = rows[fixing], variable[fixing] - core.inputs
         self.phase[at] = side[fixing]
         if self.warm.shape[1]:
             self.warm[at] = 0
 
-    def children(self, inputs: int) -> Nodes:
+    def children(self, core: Core) -> Nodes:
         """Make each node's first split: all the sides below it, then all those above.
 
         The ids are left as the parents'. Splits that remain go to the children that they pass through.
@@ -97,7 +97,7 @@ class Nodes(NamedTuple):
         kids = self.take(np.tile(np.arange(self.size), 2))
         variable, point = kids.split_variable[:, 0].copy(), kids.split_point[:, 0].copy()
         side = np.repeat([-1, 1], self.size)
-        kids.restrict(np.arange(kids.size), variable, point, side, inputs)
+        kids.restrict(np.arange(kids.size), variable, point, side, core)
         missed = (kids.split_variable == variable[:, None]) & (side[:, None] * (kids.split_point - point[:, None]) <= 0)
         kids.split_variable[missed] = NO_SPLIT
         if kids.split_variable.shape[1] > 1:
@@ -113,6 +113,7 @@ def neuron_claims(
     """For a proof: what the nodes were, and each neuron bound that has been tightened since."""
     lower_before, upper_before = nodes.ranges(core)
     tighter = np.stack([upper < upper_before, lower > lower_before])
+    tighter &= core.kind != PRODUCT  # a checker takes these from the factors
     bounds = np.stack([upper, -lower])
     if signs_suffice:
         tighter &= np.stack([(lower < 0) | (upper <= 0), upper > 0])

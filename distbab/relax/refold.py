@@ -6,25 +6,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distbab.bounds.backward import LANES, SLOPE_VARIANTS, TOTAL, Work, relax_rows, tighten_neurons
+from distbab.bounds.backward import LANES, SLOPE_VARIANTS, TOTAL, Work, relax_rows, row_interval
 from distbab.bounds.core import Graph
+from distbab.bounds.nonlinear import CURVE, LEAST, MOST, OVER, UNDER, Nonlinear
 from distbab.native.kernel import compiled, kernel
-from distbab.native.lanes import load, store, work_array
+from distbab.native.lanes import work_array
 from distbab.problem.deadline import Deadline
-from distbab.problem.evidence import Evidence, record
+from distbab.problem.evidence import Evidence, Record, record
 from distbab.relax.linear_forms import Box, Forms, bound_case
+from distbab.relax.node_ranges import DEFINED, OUTSIDE, Curved, Scratch, bound_relus, bound_with_curves, share_terms
 from distbab.relax.nodes import Bounded, Nodes, neuron_claims
 from distbab.relax.relaxation import Formulation, Relaxation
 
-
-class Scratch(NamedTuple):
-    lower: np.ndarray  # (size,) the node's bounds
-    upper: np.ndarray
-    free: np.ndarray  # (size,) a layer's neurons that have no phase yet
-    sensitivity: np.ndarray  # (size, inputs)
-    terms: np.ndarray  # (inputs, lanes)
-    box: Box  # of one case
-    hull: Box  # of all open cases
+MAX_UNDEFINED_DEPTH = 20  # of a node on which the network may still be undefined
+NARROWEST = 1e-9  # of an input's range; only where curves leave HiGHS nothing exact to offer
+STEP_PATIENCE = 64.0  # a step's gap never shrinks, so an input this much narrower than another loses its claim
 
 
 class Outputs(NamedTuple):
@@ -32,9 +28,11 @@ class Outputs(NamedTuple):
     point: np.ndarray
     case: np.ndarray
     input_terms: np.ndarray
+    status: np.ndarray
     # Only for a proof; otherwise they have no rows.
     ranges: Box  # (nodes, size)
     recipes: np.ndarray  # (nodes, cases, steps, 3)
+    lines: np.ndarray  # (nodes, curves, 6)
 
 
 class RefoldRelaxation(Relaxation):
@@ -57,6 +55,11 @@ class RefoldRelaxation(Relaxation):
             work_array(n, np.float64),
             *(Box(np.empty(n), np.empty(n)) for _ in range(2)),
         )
+        self._graph, self._curved = core.graph64, None
+        if core.nonlinear and core.error is not None:  # each node gets its own lines and slack
+            own = core.nonlinear._replace(lines=core.nonlinear.lines.copy())
+            self._graph = self._graph._replace(nonlinear=own, slack=core.slack.copy())
+            self._curved, self.defers_to_highs = Curved(own, self.outline, core.error), False
 
     @classmethod
     def roots(cls, formulation: Formulation, most_splits: int) -> Nodes:
@@ -69,52 +72,68 @@ class RefoldRelaxation(Relaxation):
         before = nodes.take(np.arange(0 if evidence is None else nodes.size))
         out = Outputs(
             np.empty(nodes.size), np.zeros(shape), np.zeros(nodes.size, np.int64), np.zeros(shape),
-            Box(*np.empty((2, before.size, core.size))),
+            np.full(nodes.size, DEFINED), Box(*np.empty((2, before.size, core.size))),
             np.zeros((before.size, len(self._roles), *self._forms.recipe.shape)),
+            np.zeros((before.size, int((core.kind == CURVE).sum()), 6)),
         )  # fmt: skip
         _bound_boxes(
-            core.graph64, Box(core.lower, core.upper), self._roles, nodes.cases, nodes.phase,
+            self._graph, self._curved, Box(core.lower, core.upper), self._roles, nodes.cases, nodes.phase,
             Box(nodes.lower, nodes.upper), float(cutoff), self._work, self._scratch, self._forms, out,
         )  # fmt: skip
         if evidence is not None:
-            after = {"still_open": nodes.cases, "new_lower": nodes.lower, "new_upper": nodes.upper}
-            claims = neuron_claims(core, before, *out.ranges, signs_suffice=True)
-            evidence.append(record("boxes", **claims, variants=len(self._forms.offsets), recipes=out.recipes, **after))
+            evidence.append(self._as_record(before, nodes, out))
+        if self._curved:
+            self._ensure_progress(nodes, out)
         still_open = nodes.cases != 0
         return Bounded(out.bound, out.point[still_open], out.case[still_open], input_terms=out.input_terms)
 
+    def _as_record(self, before: Nodes, nodes: Nodes, out: Outputs) -> Record:
+        parts = {"still_open": nodes.cases, "new_lower": nodes.lower, "new_upper": nodes.upper, "recipes": out.recipes}
+        if self._curved:
+            is_defined = out.status == DEFINED
+            for found, known in zip(out.ranges, before.ranges(self.core), strict=True):
+                found[~is_defined] = known[~is_defined]
+            columns = {"over": OVER, "under": UNDER, "least": LEAST, "most": MOST}
+            parts |= {"defined": is_defined} | {name: out.lines[..., column] for name, column in columns.items()}
+        parts |= neuron_claims(self.core, before, *out.ranges, signs_suffice=not self._curved)
+        return record("curved_boxes" if self._curved else "boxes", variants=len(self._forms.offsets), **parts)
+
+    def _ensure_progress(self, nodes: Nodes, out: Outputs) -> None:
+        """Where no term points to an input, the widest is halved. Hopeless nodes get no split."""
+        widths, terms = nodes.upper - nodes.lower, out.input_terms
+        if self.core.is_step.any():
+            terms *= (STEP_PATIENCE * widths / widths.max(1, keepdims=True, initial=1e-300)).clip(max=1)
+        terms[:] = np.where(widths > NARROWEST, np.nan_to_num(terms) + 1e-30 * widths, 0)
+        terms[(out.status == OUTSIDE) | ((out.status != DEFINED) & (nodes.depth >= MAX_UNDEFINED_DEPTH))] = 0
+
 
 @compiled
-def _bound_neurons(graph: Graph, root: Box, phase: np.ndarray, work: Work, scratch: Scratch) -> None:
-    lower, upper, inputs = scratch.lower, scratch.upper, graph.starts[0]
-    for layer in range(len(graph.starts) - 1):
-        count = 0
-        for j in range(graph.starts[layer], graph.starts[layer + 1]):
-            lower[j] = 0.0 if phase[j - inputs] > 0 else root.lower[j]
-            upper[j] = 0.0 if phase[j - inputs] < 0 else root.upper[j]
-            scratch.free[count] = j
-            count += phase[j - inputs] == 0
-        tighten_neurons(graph, layer, scratch.free[:count], lower, upper, work, scratch.sensitivity)
-        for j in scratch.free[:count]:
-            phase[j - inputs] = -1 if upper[j] <= 0 else 1 if lower[j] >= 0 else 0
+def _forms_of_inputs(graph: Graph, curved: Curved, scratch: Scratch, forms: Forms) -> None:
+    """Where the network may be undefined, only rows over the inputs alone say anything."""
+    variants, rows, inputs = forms.slopes.shape
+    for variant in range(variants):
+        for row in range(rows):
+            j = graph.starts[-1] + row
+            row_interval(graph, j, curved.error[j], curved.nonlinear.rounding, scratch.lower, scratch.upper)
+            offset = graph.bias[j] + graph.slack[j]
+            for i in range(inputs):
+                forms.slopes[variant, row, i], forms.terms[variant, row, i] = 0.0, 0.0
+            for k in range(graph.matrix.starts[j], graph.matrix.starts[j + 1]):
+                if graph.matrix.columns[k] < inputs:
+                    forms.slopes[variant, row, graph.matrix.columns[k]] = graph.matrix.values[k]
+                else:
+                    offset = np.inf
+            forms.offsets[variant, row] = offset
 
 
 @compiled
-def _share_terms(graph: Graph, phase: np.ndarray, work: Work, scratch: Scratch) -> None:
-    """Share each `|c| * -u l / (u - l)` among the inputs, by how far each moves `z` across the box."""
-    lower, upper, inputs = scratch.lower, scratch.upper, graph.starts[0]
-    for i in range(inputs):
-        store(scratch.terms, i, 0.0)
-    for j in range(inputs, graph.starts[-1]):
-        if phase[j - inputs] != 0 or not work.used[j]:
-            continue
-        moved = 1e-300
-        for i in range(inputs):
-            moved += scratch.sensitivity[j, i] * (upper[i] - lower[i])
-        term = abs(load(work.coefficients, j)) * (-upper[j] * lower[j] / (upper[j] - lower[j]))
-        for i in range(inputs):
-            share = scratch.sensitivity[j, i] * (upper[i] - lower[i]) / moved
-            store(scratch.terms, i, load(scratch.terms, i) + term * share)
+def _keep_lines(nonlinear: Nonlinear, lines: np.ndarray) -> None:
+    k = 0
+    for j in range(len(nonlinear.kind)):
+        if nonlinear.kind[j] == CURVE:
+            for column in range(6):
+                lines[k, column] = nonlinear.lines[j, column]
+            k += 1
 
 
 @compiled
@@ -123,7 +142,7 @@ def _linear_forms(graph: Graph, phase: np.ndarray, work: Work, scratch: Scratch,
     for first in range(0, rows, LANES):
         count = min(LANES, rows - first)
         relax_rows(graph, graph.starts[-1] + first, count, variants, scratch.lower, scratch.upper, work)
-        _share_terms(graph, phase, work, scratch)
+        share_terms(graph, graph.nonlinear, phase, work, scratch)
         for lane in range(count * variants):
             variant, row = lane // count, first + lane % count
             forms.offsets[variant, row] = work.scalars[TOTAL, lane]
@@ -135,6 +154,7 @@ def _linear_forms(graph: Graph, phase: np.ndarray, work: Work, scratch: Scratch,
 @kernel
 def _bound_boxes(
     graph: Graph,
+    curved: Curved | None,
     root: Box,
     roles: np.ndarray,
     cases: np.ndarray,
@@ -151,8 +171,16 @@ def _bound_boxes(
         for i in range(inputs):
             scratch.lower[i], scratch.upper[i] = boxes.lower[node, i], boxes.upper[node, i]
             hull.lower[i], hull.upper[i] = np.inf, -np.inf
-        _bound_neurons(graph, root, phase[node], work, scratch)
-        _linear_forms(graph, phase[node], work, scratch, forms)
+        if curved is None:
+            bound_relus(graph, root, phase[node], work, scratch)
+        else:
+            out.status[node] = bound_with_curves(graph, curved, root, phase[node], work, scratch, out.input_terms[node])
+            if out.status[node] != DEFINED:
+                _forms_of_inputs(graph, curved, scratch, forms)
+            elif len(out.recipes):
+                _keep_lines(curved.nonlinear, out.lines[node])
+        if out.status[node] == DEFINED:
+            _linear_forms(graph, phase[node], work, scratch, forms)
         for j in range(out.ranges.lower.shape[1] if len(out.recipes) else 0):
             out.ranges.lower[node, j], out.ranges.upper[node, j] = scratch.lower[j], scratch.upper[j]
         out.bound[node] = -np.inf

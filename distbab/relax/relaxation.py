@@ -25,6 +25,14 @@ class Formulation:
     sdp_cuts: bool = True
     budgeted: bool = False  # the paper's procedure: one rule, one relaxation, no short cuts
 
+    @property
+    def boxed(self) -> int:
+        """How many variables a node has its own bounds on. For splits of ReLUs alone, phases suffice."""
+        core = self.core
+        return {"neuron": core.size if core.nonlinear else 0, "input": core.inputs, "range": core.size}[
+            self.branches_on
+        ]
+
 
 class Relaxation(ABC):
     """Each worker makes its own."""
@@ -38,16 +46,17 @@ class Relaxation(ABC):
     clips_boxes = False  # it drops points that are only known to be below the cutoff
     splits_coordinates = False  # the paper's coordinate rule suits its boxes
     has_sdp_trial = False  # the SDP may take its search over from the root
+    defers_to_highs = True  # on nodes where it stalls, or that a rule declines
 
     def __init__(self, formulation: Formulation) -> None:
         self.core, self.cases = formulation.core, formulation.cases
+        self.branches_on, self.outline = formulation.branches_on, self.core.outline()
 
     @classmethod
     def roots(cls, formulation: Formulation, most_splits: int) -> Nodes:
         """One for each case, with bounds of its own on the variables whose ranges are split."""
         core = formulation.core
-        boxed = {"neuron": 0, "input": core.inputs, "range": core.size}[formulation.branches_on]
-        return Nodes.roots(core, 1 << np.arange(len(formulation.cases)), boxed, 0, most_splits)
+        return Nodes.roots(core, 1 << np.arange(len(formulation.cases)), formulation.boxed, 0, most_splits)
 
     @abstractmethod
     def bound(self, nodes: Nodes, cutoff: float, deadline: Deadline, evidence: Evidence = None) -> Bounded:

@@ -26,6 +26,6 @@ def revive(records: np.ndarray, ids: np.ndarray, roots: Nodes, core: Core, case_
         place = np.searchsorted(origins[:-1], steps["variable"])
         # A split of a neuron that is not in the core is left out, which only makes the node larger.
         known = (origins[place] == steps["variable"]) & (steps["parent"] >= 0)
-        nodes.restrict(rows[known], order[place[known]], steps["point"][known], steps["side"][known], core.inputs)
+        nodes.restrict(rows[known], order[place[known]], steps["point"][known], steps["side"][known], core)
         rows, at = rows[steps["parent"] >= 0], steps["parent"][steps["parent"] >= 0]
     return nodes

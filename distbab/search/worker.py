@@ -12,7 +12,7 @@ import numpy as np
 from distbab.attack.heuristic import PrimalHeuristic
 from distbab.bounds.cases import first_case
 from distbab.branching.rule import Rule, Splits, View
-from distbab.branching.worst_case import widest_triangle
+from distbab.branching.worst_case import last_resort
 from distbab.native.lanes import lane_count
 from distbab.pools.pool import WorkerId
 from distbab.problem.deadline import Deadline, Expired
@@ -112,7 +112,7 @@ class SubtreeSolver:
                 done.append(nodes.take(~splitting))
                 nodes = nodes.take(splitting)
             self._tree.set(nodes.id, state=State.SPLIT)
-            children = nodes.children(self._core.inputs)
+            children = nodes.children(self._core)
             children.id[:] = self._tree.add(
                 children.size,
                 parent=children.id,
@@ -141,7 +141,7 @@ class SubtreeSolver:
             with np.errstate(invalid="ignore"):
                 stalled = parents_bound[kept] - nodes.bound < STALL * (nodes.bound - self._task.cutoff)
             nodes.stalls[:] = (nodes.stalls + 1) * stalled
-            if not self._relaxation.exact:
+            if self._relaxation.defers_to_highs and not self._relaxation.exact:
                 self._budget.earn(time.perf_counter() - start)
                 nodes = self._exact_step(nodes, ~nodes.has_split, deadline)
                 with suppress(Expired):
@@ -208,14 +208,14 @@ class SubtreeSolver:
         declined = splits.variable[:, 0] == NO_SPLIT
         # HiGHS can be slow on a large core, so the dual goes on splitting for as long as it can.
         if (relaxation.exact or relaxation.looks_ahead) and declined.any():
-            splits.variable[declined, :1] = widest_triangle(view).variable[declined]
-            splits.variable[declined, 1:], splits.point[declined] = NO_SPLIT, 0
+            splits.variable[declined], splits.point[declined] = NO_SPLIT, 0
+            splits.variable[declined, :1], splits.point[declined, :1] = (part[declined] for part in last_resort(view))
             nodes.stalls[declined] += STALLS
         return splits
 
-    def _look_ahead(self, nodes: Nodes, neuron: np.ndarray) -> np.ndarray:
+    def _look_ahead(self, nodes: Nodes, variable: np.ndarray, point: np.ndarray) -> np.ndarray:
         self._dual = self._dual or DualRelaxation(self.job.formulation)
-        return self._dual.look_ahead(nodes, neuron)
+        return self._dual.look_ahead(nodes, variable, point)
 
     def _refuted(self, nodes: Nodes) -> np.ndarray:
         return np.asarray((nodes.bound < self._task.cutoff) | (nodes.bound == -np.inf) | (nodes.cases == 0))

@@ -64,11 +64,12 @@ def _why_open(run: Run) -> tuple[str, str]:
     settings = run.question.settings
     if run.obstacle:
         return "unknown", f"Undecided: {run.obstacle}."
+    doubt = f": {run.plan.obstacle}" if run.plan and run.plan.obstacle else ""
     if not run.finished:
-        return "timeout", f"Undecided after {settings.timeout or run.statistics.seconds:g} s."
+        return "timeout", f"Undecided after {settings.timeout or run.statistics.seconds:g} s{doubt}."
     if run.plan and (run.plan.progress.case_states == State.OPEN).any():
-        return "unknown", f"Undecided within the budget of {settings.max_branches} branching steps."
-    return "unknown", "Undecided: the answer lies within rounding error."
+        return "unknown", f"Undecided within the budget of {settings.max_branches} branching steps{doubt}."
+    return "unknown", f"Undecided{doubt or ': the answer lies within rounding error'}."
 
 
 def _counts(run: Run) -> dict[str, Any]:

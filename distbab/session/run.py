@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 
 from distbab.bounds.fold import CoreTooLarge
 from distbab.plan.fingerprint import fingerprint
-from distbab.plan.method import Method
+from distbab.plan.method import Method, Unbounded
 from distbab.plan.plan import Plan
 from distbab.plan.statistics import Activity, Statistics
 from distbab.plan.whole_run import SECONDS_ON_ONE_WORKER, RunRequest, WholeRuns
@@ -131,7 +131,7 @@ class Run:
                 self.finished = True
         except Expired:
             pass
-        except (CoreTooLarge, WorkersLost) as error:
+        except (CoreTooLarge, Unbounded, WorkersLost) as error:
             self.obstacle = str(error)
         except MemoryError as error:
             # It can strike in the middle of a change, so the search under way is neither saved nor believed.

@@ -35,7 +35,7 @@ def views(name, relaxation, layers, prop, generations=1):
         view = View(job.formulation.core, nodes, bounded, solver, False, np.random.default_rng(0), dual.look_ahead)
         nodes.split_variable[:], nodes.split_point[:] = job.rule.choose(view)
         yield view
-        nodes = nodes.take(nodes.has_split).children(job.formulation.core.inputs)
+        nodes = nodes.take(nodes.has_split).children(job.formulation.core)
         nodes.split_variable[:] = NO_SPLIT
 
 

@@ -38,7 +38,7 @@ def test_every_node_is_bounded_from_above(seed, name, solver, splits):
     splittable = np.arange(core.inputs) if splits == "input" else np.arange(core.inputs, core.size)
     for variable in rng.permutation(splittable)[:3]:
         nodes.split_variable[:, 0], nodes.split_point[:, 0] = variable, core.upper[variable] / 3 * (splits == "range")
-        nodes = nodes.children(core.inputs)
+        nodes = nodes.children(core)
         ranges = nodes.ranges(core)
         bounds = relaxation.bound(nodes, -np.inf, Deadline()).bound
         for bound, low, high in zip(bounds, *ranges, strict=True):
@@ -52,7 +52,7 @@ def test_the_dual_approaches_the_lp(seed):
     job = job_for(layers, at_most(lower, upper, row, 0), "highs")
     lp = relaxation_of("highs", job).bound(job.roots(), -np.inf, Deadline()).bound[0]
     dual, core = Dual(job.formulation.core, job.formulation.cases.roles), job.formulation.core
-    batch = Batch(
+    batch = Batch.at_root(
         np.array([-1]),
         np.ones(1),
         np.zeros(1, np.int64),
@@ -82,7 +82,7 @@ def test_splitting_every_neuron_is_exact():
     bounds = relaxation.bound(nodes, -np.inf, Deadline()).bound
     for variable in range(job.formulation.core.inputs, job.formulation.core.size):
         nodes.split_variable[:, 0] = variable
-        nodes = nodes.children(job.formulation.core.inputs)
+        nodes = nodes.children(job.formulation.core)
         parents, bounds = np.tile(bounds, 2), relaxation.bound(nodes, -np.inf, Deadline()).bound
         assert (bounds <= parents + 1e-8).all()
     assert (bounds == -np.inf).any()
@@ -97,7 +97,9 @@ def test_no_multipliers_give_a_false_bound(poison):
     core, roles = job.formulation.core, job.formulation.cases.roles
     warm = rng.normal(size=(200, core.neurons + 1)).astype(np.float32)
     warm[rng.random(warm.shape) < 0.2] = poison
-    batch = Batch(np.full(200, -1), np.ones(200), np.zeros(200, np.int64), np.zeros((200, core.neurons), np.int8), warm)
+    batch = Batch.at_root(
+        np.full(200, -1), np.ones(200), np.zeros(200, np.int64), np.zeros((200, core.neurons), np.int8), warm
+    )
     assert not (Dual(core, roles).certify(batch).bound < 1 - 1e-6).any()
     for values in warm.astype(float):
         assert not case_bound(core, roles[0], core.lower, core.upper, values[:-1], values[-1:])[0] < 1 - 1e-6

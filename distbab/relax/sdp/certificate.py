@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from distbab.bounds.core import TINY, rounding_factor
+from distbab.bounds.rounding import TINY, rounding_factor
 from distbab.problem.deadline import Deadline
 from distbab.relax.sdp.lifting import Lifted
 

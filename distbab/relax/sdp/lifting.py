@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from distbab.bounds.cases import GOAL, SIDE
-from distbab.bounds.core import TINY, Core, rounding_factor
+from distbab.bounds.core import Core
+from distbab.bounds.rounding import TINY, rounding_factor
 from distbab.relax.sdp.arrow import Arrow
 
 ONE, LEAST_GOAL, FIRST_NEURON = 0, 1, 2  # places in w

@@ -8,7 +8,7 @@ import numpy as np
 
 from distbab.bounds import backward
 from distbab.bounds.cases import GOAL, first_case
-from distbab.bounds.core import TINY
+from distbab.bounds.rounding import TINY
 from distbab.native.kernel import kernel
 from distbab.problem.deadline import Deadline
 from distbab.problem.evidence import Evidence, record
