@@ -5,8 +5,10 @@ import pickle
 import numpy as np
 import pytest
 from builders import GraphBuilder
+from operators.chains import false_refusal
 
 import distbab
+from distbab.formats.onnx.control_flow import Unrolling
 from distbab.formats.onnx.rules import RULES
 from distbab.formats.onnx.tensor import minimum, scale
 from distbab.formats.sources import load_model
@@ -29,6 +31,9 @@ HIDDEN = {
     "between two": lambda g: dead(g, g("Abs", dead(g, "x"))),
     "before a confident Softmax": lambda g: g("Softmax", g("Add", g("Abs", "x"), np.array([1e3, 0, 0]))),
     "beside a large value": lambda g: g("Add", g("Abs", "x"), 1e9),
+    "before a step": lambda g: g("Sign", g("Abs", "x")),
+    "before a saturated Tanh": lambda g: g("Tanh", g("Add", g("Abs", "x"), 50.0)),
+    "after a logarithm": lambda g: dead(g, g("Abs", g("Log", "x"))),
     "in a constant": lambda g: dead(g, g("Add", "x", g("Abs", np.array([1.0, -2, 3])))),
 }
 
@@ -73,3 +78,33 @@ def test_cancelling_and_overflow_are_no_reason_to_refuse(dtype, size):
         value = graph("Relu", graph("MatMul", value, weights - weights.mean(0)))
     prop = Property.box([size] * 40, [size * 1.001] * 40)
     assert load_model(graph.model()).fitted(prop).output_size == 40
+
+
+def test_a_huge_item_does_not_excuse_its_neighbours(monkeypatch):
+    graph = GraphBuilder([1, 3])
+    graph("Abs", graph("Add", "x", np.array([1e12, 0, 0])))
+    break_rule(monkeypatch, "Abs", lambda value: scale(value, np.array([1, 1, 1.01])))
+    with pytest.raises(InputError, match="item 2 of the Abs node"):
+        load_model(graph.model())
+
+
+def test_a_sequence_is_compared_as_it_is_written(monkeypatch):
+    graph = GraphBuilder([1, 3])
+    dead(graph, graph("SequenceAt", graph("SequenceConstruct", "x", graph("Neg", "x")), 0))
+    load_model(graph.model())
+    monkeypatch.setattr(Unrolling, "_sequence", lambda self, name: self._sequences[name][::-1])
+    with pytest.raises(InputError, match="the SequenceAt node"):
+        load_model(graph.model())
+
+
+def test_a_graph_that_onnxruntime_changes_by_fusing_is_refused():
+    graph, value = GraphBuilder([1, 8]), "x"
+    for grid in (np.array(0.5), np.uint8(100)), (np.array(0.03), np.uint8(100)):
+        value = graph("DequantizeLinear", graph("QuantizeLinear", value, *grid), *grid)
+    graph("Neg", value)
+    with pytest.raises(InputError, match="fuses nodes"):
+        load_model(graph.model())
+
+
+def test_rounding_in_deep_graphs_is_no_reason_to_refuse():
+    assert not {seed: reason for seed in range(60) if (reason := false_refusal(seed))}

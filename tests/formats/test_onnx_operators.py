@@ -3,12 +3,17 @@
 import pytest
 from operators.judge import FAULTS, OPERATORS, Outcome, judge
 
+from distbab.formats.onnx.reader import supported_operators
 from distbab.formats.onnx.rules import RULES
 
-SEEDS = 4
+SEEDS = 3
 
 
-@pytest.mark.parametrize("operator", [name for name in OPERATORS if name in RULES])
+def test_every_operator_has_random_cases():
+    assert set(supported_operators()) - set(OPERATORS) == {"ZipMap"}  # which gives no array
+
+
+@pytest.mark.parametrize("operator", OPERATORS)
 def test_an_operator_is_read_rightly_or_refused_by_its_rule(operator):
     results = {seed: judge(operator, seed) for seed in range(SEEDS)}
     assert not {seed: result for seed, result in results.items() if result[0] in FAULTS}

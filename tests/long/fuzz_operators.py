@@ -1,6 +1,6 @@
 """Every ONNX operator with random attributes against onnxruntime. Fails on a misread or a false refusal.
 
-PYTHONPATH=tests python tests/long/fuzz_operators.py 20000 [--first-seed 0] [--operators Conv Pad]
+PYTHONPATH=tests python tests/long/fuzz_operators.py 20000 [--first-seed 0] [--operators Conv Pad] [--chains 5000]
 """
 
 import argparse
@@ -9,16 +9,16 @@ import re
 import sys
 from collections import Counter
 
+from operators.chains import false_refusal
 from operators.judge import FAULTS, OPERATORS, Outcome, judge
-
-from distbab.formats.onnx.rules import RULES
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", type=int, help="how many that onnxruntime runs")
     parser.add_argument("--first-seed", type=int, default=0)
-    parser.add_argument("--operators", nargs="+", default=[name for name in OPERATORS if name in RULES])
+    parser.add_argument("--operators", nargs="+", default=OPERATORS)
+    parser.add_argument("--chains", type=int, default=0, help="how many deep graphs to load as well")
     arguments = parser.parse_args()
     outcomes, refusals = Counter(), Counter()
     for seed in itertools.count(arguments.first_seed):
@@ -31,6 +31,10 @@ def main():
                 refusals[operator, re.sub(r"the \w+ node '\w+':? ?|'\w+' ", "", reason)] += 1
         if outcomes.total() - outcomes[Outcome.INVALID] >= arguments.cases:
             break
+    for seed in range(arguments.first_seed, arguments.first_seed + arguments.chains):
+        if reason := false_refusal(seed):
+            outcomes[Outcome.FALSE_REFUSAL] += 1
+            print(f"chain, seed {seed}: {reason}", flush=True)
     for (operator, reason), count in sorted(refusals.items()):
         print(f"{count:6} {operator}: {reason}")
     for outcome in Outcome:

@@ -7,12 +7,18 @@ from operators.case import Exactly, maker
 
 
 @maker("Sigmoid Tanh Exp Sin Cos Atan Erf Softplus Softsign Mish HardSwish Sign Floor Ceil Round Gelu")
+@maker("Sinh Cosh")
 @maker("Log Sqrt Reciprocal")
 def curve(c, op):
     operand = c.operand(c.shape(0), positive=op in ("Log", "Sqrt", "Reciprocal"))
     if op == "Reciprocal" and c.chance():
         operand = c("Neg", operand)
     return c(op, operand, approximate=c.pick(None, "none", "tanh"))
+
+
+@maker("Tan")
+def tan(c, op):
+    return c(op, c("Mul", c.operand(c.shape()), 0.125))  # clear of the poles
 
 
 @maker("Pow")
@@ -186,6 +192,16 @@ def sequence(c, op):
         return c(op, items, position=position)
     stacks = c.flag()
     return c("ConcatFromSequence", items, axis=c.axis(len(shape) + bool(stacks)), new_axis=stacks)
+
+
+@maker("SequenceMap")
+def sequence_map(c, op):
+    shape = c.shape(1, 3)
+    items, other = (c("SequenceConstruct", *(c.operand(shape) for _ in range(3))) for _ in range(2))
+    nodes = [helper.make_node("Sub", ["a", "b"], ["difference"]), helper.make_node("Relu", ["difference"], ["part"])]
+    *ports, end = (helper.make_tensor_value_info(name, c.code(c.dtype), None) for name in ("a", "b", "part"))
+    mapped = c(op, items, c.pick(other, c.either(shape)), body=helper.make_graph(nodes, "body", ports, [end]))
+    return c("ConcatFromSequence", mapped, axis=c.axis(len(shape)))
 
 
 @maker("SplitToSequence")

@@ -11,7 +11,7 @@ import numpy as np
 
 from distbab.formats.onnx import noise, proto
 from distbab.formats.onnx.lowering import lower
-from distbab.formats.onnx.probe import Probe, difference, disagreement
+from distbab.formats.onnx.probe import ANYWHERE, INSIDE, Probe, difference, disagreement
 from distbab.formats.onnx.rules import FLOAT32_STEP
 from distbab.formats.onnx.runtime import Runtime
 from distbab.formats.onnx.trace import LARGEST_COMPARED
@@ -21,9 +21,8 @@ from distbab.problem.property import Region
 
 THOROUGH_PROPERTIES = 4  # the later ones of a model, as in a data set, get one point each
 POINTS = 3
-MANY_WEIGHTS = 2**21  # with more, a property gets one point, as three would cost half an import
+MANY_WEIGHTS = 2**21  # with more, fewer points are compared, as each costs a tenth of the import
 MAX_REGIONS = 8
-_ANYWHERE, _INSIDE = "on a random input", "inside the property's region"
 
 
 @dataclass(eq=False)
@@ -41,15 +40,15 @@ class Comparison:
         probe, generator, size = self._probe(), random.Random(0), self.network.input_size
         with np.errstate(all="ignore"):
             probe.compare_constants()
-            for x in noise.uniform(generator, size), 4 * noise.uniform(generator, size) - 2:
-                self._compare_at(x, _ANYWHERE)
+            self._compare_at(4 * noise.uniform(generator, size) - 2, ANYWHERE)
+            if not self._is_large:
+                self._compare_at(noise.uniform(generator, size), ANYWHERE)
             # The runtime's rewritten graph cannot be scrambled, so only the nodes are compared here.
-            probe.compare(self._typed(64 * noise.uniform(generator, size) - 32), _ANYWHERE, scramble=32)
+            probe.compare(self._typed(64 * noise.uniform(generator, size) - 32), ANYWHERE, scramble=32)
 
     def inside(self, regions: Sequence[Region]) -> None:
         generator = random.Random(self.properties_seen)
-        is_large = sum(len(layer.matrix.values) for layer in self.network.layers) > MANY_WEIGHTS
-        is_brief = is_large or self.properties_seen >= THOROUGH_PROPERTIES
+        is_brief = self._is_large or self.properties_seen >= THOROUGH_PROPERTIES
         count = 1 if is_brief else max(POINTS, min(len(regions), MAX_REGIONS))
         chosen = generator.sample(regions, min(count, len(regions)))
         limit = min(float(np.finfo(self.runtime.dtype).max), LARGEST_COMPARED)
@@ -58,7 +57,7 @@ class Comparison:
                 share = noise.uniform(generator, self.network.input_size)
                 share = share.round() if index % POINTS else share  # a corner, or a point within
                 low, high = region.lower.clip(-limit, limit), region.upper.clip(-limit, limit)
-                self._compare_at(low * (1 - share) + high * share, _INSIDE)
+                self._compare_at(low * (1 - share) + high * share, INSIDE)
         self.properties_seen += 1
 
     def _compare_at(self, x: np.ndarray, where: str) -> None:
@@ -93,6 +92,10 @@ class Comparison:
             model = proto.parse_model(self.runtime.content)
             self.probe = Probe(model, lower(model, self.runtime.output))
         return self.probe
+
+    @property
+    def _is_large(self) -> bool:
+        return sum(len(layer.matrix.values) for layer in self.network.layers) > MANY_WEIGHTS
 
     @cached_property
     def _as_written(self) -> Runtime:

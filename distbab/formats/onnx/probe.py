@@ -1,28 +1,28 @@
 """Compares each node with onnxruntime on its own, so that none can hide behind another.
 
-A second session holds the graph with every varying edge cut. Each node is fed the values that
-distbab has for its inputs, and must return those that distbab has for its outputs.
+Each node is fed the values that distbab has for its inputs, and must return those that distbab has
+for its outputs.
 """
 
 from __future__ import annotations
 
 import random
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 
-from distbab.formats.onnx import noise, proto
+from distbab.formats.onnx import noise
+from distbab.formats.onnx.cutting import CutGraph
 from distbab.formats.onnx.lowering import Lowered, Step, title
 from distbab.formats.onnx.rules import FLOAT32_STEP
-from distbab.formats.onnx.runtime import Session
 from distbab.formats.onnx.tensor import Tensor
 from distbab.formats.onnx.trace import Trace, trace
 from distbab.problem.errors import InputError
 
+ANYWHERE, INSIDE = "on a random input", "inside the property's region"
 _NUDGES = 8
 _CONSTANT_TOLERANCE = 2**-8  # constants are not cut apart, so their rounding adds up
-_COMPUTED = " (computed)"
 
 
 def disagreement(where: str, what: str, ours: object, theirs: object) -> InputError:
@@ -33,63 +33,57 @@ def disagreement(where: str, what: str, ours: object, theirs: object) -> InputEr
 
 def difference(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
     """0 where either overflows or is undefined, which says nothing about the real numbers."""
-    return np.nan_to_num(np.abs(ours - theirs), nan=0, posinf=0)
+    gap = np.abs(ours - theirs)
+    return np.where(np.isfinite(gap), gap, 0)
 
 
 class Probe:
-    _session: Session
-
     def __init__(self, model: Any, lowered: Lowered) -> None:
         """Rewrites `model`."""
-        self._model, self._lowered, self.network = model, lowered, lowered.network
-        # A ZipMap gives no array.
-        steps = [step for step in lowered.steps if step.node.op_type != "ZipMap"]
-        try:
-            self._open(model, steps)
-        except InputError:
-            # onnxruntime drops nodes that do nothing, and so runs some that it has no code for.
-            self._open(model, [step for step in steps if not self._does_nothing(step)])
+        self._lowered, self._graph = lowered, CutGraph(model, lowered)
+        self._starts = lowered.network.layer_starts
 
-    def compare(self, x: np.ndarray, where: str, scramble: float = 0) -> np.ndarray:
+    def compare(self, x: np.ndarray, where: str, scramble: int = 0) -> np.ndarray:
         """Returns the network's variables at `x`.
 
         With `scramble`, later nodes get random numbers up to that size in the place of each ReLU's
         output, so that they are tested even behind a ReLU that is dead.
         """
-        point = trace(self._lowered, x, scramble)
-        if not self._varying:
-            return point.variables
-        feed = {name: self._typed(name, point.given[name]) for name in self._fed}
-        for (name, step), theirs in zip(self._varying.items(), self._run(list(self._varying), feed), strict=True):
+        point, graph = trace(self._lowered, x, scramble), self._graph
+        feed = {name: self._typed(name, point.given[name]) for name in graph.fed}
+        for (name, step), theirs in zip(graph.varying.items(), graph.run(list(graph.varying), feed), strict=True):
             shape, ours = self._tensor(name).shape, point.expected[name]
             if theirs.shape != shape:
                 raise disagreement(where, f"the shape of {title(step.node)}", shape, theirs.shape)
             result = theirs.astype(np.float64).ravel()
             excess = difference(ours, result)
+            if where == ANYWHERE and theirs.dtype.kind in "iu":  # inside the region, an integer must not overflow
+                excess[self._is_lost(name, ours)] = 0
             for allowance in self._allowances(name, point, feed, result):
-                excess -= np.where(np.isnan(allowance), np.inf, allowance)
-                if (excess <= 0).all():
+                excess -= allowance
+                if not (excess > 0).any():  # NaN where nothing can be said
                     break
             else:
-                worst = int(np.argmax(excess))
+                if scramble and graph.has_inner_nodes(step.node):
+                    continue
+                worst = int(np.nanargmax(excess))
                 raise disagreement(
                     where, f"item {worst} of {title(step.node)}", f"{ours[worst]:.7g}", f"{result[worst]:.7g}"
                 )
         return point.variables
 
     def compare_constants(self) -> None:
-        if not self._constants:
+        if not (constants := self._graph.constants):
             return
-        feed = {name: self._typed(name, np.full(self._tensor(name).size, np.nan)) for name in self._fed}
-        for (name, step), theirs in zip(self._constants.items(), self._run(list(self._constants), feed), strict=True):
+        feed = {name: self._typed(name, np.full(self._tensor(name).size, np.nan)) for name in self._graph.fed}
+        for (name, step), theirs in zip(constants.items(), self._graph.run(list(constants), feed), strict=True):
             ours = np.asarray(step.outputs[name])
             if ours.shape != theirs.shape:
                 raise disagreement("on a constant", f"the shape of {title(step.node)}", ours.shape, theirs.shape)
             same = ours == theirs
             if theirs.dtype.kind == "f":
                 arrays = (self._lowered.values.get(n) for n in (name, *step.node.input))
-                floats = (a for a in arrays if isinstance(a, np.ndarray) and a.dtype.kind == "f")
-                size = max((float(np.abs(a[np.isfinite(a)]).max(initial=0)) for a in floats), default=0)
+                size = _largest(a for a in arrays if isinstance(a, np.ndarray) and a.dtype.kind == "f")
                 same = np.isclose(ours, theirs, 0, _CONSTANT_TOLERANCE * size, equal_nan=True) | np.isinf(theirs)
             if not np.all(same):
                 worst = int(np.argmin(same))
@@ -100,92 +94,59 @@ class Probe:
         self, name: str, point: Trace, feed: dict[str, np.ndarray], result: np.ndarray
     ) -> Iterator[np.ndarray | float]:
         """What may explain a difference, the cheapest first."""
-        step, tensor, ours = self._varying[name], self._tensor(name), point.expected[name]
-        inputs = {n: feed[n] for n in _inputs(step.node) if n in feed and feed[n].dtype.kind == "f"}
-        rounding = noise.Rounding.of(self._lowered.types[name], *(array.dtype for array in inputs.values()))
-        yield 16 * rounding.step * np.fmax.reduce(np.abs(ours), initial=0)
+        step, tensor, sizes = self._graph.varying[name], self._tensor(name), np.abs(point.expected[name])
+        yield 16 * FLOAT32_STEP * sizes
+        # A sum that cancels is off by steps of its neighbours' size. A few huge ones must not excuse the rest.
+        yield 128 * FLOAT32_STEP * float(np.nan_to_num(np.partition(sizes, len(sizes) // 4)[len(sizes) // 4]))
 
-        largest = max((np.fmax.reduce(np.abs(array), None, float, initial=0) for array in inputs.values()), default=0)
-        if np.isinf(largest):
+        inputs = {n: feed[n] for n in self._graph.inputs(step.node) if feed[n].dtype.kind == "f"}
+        rounding = noise.Rounding.of(self._lowered.types[name], *(array.dtype for array in inputs.values()))
+        if any(self._is_lost(n, point.given[n]).any() for n in self._graph.inputs(step.node)):
             yield np.inf
         outright = noise.DEVIATIONS * rounding.smallest + rounding.step / FLOAT32_STEP * step.remarks.absolute_error
-        yield outright + step.remarks.relative_error * largest
+        yield outright + step.remarks.relative_error * _largest(inputs.values())
 
         variables = point.variables.copy()
-        own = slice(*self.network.layer_starts[[step.layers.start, step.layers.stop]])
+        own = slice(self._starts[step.layers.start], self._starts[step.layers.stop])
         variables[own] = point.unscrambled[own]
         yield rounding.sum_error(tensor, variables)
-        variance = rounding.variances(self.network, variables, step.layers)
-        yield noise.DEVIATIONS * np.sqrt(noise.squared(tensor.rows).times(variance))
+        for layers in step.layers, self._layers_since_inputs(step):
+            variance = rounding.variances(self._lowered.network, variables, layers)
+            yield noise.DEVIATIONS * np.sqrt(noise.squared(tensor.rows).times(variance))
 
         # The runtime may use a formula that cancels. Nudging the inputs shows how much it makes of rounding.
         generator = random.Random(0)
         for _ in range(_NUDGES):
-            (moved,) = self._run([name], feed | {n: _nudge(array, generator) for n, array in inputs.items()})
+            (moved,) = self._graph.run([name], feed | {n: _nudge(inputs[n], generator) for n in sorted(inputs)})
             yield np.abs(moved.ravel() - result)
+
+    def _layers_since_inputs(self, step: Step) -> range:
+        """All that it can consist of: it may share an earlier node's neurons, or stand for several nodes."""
+        newest = (self._tensor(name).rows.columns.max(initial=0) for name in self._graph.inputs(step.node))
+        return range(int(np.searchsorted(self._starts, min(newest, default=0), "right")), step.layers.stop)
+
+    def _is_lost(self, name: str, values: np.ndarray) -> np.ndarray:
+        """Which are undefined, or do not fit the runtime's type. A mask of -infinity does."""
+        dtype = self._lowered.types[name]
+        largest = 1 if dtype.kind == "b" else float((np.finfo if dtype.kind == "f" else np.iinfo)(dtype).max)
+        return np.asarray(~(np.abs(values) <= largest + 1) & (values != -np.inf))
 
     def _typed(self, name: str, values: np.ndarray) -> np.ndarray:
         dtype = self._lowered.types[name]
-        if dtype.kind != "f":  # nothing that depends on a NaN is compared, and 1 is safe to divide by
-            values = np.where(np.isnan(values), 1, values.round())
+        if dtype.kind != "f":  # nothing that depends on a NaN is compared, and 0 is a safe index
+            values = np.nan_to_num(values.round())
         return values.astype(dtype).reshape(self._tensor(name).shape)
-
-    def _run(self, outputs: list[str], feed: dict[str, np.ndarray]) -> list[np.ndarray]:
-        names = [name + _COMPUTED * (name in self._varying) for name in outputs]
-        try:
-            return self._session.run(names, feed)
-        except InputError:
-            # onnxruntime runs some pools only once it has changed their memory layout.
-            self._session = Session(self._model.SerializeToString(), optimised=True)
-            return self._session.run(names, feed)
 
     def _tensor(self, name: str) -> Tensor:
         tensor = self._lowered.values[name]
         assert isinstance(tensor, Tensor)
         return tensor
 
-    def _does_nothing(self, step: Step) -> bool:
-        ends = [self._lowered.values.get(names[0]) for names in (step.node.input, step.node.output) if names]
-        if len(ends) < 2 or not isinstance(before := ends[0], Tensor) or not isinstance(after := ends[1], Tensor):
-            return False
-        pairs = zip((*before.rows, before.bias), (*after.rows, after.bias), strict=True)
-        return before.shape == after.shape and all(np.array_equal(*pair) for pair in pairs)
 
-    def _open(self, model: Any, steps: list[Step]) -> None:
-        types, graph = self._lowered.types, model.graph
-        computed = {name: step for step in steps if step.node.op_type != "Constant" for name in step.outputs}
-        # A sequence is neither: it stays joined to the nodes that take it apart.
-        self._varying = {n: step for n, step in computed.items() if isinstance(step.outputs[n], Tensor)}
-        self._constants = {n: step for n, step in computed.items() if isinstance(step.outputs[n], np.ndarray)}
-        used = dict.fromkeys(name for step in steps for name in _inputs(step.node))
-        self._fed = [name for name in used if isinstance(self._lowered.values.get(name), Tensor)]
-        if not self._varying and not self._constants:
-            return
-        # The steps keep the old nodes, which live on outside the graph.
-        weights = {tensor.name for tensor in graph.initializer}
-        ports = [port for port in graph.input if port.name in weights]
-        for part in "node", "input", "output", "value_info":
-            graph.ClearField(part)
-        graph.input.extend(ports)
-        for name in self._fed:
-            shape = {"dim": [{"dim_value": size} for size in self._tensor(name).shape]}
-            kind = {"elem_type": proto.type_code(types[name]), "shape": shape}
-            graph.input.add(name=name, type={"tensor_type": kind})
-        graph.node.extend(step.node for step in steps)
-        for node in graph.node:
-            node.output[:] = [name + _COMPUTED * (name in self._varying) for name in node.output]
-        for name in (*(name + _COMPUTED for name in self._varying), *self._constants):
-            graph.output.add(name=name)
-        self._session = Session(model.SerializeToString(), optimised=False)
-
-
-def _inputs(node: Any) -> Iterator[str]:
-    """With those that the branches of an If take from outside."""
-    yield from node.input
-    for inner in (inner for attribute in node.attribute for inner in attribute.g.node):
-        yield from _inputs(inner)
+def _largest(arrays: Iterable[np.ndarray]) -> float:
+    return max((float(np.abs(array[np.isfinite(array)]).max(initial=0)) for array in arrays), default=0)
 
 
 def _nudge(array: np.ndarray, generator: random.Random) -> np.ndarray:
     steps = 16 * noise.uniform(generator, array.size).reshape(array.shape) - 8
-    return np.asarray(array + steps * np.spacing(array) * (array != 0), array.dtype)
+    return np.asarray(array + np.where(np.isfinite(array) & (array != 0), steps * np.spacing(array), 0), array.dtype)

@@ -26,7 +26,7 @@ class Trace:
     unscrambled: np.ndarray  # and as its own node computes it
 
 
-def trace(lowered: Lowered, x: np.ndarray, scramble: float = 0) -> Trace:
+def trace(lowered: Lowered, x: np.ndarray, scramble: int = 0) -> Trace:
     """With `scramble`, later nodes get random numbers up to that size in the place of each ReLU's output."""
     network, generator = lowered.network, random.Random(0)
     starts, is_piecewise_linear = network.layer_starts, network.is_piecewise_linear
@@ -64,7 +64,8 @@ def trace(lowered: Lowered, x: np.ndarray, scramble: float = 0) -> Trace:
         expected.update(results)
         if (relus := scrambled_layers(step)) and all(lowered.types[name].kind == "f" for name in results):
             for start, stop in (starts[index : index + 2] for index in relus):
-                variables[start:stop] = scramble * noise.uniform(generator, int(stop - start))
+                # Whole and not negative, as a later rule may know that of this ReLU.
+                variables[start:stop] = np.ceil(scramble * noise.uniform(generator, int(stop - start)))
             products.clear()
             results = outputs(step)
         given.update(results)
