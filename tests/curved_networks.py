@@ -5,8 +5,8 @@ from itertools import product
 import numpy as np
 from scipy import special
 
-from distbab.problem.functions import FUNCTIONS, Domain
 from distbab.problem.endings import View
+from distbab.problem.functions import FUNCTIONS, Domain
 from distbab.problem.model import Model
 from distbab.problem.network import LINEAR, PRODUCT, RELU, Layer, Network
 from distbab.problem.sparse import Sparse

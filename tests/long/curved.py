@@ -47,6 +47,6 @@ if __name__ == "__main__":
         for seed in range(first, first + count):
             result = outcome(seed, Path(folder, "proof"), method := methods[seed % len(methods)])
             tally[result.partition(":")[0]] += 1
-            if result != "proved" and "max_branches" not in method or result[0].isupper():
+            if (result != "proved" and "max_branches" not in method) or result[0].isupper():
                 print(f"seed {seed} {method}: {result}", flush=True)
     print(dict(tally))
