@@ -90,7 +90,8 @@ class _Pass:
     ) -> None:
         self._passes, self._nodes, count = passes, nodes, seeds[0][1].shape[1]
         self.c, self.offset = np.zeros((passes.starts[layers], count)), np.full(count, UNDERFLOW)
-        self.reached: set[int] = set()
+        self.reached: set[int] = set()  # the layers, and the variables, whose weights may not be 0
+        self._touched = np.zeros(len(self.c), bool)
         for rows, weights in seeds:
             if len(rows):
                 layer = int(passes.layer_of(rows[0]))
@@ -116,10 +117,9 @@ class _Pass:
         passes = self._passes
         span, function = passes.span(layer), passes.functions[layer]
         c = self.c[span]
-        others = np.ones(len(c), bool) if function != RELU else passes.upper[span] > 0
+        others = self._touched[span] & (function != RELU or passes.upper[span] > 0)
         others[own] = False
-        if others.any():
-            others &= c.any(1)
+        others[others] = c[others].any(1) if 3 * others.sum() < len(c) else c.any(1)[others]
         bent = np.flatnonzero(others & (passes.lower[span] < 0) if function == RELU else others & (function != LINEAR))
         parts = [] if multipliers is None else [(own, multipliers)]
         if len(bent):
@@ -149,5 +149,5 @@ class _Pass:
 
     def _add(self, layer: int, rows: np.ndarray, lam: np.ndarray) -> None:
         block = self._passes.blocks[layer]
-        block.add_transposed(rows, lam, self.c)
+        self._touched[block.add_transposed(rows, lam, self.c)] = True
         self.reached |= block.layers_read

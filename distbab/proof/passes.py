@@ -185,9 +185,21 @@ class Block:
     def absolute_for_products(self) -> np.ndarray | sparse.csr_array:
         return abs(self._for_products)
 
-    def add_transposed(self, rows: np.ndarray, lam: np.ndarray, c: np.ndarray) -> None:
-        product, count = self._for_products[rows].T @ lam, int(np.searchsorted(self.columns, len(c)))
+    def add_transposed(self, rows: np.ndarray, lam: np.ndarray, c: np.ndarray) -> np.ndarray | slice:
+        """Returns the columns that it may have changed."""
+        weights, columns = self._for_products[rows], self.columns
+        if sparse.issparse(weights):  # a few rows read a few columns
+            read = columns[weights.indices]
+            if not len(read):
+                return read
+            first = read.min()
+            is_read = np.bincount(read - first) > 0
+            is_read |= is_read.mean() > 0.4  # then a slice is quicker
+            columns, place = first + np.flatnonzero(is_read), np.cumsum(is_read) - 1
+            weights = sparse.csr_array((weights.data, place[read - first], weights.indptr), (len(rows), len(columns)))
+        product, count = weights.T @ lam, int(np.searchsorted(columns, len(c)))
         require(not product[count:].any(), "a row depends on a later layer")
-        if count:
-            first, last = self.columns[0], self.columns[count - 1]
-            c[slice(first, last + 1) if last - first < count else self.columns[:count]] += product[:count]
+        is_run = count > 0 and columns[count - 1] - columns[0] < count
+        changed = slice(columns[0], columns[0] + count) if is_run else columns[:count]
+        c[changed] += product[:count]
+        return changed
