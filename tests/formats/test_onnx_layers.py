@@ -5,6 +5,8 @@ from collections import Counter
 import numpy as np
 import pytest
 from builders import GraphBuilder
+from hypothesis import given
+from hypothesis import strategies as st
 from onnx import helper, numpy_helper
 from operators.case import Case
 from operators.judge import OPERATORS
@@ -114,6 +116,34 @@ def test_a_spelling_gets_its_tightest_neurons(name):
     graph, (build, expected) = GraphBuilder([1, 3]), SPELLINGS[name]
     build(graph)
     assert neurons(graph) == expected
+
+
+# Each takes two values of the shape (3, 3), and gives another.
+JOINS = [
+    lambda g, a, b, r: g("Mul", a, b),
+    lambda g, a, b, r: g("MatMul", g("Softmax", a, axis=int(r.integers(2))), b),
+    lambda g, a, b, r: g("Einsum", a, b, equation="ij,kj->ik"),
+    lambda g, a, b, r: g("Div", a, g("Sqrt", g("Add", g("Mul", b, b), 0.3))),
+    lambda g, a, b, r: g("Sub", g("Div", a, r.uniform(1, 2, 3)), g("ReduceMean", b, axes=[0])),
+    lambda g, a, b, r: g("Gemm", a, r.normal(size=(3, 3)), b),
+    lambda g, a, b, r: g("Where", r.random((3, 3)) < 0.5, a, r.integers(-1, 2, 3) / 3),
+    lambda g, a, b, r: g("Where", g("Greater", a, r.normal(size=3)), a, b),
+    lambda g, a, b, r: g("LayerNormalization", a, r.normal(size=3), r.normal(size=3), epsilon=0.1),
+    lambda g, a, b, r: g("Add", g(str(r.choice(["Tanh", "Sigmoid", "Sin", "Relu", "Elu", "Transpose"])), a), b),
+]
+
+
+@given(st.integers(0, 2**32))
+def test_nodes_that_share_their_neurons(seed):
+    graph, values, rng = GraphBuilder([3, 3]), ["x"], np.random.default_rng(seed)
+    for join in rng.choice(JOINS, 6):
+        values.append(join(graph, values[-1], str(rng.choice(values)), rng))
+    model = load_model(graph.model())
+    points = rng.uniform(-1, 1, (2, 9)).astype(np.float32)
+    check_layers(model.views[0].network, points)
+    for x in points:
+        expected = model.run(x)
+        np.testing.assert_allclose(model.views[0].network.evaluate(x), expected, atol=1e-4 * (1 + abs(expected).max()))
 
 
 @pytest.mark.parametrize("operator", ["Greater", "GreaterOrEqual", "Equal"])
