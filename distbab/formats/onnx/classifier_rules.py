@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from distbab.formats.onnx.arithmetic_rules import matrix_product
-from distbab.formats.onnx.curves import above, curve
+from distbab.formats.onnx.curves import above, curve, is_zero, refuse_if_maybe_nan
 from distbab.formats.onnx.logic_rules import winner
 from distbab.formats.onnx.normalisation_rules import unit_rows
 from distbab.formats.onnx.rules import Node, Ordered, Outputs, Unreadable, rule
@@ -16,20 +16,26 @@ from distbab.problem.errors import InputError
 
 @rule("Scaler", "offset scale")
 def scaler(node: Node) -> Value:
-    return scale(subtract(node[0], np.array(node.get("offset", 0.0))), np.array(node.get("scale", 1.0)))
+    return scale(subtract(node[0], _per_feature(node, "offset", 0.0)), _per_feature(node, "scale", 1.0))
+
+
+def _per_feature(node: Node, name: str, default: float) -> np.ndarray:
+    """onnxruntime counts the features along the second axis, but applies them along the last."""
+    numbers, shape = np.array(node.get(name, default), float), node[0].shape
+    if numbers.size != 1 and not numbers.shape == shape[-1:] == shape[:2][-1:]:
+        raise InputError(f"its {name} must be one number, or one for each feature")
+    return numbers
 
 
 @rule("Imputer", "imputed_value_floats replaced_value_float replaced_value_int64")
 def imputer(node: Node) -> Value:
-    """No real number is missing."""
-    value = node[0]
-    if not np.isnan(node.get("replaced_value_float", 0.0)):
-        raise InputError("only NaN is supported as the mark of a missing value")
+    value, missing = node[0], np.array(node.get("replaced_value_float", 0.0))
+    fill = _per_feature(node, "imputed_value_floats", np.nan)
     if not isinstance(value, Tensor):
-        return np.where(np.isnan(value), np.array(node.get("imputed_value_floats"), value.dtype), value)
-    value.builder.facts.catch_up()
-    if value.builder.facts.has_gaps:
-        raise InputError("it is not supported after a function that may be undefined")
+        return np.where(np.isnan(value) if np.isnan(missing) else value == missing, fill, value).astype(value.dtype)
+    if not np.isnan(missing):
+        return add(value, scale(is_zero(subtract(value, missing)), fill - missing, roundings=1))
+    refuse_if_maybe_nan(value)
     return value
 
 

@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from distbab.formats.onnx.tensor import Builder, Tensor, Value, finite, scale, subtract, take
+from distbab.formats.onnx.tensor import Builder, Tensor, Value, finite, for_reuse, scale, subtract, take
 from distbab.problem.errors import InputError
 from distbab.problem.functions import FUNCTIONS, Domain
 from distbab.problem.network import LINEAR, MAX_ROUNDINGS
@@ -56,6 +56,18 @@ def at_least_zero(value: Value) -> Value:
 def above(value: Value) -> Value:
     """1 where `value > 0`, and 0 elsewhere."""
     return subtract(ONE, at_least_zero(scale(value, -1)))
+
+
+def is_zero(value: Value) -> Value:
+    value = for_reuse(value)
+    return subtract(at_least_zero(value), above(value))
+
+
+def refuse_if_maybe_nan(value: Tensor) -> None:
+    """For a node that tests for NaN, which no real number is."""
+    value.builder.facts.catch_up()
+    if value.builder.facts.has_gaps or np.isnan(value.bias).any():
+        raise InputError("it is not supported after a function that may be undefined")
 
 
 def is_whole(value: Tensor) -> bool:

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from distbab.formats.onnx.curves import ONE, above, at_least_zero, curve, is_whole
+from distbab.formats.onnx.curves import ONE, above, at_least_zero, curve, is_whole, is_zero, refuse_if_maybe_nan
 from distbab.formats.onnx.products import multiply
 from distbab.formats.onnx.proto import data_type
 from distbab.formats.onnx.rules import Choice, Node, Source, rule
@@ -33,21 +33,16 @@ from distbab.problem.errors import InputError
 _ORDERS = "Greater GreaterOrEqual Less LessOrEqual"
 
 
-def _is_zero(value: Value) -> Value:
-    value = for_reuse(value)
-    return subtract(at_least_zero(value), above(value))
-
-
 _TESTS: dict[str, tuple[np.ufunc, Callable[..., Value]]] = {
     "Greater": (np.greater, lambda a, b: above(subtract(a, b))),
     "GreaterOrEqual": (np.greater_equal, lambda a, b: at_least_zero(subtract(a, b))),
     "Less": (np.less, lambda a, b: above(subtract(b, a))),
     "LessOrEqual": (np.less_equal, lambda a, b: at_least_zero(subtract(b, a))),
-    "Equal": (np.equal, lambda a, b: _is_zero(subtract(a, b))),
+    "Equal": (np.equal, lambda a, b: is_zero(subtract(a, b))),
     "Not": (np.logical_not, lambda a: subtract(ONE, a)),
     "And": (np.logical_and, lambda a, b: at_least_zero(subtract(add(a, b), 1.5 * ONE))),
     "Or": (np.logical_or, lambda a, b: at_least_zero(subtract(add(a, b), 0.5 * ONE))),
-    "Xor": (np.logical_xor, lambda a, b: subtract(ONE, _is_zero(subtract(a, b)))),
+    "Xor": (np.logical_xor, lambda a, b: subtract(ONE, is_zero(subtract(a, b)))),
 }
 
 
@@ -70,9 +65,7 @@ def is_nan(node: Node) -> Value:
     value = node[0]
     if not isinstance(value, Tensor):
         return np.asarray(np.isnan(value))
-    value.builder.facts.catch_up()
-    if value.builder.facts.has_gaps or np.isnan(value.bias).any():
-        raise InputError("it is not supported after a function that may be undefined")
+    refuse_if_maybe_nan(value)
     node.remarks.types[0] = np.dtype(bool)
     return value.builder.lift(np.zeros(value.shape))
 
@@ -138,7 +131,7 @@ def cast(node: Node) -> Value:
     if dtype.kind == "f" or np.can_cast(given, dtype):
         return value
     if dtype.kind == "b":
-        return subtract(ONE, _is_zero(value))
+        return subtract(ONE, is_zero(value))
     if dtype not in ("i4", "i8"):
         raise InputError(f"a cast from {given} to {dtype} may wrap round, which is not supported")
     if given.kind != "f" or is_whole(value):
