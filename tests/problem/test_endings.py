@@ -142,6 +142,28 @@ def test_other_rows_need_the_whole_network(end, assertion):
     np.testing.assert_allclose(searched.evaluate(x), model.run(x), rtol=1e-5)
 
 
+@pytest.mark.parametrize(
+    ("end", "row"), [(sigmoid, [1, 1, 0]), (softmax, [1, 0, 0]), (softmax, [0, 1, 1]), (policy, [1, -1, 0])]
+)
+def test_the_maximum_of_the_real_outputs(end, row):
+    model, box, options = load_model(network(end)), distbab.Property.box(*BOX), {"track": False, "workers": 1}
+    outputs = np.array([model.run(np.array([a, b])) for a in np.linspace(0, 1, 41) for b in np.linspace(0, 1, 41)])
+    largest = (outputs @ row).max()
+    bracket = distbab.bound(network(end), box, row, gap=1e-3, timeout=30, **options)
+    assert bracket.verdict == "optimal" and largest - 1e-6 <= bracket.upper <= largest + 3e-3
+    found = distbab.ranges(network(end), box)
+    assert (found.lower <= outputs.min(0) + 1e-6).all() and (outputs.max(0) <= found.upper + 1e-6).all()
+    assert (found.upper - found.lower <= 2 * np.ptp(outputs, axis=0)).all()
+    for margin, verdict in (-0.01, "sat"), (0.01, "unsat"):
+        claim = box.outputs_satisfy([row], [largest + margin])
+        assert distbab.verify(network(end), claim, timeout=30, **options).verdict == verdict
+
+
+def test_the_maximum_of_a_label():
+    bracket = distbab.bound(network(label), distbab.Property.box([0.1, -1], [1, 1]), [-1], track=False, timeout=30)
+    assert (bracket.verdict, bracket.lower) == ("optimal", -7)
+
+
 _EXACT = {"sigmoid": lambda z: 1 / (1 + mpmath.exp(-z)), "tanh": mpmath.tanh, "erf": mpmath.erf, "exp": mpmath.exp}
 
 
