@@ -63,9 +63,9 @@ class Rounding:
     def _of_inputs(self, layer: Layer, variables: np.ndarray, variance: np.ndarray) -> np.ndarray:
         if layer.factors is None:
             rows = squared(layer.matrix)
-            sizes, inherited = rows.times(variables**2) + layer.bias**2, rows.times(variance)
+            sizes, inherited = rows.times(_squares(variables)) + _squares(layer.bias), rows.times(variance)
         else:
-            (a, b), (of_a, of_b) = variables[layer.factors.T] ** 2, variance[layer.factors.T]
+            (a, b), (of_a, of_b) = _squares(variables[layer.factors.T]), variance[layer.factors.T]
             sizes, inherited = a * b, a * of_b + b * of_a + DEVIATIONS**2 * of_a * of_b
         # Zero stays exact, so that a step at the output of a dead ReLU is still compared.
         return np.asarray(inherited + self.step**2 * sizes + self.smallest**2 * (sizes > 0))
@@ -88,6 +88,11 @@ class Rounding:
         if layer.function not in _ACCURATE:
             size += 1 if np.isfinite(curve.image).all() else 1 + np.abs(z)
         return np.asarray((change / DEVIATIONS) ** 2 + (self.step * size) ** 2 + self.smallest**2)
+
+
+def _squares(values: np.ndarray) -> np.ndarray:
+    """Which are 0 only at 0."""
+    return np.asarray(values**2 + 1e-120 * (values != 0))
 
 
 def squared(rows: Sparse) -> Sparse:
