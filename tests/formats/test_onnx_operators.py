@@ -1,5 +1,8 @@
 """Every operator with random attributes. tests/long/fuzz_operators.py runs many more."""
 
+import re
+from pathlib import Path
+
 import pytest
 from operators.judge import FAULTS, OPERATORS, Outcome, judge
 
@@ -11,6 +14,11 @@ SEEDS = 3
 
 def test_every_operator_has_random_cases():
     assert set(supported_operators()) - set(OPERATORS) == {"ZipMap"}  # which gives no array
+
+
+def test_the_manual_lists_every_operator():
+    manual = (Path(__file__).parents[2] / "docs" / "files.md").read_text()
+    assert not set(supported_operators()) - set(re.findall(r"\w+", manual))
 
 
 @pytest.mark.parametrize("operator", OPERATORS)

@@ -17,7 +17,8 @@ def maker(operators):
     """Declares a function of a case and an operator that adds the node, and returns its outputs."""
 
     def register(make):
-        MAKERS.update(dict.fromkeys(operators.split(), make))
+        for operator in operators.split():
+            MAKERS.setdefault(operator, []).append(make)
         return make
 
     return register
@@ -42,11 +43,13 @@ class Case:
         self.graph = GraphBuilder(None, opset, self.pick(*[np.float32] * 8, np.float64, np.float16))
         self.opset, self.dtype = opset, self.graph.dtype
         self.all_constant = self.chance(0.1)
+        self.integers = None  # the type of the operands, if it is not the graph's
         self.positive = []  # for each input, whether it must be
         self.varying = self("Sub", *(self("Relu", self("Sub", x, float(DEAD))) for x in ("x", self("Neg", "x"))))
-        results = MAKERS[operator](self, operator)
+        self.integers = self.maybe(self.pick(np.int32, np.int64, np.int64, np.int8, np.uint8), 0.15)
+        results = self.pick(*MAKERS[operator])(self, operator)
         result = self("Cast", results if isinstance(results, str) else self.pick(*results), to=self.code(self.dtype))
-        self.all_constant = False
+        self.all_constant, self.integers = False, None
         self.output = self("Add", result, self.operand(()))
 
     def __call__(self, operator, *inputs, outputs=1, **parameters):
@@ -69,6 +72,8 @@ class Case:
         return self.graph(operator, *inputs, outputs=outputs, domain=domain, **attributes)
 
     def _initializer(self, value):
+        if self.integers and isinstance(value, float | np.ndarray) and np.asarray(value).dtype.kind == "f":
+            return np.asarray(np.ceil(value).astype(int).astype(self.integers))
         if not isinstance(value, Exactly):
             return "" if value is None else value
         self.graph.weights.append(onnx.numpy_helper.from_array(value.array, f"w{len(self.graph.weights)}"))
@@ -79,7 +84,13 @@ class Case:
             return self.weights(shape, positive)
         start, size = len(self.positive), math.prod(shape)
         self.positive += [positive] * size
-        return self("Gather", self.varying, np.arange(start, start + size).reshape(shape))
+        value = self("Gather", self.varying, np.arange(start, start + size).reshape(shape))
+        if not self.integers:
+            return value
+        if np.dtype(self.integers).itemsize > 1 or self.opset < 10:
+            return self("Cast", self("Ceil", value) if positive else value, to=self.code(self.integers))
+        zero = np.array(2 * positive + (self.integers is np.uint8), self.integers)
+        return self("QuantizeLinear", value, Exactly(self.pick(1, 2.0**-5), self.dtype), zero)
 
     def weights(self, shape, positive=False):
         values = self._numbers(shape)

@@ -49,6 +49,42 @@ def logic(c, op):
     return c(op, truths[0]) if op == "Not" else c(op, c.pick(truths[0], c.rng.random(shape) < 0.5), truths[1])
 
 
+@maker("Where")
+def kink(c, op):
+    """Some of these are a ReLU in disguise, and some only look like one."""
+    shape = c.shape()
+    x = c.operand(shape)
+    level = c.pick(0.0, 0.0, 0.5, c.either(c.broadcast(shape)))
+    test = c(c.pick("Less", "Greater", "LessOrEqual", "GreaterOrEqual"), *c.pick((x, level), (level, x)))
+    branches = x, x, level, level, 0.0, c("Neg", x), c("Mul", c.weights(c.broadcast(shape)), x), c("Mul", x, x)
+    return c(op, test, c.pick(*branches), c.pick(*branches))
+
+
+@maker("Sign Floor Ceil Round Greater GreaterOrEqual Equal")
+def step_of_steps(c, op):
+    shape = c.shape()
+    value = c(c.pick("Sign", "Sign", "Floor", "Round"), c.operand(shape))
+    if c.chance(0.4):
+        value = c("MatMul", value, c.rng.integers(-1, 2, (shape[-1], 3)) * c.pick(1.0, 1.0, 0.5))
+    value = c("Add", value, c.pick(0.0, 0.125, -0.125, 0.5, 1.0, -1.0, -1.5))
+    return c(op, value, c.pick(0.0, 0.5, -1.0)) if op in ("Greater", "GreaterOrEqual", "Equal") else c(op, value)
+
+
+@maker("Mul Div MatMul")
+def related_factors(c, op):
+    x = c.operand([2, 2], positive=op == "Div")
+    factors = x, c("Sigmoid", x), c("Transpose", x), c("Mul", x, 3.0), c("Add", x, 1.0), c("Softplus", x)
+    return c(op, c.pick(*factors), c.pick(*factors))
+
+
+@maker("Gather ArrayFeatureExtractor")
+def winning_label(c, op):
+    count = c.between(1, 4)
+    options = {"axis": 1, "keepdims": c.flag(), "select_last_index": c.flag()}
+    winner = c(c.pick("ArgMax", "ArgMin"), c.operand([c.between(1, 2), count]), **options)
+    return c(op, c.pick(c.weights([count]), c.rng.integers(-3, 9, count)), winner)
+
+
 @maker("IsNaN IsInf")
 def is_special(c, op):
     return c(op, c.operand(c.shape()))
