@@ -108,3 +108,10 @@ def test_a_graph_that_onnxruntime_changes_by_fusing_is_refused():
 
 def test_rounding_in_deep_graphs_is_no_reason_to_refuse():
     assert not {seed: reason for seed in range(60) if (reason := false_refusal(seed))}
+
+
+def test_a_constant_that_cancels_is_no_reason_to_refuse():
+    graph = GraphBuilder([1, 1])
+    small = graph("Sub", graph("Erf", np.array([0.7, 2.9, 3.3])), 1.0)
+    graph("Add", graph("Identity", small), dead(graph, "x"))
+    assert load_model(graph.model()).network.evaluate(np.zeros(1))[0] == pytest.approx(-0.3222, abs=1e-4)

@@ -90,6 +90,8 @@ def shape_of_a_slice(graph):
         (17, lambda g: g("Gemm", "x", np.eye(2), transB=2), "transB is 2"),
         (17, lambda g: g("Sub", "x", ""), "Sub.*missing"),
         (17, lambda g: g("Constant", value_string="two"), "attribute value_string"),
+        (17, lambda g: g("Shrink", g("Cast", "x", to=6), bias=0.3), "Shrink.*integers"),
+        (17, lambda g: g("Resize", g("Cast", "x", to=6), "", [1.0, 2.0], mode="linear"), "Resize.*integers"),
         (17, shape_of_a_slice, "Slice.*different shapes"),
         (999, lambda g: g("Relu", "x"), "opset 999"),
     ],

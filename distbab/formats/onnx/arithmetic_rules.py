@@ -214,6 +214,8 @@ def shrink(node: Node) -> Value:
     threshold, bias = np.array(node.get("lambd", 0.5)), node.get("bias", 0.0)
     if threshold < 0:
         raise InputError("its lambd is negative")
+    if node.type_of(0).kind != "f":
+        raise InputError("it is on integers, which it would have to round")
     value = for_reuse(node[0])
     return subtract(_beyond(value, threshold, bias), _beyond(scale(value, -1), threshold, bias))
 

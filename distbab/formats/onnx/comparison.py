@@ -39,7 +39,6 @@ class Comparison:
     def anywhere(self) -> None:
         probe, generator, size = self._probe(), random.Random(0), self.network.input_size
         with np.errstate(all="ignore"):
-            probe.compare_constants()
             self._compare_at(4 * noise.uniform(generator, size) - 2, ANYWHERE)
             if not self._is_large:
                 self._compare_at(noise.uniform(generator, size), ANYWHERE)

@@ -42,6 +42,9 @@ class Probe:
         """Rewrites `model`."""
         self._lowered, self._graph = lowered, CutGraph(model, lowered)
         self._starts = lowered.network.layer_starts
+        self._constant_errors: dict[str, float] = {}  # the rounding that was seen in each computed constant
+        with np.errstate(all="ignore"):
+            self._compare_constants()
 
     def compare(self, x: np.ndarray, where: str, scramble: int = 0) -> np.ndarray:
         """Returns the network's variables at `x`.
@@ -72,10 +75,11 @@ class Probe:
                 )
         return point.variables
 
-    def compare_constants(self) -> None:
+    def _compare_constants(self) -> None:
         if not (constants := self._graph.constants):
             return
         feed = {name: self._typed(name, np.full(self._tensor(name).size, np.nan)) for name in self._graph.fed}
+        reach: dict[str, float] = {}  # the largest number that each is computed from
         for (name, step), theirs in zip(constants.items(), self._graph.run(list(constants), feed), strict=True):
             ours = np.asarray(step.outputs[name])
             if ours.shape != theirs.shape:
@@ -83,8 +87,14 @@ class Probe:
             same = ours == theirs
             if theirs.dtype.kind == "f":
                 arrays = (self._lowered.values.get(n) for n in (name, *step.node.input))
-                size = _largest(a for a in arrays if isinstance(a, np.ndarray) and a.dtype.kind == "f")
-                same = np.isclose(ours, theirs, 0, _CONSTANT_TOLERANCE * size, equal_nan=True) | np.isinf(theirs)
+                size = _largest(
+                    np.asarray(a) for a in arrays if isinstance(a, np.ndarray | np.generic) and a.dtype.kind == "f"
+                )
+                reach[name] = max([size, *(reach.get(n, 0) for n in step.node.input)])
+                rounding = noise.DEVIATIONS * noise.Rounding.of(theirs.dtype).step * reach[name]
+                self._constant_errors[name] = min(rounding, _largest([difference(ours.astype(float), theirs)]))
+                same = np.isclose(ours, theirs, 0, _CONSTANT_TOLERANCE * size + rounding, equal_nan=True)
+                same |= np.isinf(theirs)
             if not np.all(same):
                 worst = int(np.argmin(same))
                 what = f"item {worst} of {title(step.node)}"
@@ -104,7 +114,8 @@ class Probe:
         if any(self._is_lost(n, point.given[n]).any() for n in self._graph.inputs(step.node)):
             yield np.inf
         outright = noise.DEVIATIONS * rounding.smallest + rounding.step / FLOAT32_STEP * step.remarks.absolute_error
-        yield outright + step.remarks.relative_error * _largest(inputs.values())
+        largest, inherited = _largest(inputs.values()), sum(self._constant_errors.get(n, 0) for n in step.node.input)
+        yield outright + step.remarks.relative_error * largest + inherited * (1 + largest)
 
         variables = point.variables.copy()
         own = slice(self._starts[step.layers.start], self._starts[step.layers.stop])

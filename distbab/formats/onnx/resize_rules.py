@@ -12,6 +12,7 @@ import numpy as np
 
 from distbab.formats.onnx.rules import FLOAT32_STEP, Node, rule
 from distbab.formats.onnx.tensor import Value, check_size, combine, positions, rearrange
+from distbab.problem.errors import InputError
 
 HALF = Fraction(1, 2)
 # From an output position, the scale, the axis's old and new lengths, and 1/2, to a place in the input.
@@ -57,6 +58,8 @@ def resize(node: Node) -> Value:
             rounded = source(items, *np.array([float(scale), old, new, 0.5], np.float32)).astype(np.float32)
             picked = _NEAREST[node.get("nearest_mode", default)](rounded.astype(float)).clip(0, old - 1)
             value = rearrange(partial(np.take, indices=picked.astype(int), axis=axis), value)
+        elif node.type_of(0).kind != "f":
+            raise InputError("it is linear on integers, which it would have to round")
         else:
             exact = (source(Fraction(i), scale, old, new, HALF) for i in range(new))
             value = _interpolate(value, axis, [min(max(place, Fraction(0)), Fraction(old - 1)) for place in exact])
