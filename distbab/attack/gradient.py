@@ -44,7 +44,7 @@ class StepSchedule(NamedTuple):
     last_step: float = 0.1
     momentum: float = 0.6
     leak: float = 1e-3  # the slope of an inactive neuron, so that flat regions have a gradient
-    softness: float = 0.3  # how far a step's jump is spread, as a share of its layer's typical distance from it
+    softness: float = 0.1  # how far a step's jump is spread, as a share of its layer's typical distance from it
 
     @staticmethod
     def at_random(random: np.random.Generator) -> StepSchedule:
@@ -55,6 +55,11 @@ class StepSchedule(NamedTuple):
             random.choice([1e-3, 1e-3, 0.1]),
         )
         return StepSchedule(int(steps), last_step=float(last_step), leak=float(leak))
+
+
+# Behind steps a gradient is mostly noise, which short moves and a long memory average out.
+OVER_STEPS = StepSchedule(10, first_step=0.7, last_step=0.2, momentum=0.85)
+LEADERS = 8
 
 
 class State(NamedTuple):
@@ -101,6 +106,11 @@ class Attack:
         if samples > STARTS:
             points, case, _ = self.climb(points, case, StepSchedule(0)).best(STARTS)
         return self.climb(points, case, schedule)
+
+    def from_leaders(self, found: Scored, random: np.random.Generator, schedule: StepSchedule) -> Scored:
+        """Give all lanes to the best few points, each moved a little, and to their cases."""
+        points, case, _ = (np.resize(part, (STARTS, *part.shape[1:])) for part in found.best(LEADERS))
+        return self.climb(points + random.uniform(-1, 1, points.shape) * schedule.last_step, case, schedule)
 
 
 @compiled

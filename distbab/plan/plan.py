@@ -7,6 +7,7 @@ import threading
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import cached_property, partial
+from itertools import chain
 
 import numpy as np
 
@@ -28,6 +29,7 @@ from distbab.search.goals import Goal
 from distbab.search.tree import State
 
 LARGE_NETWORK = 10**6  # weights; from here a short attack is much cheaper than the first bounds
+ROUNDS_OVER_STEPS = 6
 REPLAYS = 4  # of an attack's best points
 
 
@@ -193,7 +195,12 @@ class Plan:
             return
         self._note("attack")
         worst = cases[np.argsort(-self.progress.case_bounds[cases])[:MAX_CASES_AT_ONCE]]
-        for found in steps.attack(bounds, self._as_cases(worst), schedule, seconds, self._random):
+        rounds = steps.attack(bounds, self._as_cases(worst), schedule, seconds, self._random)
+        if any(function.is_step for function, _ in bounds.curves):
+            rounds = chain(
+                steps.attack_over_steps(bounds, self._as_cases(worst), ROUNDS_OVER_STEPS, self._random), rounds
+            )
+        for found in rounds:
             self._offer(bounds, found.best(REPLAYS, self._goal.target).points)
             if self._goal.reached:
                 return

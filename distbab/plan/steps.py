@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distbab.attack.gradient import Attack, Scored, StepSchedule
+from distbab.attack.gradient import OVER_STEPS, Attack, Scored, StepSchedule
 from distbab.bounds.cases import Cases
 from distbab.bounds.fold import fold
 from distbab.bounds.neuron_bounds import NeuronBounds, Refinement
@@ -71,6 +71,15 @@ def attack(
         if not rounds.remaining:
             return
         schedule = StepSchedule.at_random(random)
+
+
+def attack_over_steps(bounds: NeuronBounds, cases: Cases, rounds: int, random: np.random.Generator) -> Iterator[Scored]:
+    """Each round goes on from the best points of the one before."""
+    climber = Attack(bounds.unfolded_graph(cases.rows), cases.roles, bounds.curves)
+    yield (found := climber.from_random_starts(random, OVER_STEPS._replace(steps=OVER_STEPS.steps // 2)))
+    for _ in range(rounds):
+        bounds.workers.deadline.check()
+        yield (found := climber.from_leaders(found, random, OVER_STEPS))
 
 
 def search_job(method: Method, network: Network, bounds: NeuronBounds, cases: Cases) -> SearchJob:
