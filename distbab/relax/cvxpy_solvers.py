@@ -1,4 +1,4 @@
-"""MOSEK, Clarabel and SCS through CVXPY. A problem is compiled once; a node only sets parameters."""
+"""MOSEK, Clarabel and SCS through CVXPY. Where it can be, a problem is compiled once, and a node sets parameters."""
 
 from __future__ import annotations
 
@@ -11,14 +11,17 @@ import numpy as np
 from scipy import sparse
 
 from distbab.bounds.cases import GOAL, UNUSED, first_case
+from distbab.bounds.core import Core
 from distbab.problem.deadline import Deadline
 from distbab.problem.evidence import Evidence
-from distbab.relax.lagrangian import case_bound
+from distbab.relax.curved_lp import CurvedLp
+from distbab.relax.lagrangian import CaseBound, case_bound
 from distbab.relax.nodes import Bounded, Nodes
 from distbab.relax.relaxation import Formulation, Relaxation
 from distbab.relax.sdp.certificate import Multipliers, Solution
 from distbab.relax.sdp.lifting import ONE, Lifted
 
+_Solved = tuple[CaseBound, np.ndarray] | None  # the certified bound, and the optimal `t`
 _compiling = threading.Lock()  # CVXPY numbers its variables, and marks parameters, globally
 warnings.filterwarnings("ignore", "Solution may be inaccurate")  # every answer is checked anyway
 
@@ -53,11 +56,30 @@ def _is_solvers_failure(error: BaseException) -> bool:
 
 
 class CvxpyLp(Relaxation):
-    """The triangle LP for neuron splits, with each neuron divided by its width."""
+    """The LP for neuron splits."""
 
     def __init__(self, formulation: Formulation) -> None:
         super().__init__(formulation)
-        core, self._roles, self._solver = self.core, self.cases.roles, formulation.solver
+        self._model = (_CurvedModel if self.core.nonlinear else _TriangleModel)(self.core, formulation.solver)
+
+    def bound(self, nodes: Nodes, cutoff: float, deadline: Deadline, evidence: Evidence = None) -> Bounded:
+        core, n = self.core, self.core.inputs
+        bounds, points = np.full(nodes.size, np.inf), np.zeros((nodes.size, n))
+        coefficient, case = np.zeros((nodes.size, core.neurons)), first_case(nodes.cases)
+        for node, (lower, upper) in enumerate(zip(*nodes.ranges(core), strict=True)):
+            if solved := self._model.solve(self.cases.roles[case[node]], lower, upper, deadline):
+                result, points[node] = solved
+                bounds[node], coefficient[node] = result.bound, result.c[n:]
+                if evidence is not None and result.bound < cutoff:
+                    evidence.append(result.as_leaf(nodes.id[node], case[node]))
+        return Bounded(bounds, points, case, coefficient)
+
+
+class _TriangleModel:
+    """Each neuron is divided by its width."""
+
+    def __init__(self, core: Core, solver: str) -> None:
+        self._core, self._solver = core, solver
         n, m = core.inputs, core.neurons
         self._scale = scale = np.where(core.scales > 1e-100, core.scales, 1)
         matrix = sparse.csr_array(core.matrix[::-1], shape=(core.matrix.height, core.size))[n : len(scale)]
@@ -83,29 +105,48 @@ class CvxpyLp(Relaxation):
             constraints += [y >= 0, y >= neurons, y <= cp.multiply(self._slope, neurons) + self._intercept]
             self._problem = cp.Problem(cp.Maximize(s), constraints)
 
-    def bound(self, nodes: Nodes, cutoff: float, deadline: Deadline, evidence: Evidence = None) -> Bounded:
-        core, n, m, scale = self.core, self.core.inputs, self.core.neurons, self._scale
-        bounds, points = np.full(nodes.size, np.inf), np.zeros((nodes.size, n))
-        coefficient, case = np.zeros((nodes.size, m)), first_case(nodes.cases)
-        for node, (lower, upper) in enumerate(zip(*nodes.ranges(core), strict=True)):
-            roles, low, high = self._roles[case[node]], *((side / scale[: core.size])[n:] for side in (lower, upper))
-            slope, goal = high / np.maximum(high - low, 1e-100), (roles == GOAL) / scale[core.size :]
-            parameters = self._low, self._high, self._slope, self._intercept, self._used, self._goal
-            values = low, high, slope, -slope * low, roles != UNUSED, goal / goal.max(initial=1e-100)
-            for parameter, value in zip(parameters, values, strict=True):
-                parameter.value = np.append(value, 0.0)
-            if _solve(self._problem, self._solver, deadline):
-                lam = -np.asarray(self._definitions.dual_value)[:m] / scale[n : core.size]
-                gamma = np.asarray(self._rows.dual_value)[:-1] / scale[core.size :]
-                result = case_bound(core, roles, lower, upper, lam, gamma)
-                bounds[node], points[node], coefficient[node] = (
-                    result.bound,
-                    np.asarray(self._v.value)[:n],
-                    result.c[n:],
-                )
-                if evidence is not None and result.bound < cutoff:
-                    evidence.append(result.as_leaf(nodes.id[node], case[node]))
-        return Bounded(bounds, points, case, coefficient)
+    def solve(self, roles: np.ndarray, lower: np.ndarray, upper: np.ndarray, deadline: Deadline) -> _Solved:
+        core, n, m, scale = self._core, self._core.inputs, self._core.neurons, self._scale
+        low, high = ((side / scale[: core.size])[n:] for side in (lower, upper))
+        slope, goal = high / np.maximum(high - low, 1e-100), (roles == GOAL) / scale[core.size :]
+        parameters = self._low, self._high, self._slope, self._intercept, self._used, self._goal
+        values = low, high, slope, -slope * low, roles != UNUSED, goal / goal.max(initial=1e-100)
+        for parameter, value in zip(parameters, values, strict=True):
+            parameter.value = np.append(value, 0.0)
+        if not _solve(self._problem, self._solver, deadline):
+            return None
+        lam = -np.asarray(self._definitions.dual_value)[:m] / scale[n : core.size]
+        gamma = np.asarray(self._rows.dual_value)[:-1] / scale[core.size :]
+        return case_bound(core, roles, lower, upper, lam, gamma), np.asarray(self._v.value)[:n]
+
+
+class _CurvedModel:
+    """Every weight depends on the node, so each is compiled anew."""
+
+    def __init__(self, core: Core, solver: str) -> None:
+        self._core, self._solver = core, solver
+
+    def solve(self, roles: np.ndarray, lower: np.ndarray, upper: np.ndarray, deadline: Deadline) -> _Solved:
+        lp = CurvedLp(self._core, lower, upper)
+        rows, constants = lp.for_case(roles)
+        # One spare row, as CVXPY has no empty constraints.
+        matrix = sparse.vstack([sparse.csr_array(rows[::-1], (rows.height, lp.columns)), np.zeros((1, lp.columns))])
+        matrix, constants = sparse.csr_array(matrix), np.append(constants, 0.0)
+        equal = np.append(np.arange(lp.equalities), rows.height)
+        unequal = lp.equalities + np.flatnonzero(np.isfinite(constants[lp.equalities :]))
+        boxed = slice(-1 if (roles == GOAL).any() and lp.columns > 1 else None)
+        with _compiling:
+            x = cp.Variable(lp.columns)
+            equalities, inequalities = (
+                matrix[equal] @ x == -constants[equal],
+                matrix[unequal] @ x >= -constants[unequal],
+            )
+            problem = cp.Problem(cp.Maximize(x[-1]), [equalities, inequalities, x[boxed] >= -1, x[boxed] <= 1])
+        if not _solve(problem, self._solver, deadline):
+            return None
+        duals = np.zeros(len(constants))
+        duals[equal], duals[unequal] = -np.asarray(equalities.dual_value), inequalities.dual_value
+        return lp.bound(roles, duals[:-1]), lp.point(np.asarray(x.value))
 
 
 class CvxpySdp:

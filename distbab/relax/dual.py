@@ -21,7 +21,7 @@ class DualRelaxation(Relaxation):
 
     def __init__(self, formulation: Formulation) -> None:
         super().__init__(formulation)
-        self.dual, self.defers_to_highs = Dual(self.core, self.cases.roles), not self.core.nonlinear
+        self.dual = Dual(self.core, self.cases.roles)
 
     @classmethod
     def roots(cls, formulation: Formulation, most_splits: int) -> Nodes:

@@ -1,4 +1,4 @@
-"""The triangle LP solved to optimality by HiGHS: the exact step that makes the search complete."""
+"""A node's LP solved to optimality by HiGHS. On ReLUs it is the exact step that makes the search complete."""
 
 from __future__ import annotations
 
@@ -8,9 +8,11 @@ import highspy
 import numpy as np
 
 from distbab.bounds.cases import GOAL, SIDE, UNUSED, cases_in
+from distbab.bounds.core import Core
 from distbab.problem.deadline import Deadline
 from distbab.problem.evidence import Evidence
 from distbab.problem.sparse import Sparse
+from distbab.relax.curved_lp import CurvedLp
 from distbab.relax.lagrangian import CaseBound, case_bound
 from distbab.relax.nodes import Bounded, Nodes
 from distbab.relax.relaxation import Formulation, Relaxation
@@ -21,37 +23,26 @@ _Status = highspy.HighsModelStatus
 
 
 class HighsRelaxation(Relaxation):
-    """One model, solved again from its last basis after each change of bounds.
+    """HiGHS only proposes multipliers: the bound comes from `case_bound`.
 
-    The columns are `t`, `y`, `z` and the least goal `s`. The rows are `M v - z = -b`, the
-    constraints `g >= s` or `g >= 0`, `y >= z`, and the chords. Neurons and constraints are divided
-    by their scales. HiGHS only proposes multipliers: the bound comes from `case_bound`.
+    A curve or a product is never fixed as a ReLU is, so the search goes on splitting their ranges.
     """
 
     label, exact = "highs", True
 
     def __init__(self, formulation: Formulation) -> None:
         super().__init__(formulation)
-        self._scale = self.core.scales
-        self._goal_weights = np.zeros(self.core.constraints)
-        self._highs: Any = highspy.Highs()
-        options: dict[str, Any] = {
-            "output_flag": False, "presolve": "off", "solver": "simplex", "small_matrix_value": 1e-12,
-            "primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9,
-        }  # fmt: skip
-        for option, value in options.items():
-            self._highs.setOptionValue(option, value)
-        self._build()
+        self._model = _CurvedModel(self.core) if self.core.nonlinear else _TriangleModel(self.core)
 
     def bound(self, nodes: Nodes, cutoff: float, deadline: Deadline, evidence: Evidence = None) -> Bounded:
-        core = self.core
+        core, model = self.core, self._model
         bounds, coefficient = np.full(nodes.size, -np.inf), np.zeros((nodes.size, core.neurons))
         points, point_case = [], []
         for node, (lower, upper) in enumerate(zip(*nodes.ranges(core), strict=True)):
-            self._set_node(lower, upper)
+            model.set_node(lower, upper)
             for case in cases_in(int(nodes.cases[node])):
                 roles = self.cases.roles[case]
-                result, point = self._solve(roles, lower, upper, deadline)
+                result, point = model.solve(roles, deadline)
                 if result.bound > bounds[node]:
                     bounds[node], coefficient[node] = result.bound, result.c[core.inputs :]
                 if result.bound < cutoff:
@@ -60,14 +51,78 @@ class HighsRelaxation(Relaxation):
                         evidence.append(result.as_leaf(nodes.id[node], case))
                 elif point is not None:
                     found = [point]
-                    if nodes.phase[node].all() and (roles == SIDE).any():
+                    if nodes.phase[node, core.is_relu].all() and (roles == SIDE).any():
                         # The optimum tends to lie on a face of the polytope, which rounding can cross.
-                        inner = self._solve(np.where(roles == UNUSED, UNUSED, GOAL), lower, upper, deadline)[1]
-                        found = found if inner is None else [(point + inner) / 2, point]
+                        inner = model.solve(np.where(roles == UNUSED, UNUSED, GOAL), deadline)[1]
+                        found = found if inner is None else [*model.towards(point, inner), point]
                     points += found
                     point_case += [case] * len(found)
         stacked = np.reshape(points, (len(points), core.inputs))
         return Bounded(bounds, stacked, np.array(point_case, np.int64), coefficient)
+
+
+class _Model:
+    def __init__(self, core: Core) -> None:
+        self.core = core
+        self._highs: Any = highspy.Highs()
+        options: dict[str, Any] = {
+            "output_flag": False, "presolve": "off", "solver": "simplex", "small_matrix_value": 1e-12,
+            "primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9,
+        }  # fmt: skip
+        for option, value in options.items():
+            self._highs.setOptionValue(option, value)
+
+    def _add_rows(self, rows: Sparse, lower: np.ndarray, upper: np.ndarray) -> None:
+        starts, values = rows.starts[:-1].astype(np.int32), rows.values.clip(-_LARGEST, _LARGEST)
+        _accepted(self._highs.addRows(rows.height, lower, upper, len(values), starts, rows.columns, values))
+
+    def _optimise(self, roles: np.ndarray, deadline: Deadline) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        """The rows' multipliers, the roles that they are for, and the optimal inputs' columns if there are any."""
+        highs, status = self._highs, self._run(deadline)
+        if status not in (_Status.kOptimal, _Status.kInfeasible):
+            highs.clearSolver()
+            status = self._run(deadline)
+        solution, point = highs.getSolution(), None
+        duals = np.array(solution.row_dual)
+        if status == _Status.kOptimal:
+            point = np.array(solution.col_value[: self.core.inputs])
+        elif status == _Status.kInfeasible:
+            duals, roles = np.array(highs.getDualRay()[2]), np.where(roles == SIDE, SIDE, UNUSED)
+        return duals if len(duals) else np.zeros(highs.getNumRow()), roles, point
+
+    def _run(self, deadline: Deadline) -> _Status:
+        seconds = _SECONDS_PER_RUN
+        while True:
+            deadline.check()
+            self._highs.setOptionValue("time_limit", self._highs.getRunTime() + min(seconds, deadline.remaining))
+            self._highs.run()
+            if (status := self._highs.getModelStatus()) != _Status.kTimeLimit:
+                return status
+            seconds *= 1.5  # each restart factorises the basis again
+
+
+class _TriangleModel(_Model):
+    """One model, solved again from its last basis after each change of bounds.
+
+    The columns are `t`, `y`, `z` and the least goal `s`. The rows are `M v - z = -b`, the
+    constraints `g >= s` or `g >= 0`, `y >= z`, and the chords. Neurons and constraints are divided
+    by their scales.
+    """
+
+    def __init__(self, core: Core) -> None:
+        super().__init__(core)
+        self._scale, self._goal_weights = core.scales, np.zeros(core.constraints)
+        self._build()
+
+    def solve(self, roles: np.ndarray, deadline: Deadline) -> tuple[CaseBound, np.ndarray | None]:
+        """The certified bound, and the optimal `t` if there is one."""
+        core, scale = self.core, self._scale[self.core.inputs :]
+        self._set_case(roles)
+        duals, allowed, point = self._optimise(roles, deadline)
+        return case_bound(core, allowed, *self._ranges, *np.split(duals[: len(scale)] / scale, [core.neurons])), point
+
+    def towards(self, point: np.ndarray, inner: np.ndarray) -> list[np.ndarray]:
+        return [(point + inner) / 2]
 
     def _build(self) -> None:
         core, scale = self.core, self._scale
@@ -91,12 +146,8 @@ class HighsRelaxation(Relaxation):
             Sparse.from_table(pairs, np.stack([np.ones(m), -slope], 1)), -free[:m], intercept / scale[n:size]
         )
 
-    def _add_rows(self, rows: Sparse, lower: np.ndarray, upper: np.ndarray) -> None:
-        starts, values = rows.starts[:-1].astype(np.int32), rows.values.clip(-_LARGEST, _LARGEST)
-        _accepted(self._highs.addRows(rows.height, lower, upper, len(values), starts, rows.columns, values))
-
-    def _set_node(self, lower: np.ndarray, upper: np.ndarray) -> None:
-        core, n = self.core, self.core.inputs
+    def set_node(self, lower: np.ndarray, upper: np.ndarray) -> None:
+        core, n, self._ranges = self.core, self.core.inputs, (lower, upper)
         low, high = lower / self._scale[: core.size], upper / self._scale[: core.size]
         columns = [np.concatenate([side[:n], side[n:].clip(0), side[n:]]) for side in (low, high)]
         _accepted(self._highs.changeColsBounds(len(columns[0]), np.arange(len(columns[0]), dtype=np.int32), *columns))
@@ -116,36 +167,30 @@ class HighsRelaxation(Relaxation):
         _accepted(self._highs.changeRowsBounds(len(rows), rows, lower, np.full(len(rows), np.inf)))
         _accepted(self._highs.changeColBounds(core.size + m, -np.inf, np.inf if is_goal.any() else 0))
 
-    def _solve(
-        self, roles: np.ndarray, lower: np.ndarray, upper: np.ndarray, deadline: Deadline
-    ) -> tuple[CaseBound, np.ndarray | None]:
-        """The certified bound, and the optimal `t` if there is one."""
-        core, highs = self.core, self._highs
-        self._set_case(roles)
-        status = self._run(deadline)
-        if status not in (_Status.kOptimal, _Status.kInfeasible):
-            highs.clearSolver()
-            status = self._run(deadline)
-        solution, point = highs.getSolution(), None
-        duals, allowed = np.array(solution.row_dual), roles
-        if status == _Status.kOptimal:
-            point = np.array(solution.col_value[: core.inputs])
-        elif status == _Status.kInfeasible:
-            duals, allowed = np.array(highs.getDualRay()[2]), np.where(roles == SIDE, SIDE, UNUSED)
-        multipliers = np.zeros(len(self._scale) - core.inputs)
-        if len(duals):
-            multipliers = duals[: len(multipliers)] / self._scale[core.inputs :]
-        return case_bound(core, allowed, lower, upper, *np.split(multipliers, [core.neurons])), point
 
-    def _run(self, deadline: Deadline) -> _Status:
-        seconds = _SECONDS_PER_RUN
-        while True:
-            deadline.check()
-            self._highs.setOptionValue("time_limit", self._highs.getRunTime() + min(seconds, deadline.remaining))
-            self._highs.run()
-            if (status := self._highs.getModelStatus()) != _Status.kTimeLimit:
-                return status
-            seconds *= 1.5  # each restart factorises the basis again
+class _CurvedModel(_Model):
+    """Each node has its own weights, so it gets a new model. That starts from the last one's basis."""
+
+    def set_node(self, lower: np.ndarray, upper: np.ndarray) -> None:
+        self._lp = CurvedLp(self.core, lower, upper)
+
+    def solve(self, roles: np.ndarray, deadline: Deadline) -> tuple[CaseBound, np.ndarray | None]:
+        highs, lp, basis = self._highs, self._lp, self._highs.getBasis()
+        rows, constants = lp.for_case(roles)
+        cost, reach = -np.eye(1, lp.columns, lp.columns - 1)[0], np.ones(lp.columns)
+        reach[-1] = np.inf if (roles == GOAL).any() else 0
+        _accepted(highs.clearModel())
+        nothing = np.zeros(0, np.int32)
+        _accepted(highs.addCols(lp.columns, cost, -reach, reach, 0, nothing, nothing, np.zeros(0)))
+        self._add_rows(rows, -constants, np.where(np.arange(rows.height) < lp.equalities, -constants, np.inf))
+        if basis.valid:
+            highs.setBasis(basis)
+        duals, allowed, columns = self._optimise(roles, deadline)
+        return lp.bound(allowed, duals), None if columns is None else lp.point(columns)
+
+    def towards(self, point: np.ndarray, inner: np.ndarray) -> list[np.ndarray]:
+        """A node's inputs need not shrink with its ranges, so only a short step keeps the optimum's value."""
+        return [point + share * (inner - point) for share in (0.5, 1e-2, 1e-4)]
 
 
 def _accepted(status: highspy.HighsStatus) -> None:

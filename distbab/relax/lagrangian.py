@@ -1,4 +1,4 @@
-"""The bound that any multipliers give on the triangle LP. It is how a solver's answer is checked."""
+"""The bound that any multipliers give on a node's LP. It is how a solver's answer is checked."""
 
 from __future__ import annotations
 
@@ -8,8 +8,10 @@ import numpy as np
 
 from distbab.bounds.cases import GOAL, UNUSED
 from distbab.bounds.core import Core
+from distbab.bounds.nonlinear import CURVE, RELU
 from distbab.bounds.rounding import TINY
 from distbab.problem.evidence import Record, record
+from distbab.relax.planes import corners, value_ranges
 
 
 def lagrangian_bound(
@@ -19,19 +21,49 @@ def lagrangian_bound(
 
     With `w = (lam, gamma)` and `c = M' w` it is
 
-        w . b + |w| . slack + max(c_t . t) + sum_j max(c_j relu(z_j) - lam_j z_j).
+        w . b + |w| . slack + max(c_t . t) + sum_j max(c_j f_j(z_j) - lam_j z_j).
 
-    `lower` and `upper` have shape (size,), `lam` (neurons,) and `gamma` (constraints,).
+    `lower` and `upper` have shape (size,), and `gamma` (constraints,). `lam` has an item for each neuron, and then
+    the `mu` of each product. A product's term is `max(c a b - lam a - mu b)`, and its factors' `c` gain these two.
     """
-    n = core.inputs
+    n, lam, mu = core.inputs, lam[: core.neurons], lam[core.neurons :]
     weights = np.zeros(core.matrix.height)
     weights[n : core.size + core.constraints] = np.concatenate([lam, gamma])
+    weights[core.products] = 0
     c = core.matrix.transposed_times(weights, core.size)
-    corners = np.stack([lower[n:], upper[n:], np.clip(0, lower[n:], upper[n:])])
-    neurons = (c[n:] * np.maximum(corners, 0) - lam * corners).max(0)
+    if core.nonlinear:
+        np.add.at(c, core.nonlinear.link[core.products].T, np.stack([lam[core.products - n], mu]))
+        neurons = _terms_of_any_kind(core, lower, upper, c, np.append(np.zeros(n), lam), mu)[n:]
+    else:
+        neurons = _relu_terms(c[n:], lam, lower[n:], upper[n:])
     inputs = np.maximum(c[:n] * lower[:n], c[:n] * upper[:n])
     bound = float(weights @ core.bias + np.abs(weights) @ core.slack + inputs.sum() + neurons.sum() + TINY)
     return bound if np.isfinite(bound) else np.inf, c  # an overflow shows nothing
+
+
+def _relu_terms(c: np.ndarray, lam: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    z = np.stack([lower, upper, np.clip(0, lower, upper)])
+    return np.asarray((c * np.maximum(z, 0) - lam * z).max(0))
+
+
+def _terms_of_any_kind(
+    core: Core, lower: np.ndarray, upper: np.ndarray, c: np.ndarray, lam: np.ndarray, mu: np.ndarray
+) -> np.ndarray:
+    """For each variable."""
+    assert core.envelopes
+    nonlinear, outline = core.envelopes.nonlinear, core.outline()
+    terms = np.select(
+        [core.kind == RELU, core.kind == CURVE],
+        [_relu_terms(c, lam, lower, upper), core.envelopes.peaks(outline, lower, upper, c, lam)],
+        np.maximum((c - lam) * lower, (c - lam) * upper),
+    )
+    if len(products := core.products):
+        a, b = corners(core, *value_ranges(core, lower, upper, core.envelopes.at(outline, lower, upper)))
+        c, lam, size_a, size_b = c[products], lam[products], np.abs(a).max(0), np.abs(b).max(0)
+        size = (np.abs(c) * size_a + np.abs(mu)) * size_b + np.abs(lam) * size_a
+        margin = np.where(size < 1e250, 4 * nonlinear.rounding * size + TINY * np.abs(c), np.inf)
+        terms[products] = (c * a * b - lam * a - mu * b).max(0) + margin
+    return terms
 
 
 class CaseBound(NamedTuple):

@@ -4,7 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from distbab.bounds.core import Core
+from distbab.bounds.nonlinear import CURVE
 from distbab.relax.nodes import Nodes
+from distbab.relax.planes import PER_CURVE, PER_PRODUCT, PER_RELU
 from distbab.relax.relaxation import Formulation
 
 STALLS = 3
@@ -13,13 +16,22 @@ REWARD = 3  # solves earned by each node that it closes
 HEAD_START = 0.02  # seconds
 
 
+def first_solve_seconds(core: Core) -> float:
+    """Pivots times weights. The planes count too: a product has an empty row, and a curve's may be short."""
+    pivots, weights = core.neurons, len(core.matrix.values)
+    if core.nonlinear:
+        curves, relus = int((core.kind == CURVE).sum()), int(core.is_relu.sum())
+        planes = PER_RELU * relus + PER_CURVE * curves + PER_PRODUCT * len(core.products)
+        pivots, weights = pivots + planes // 2, weights + core.neurons + 3 * planes
+    return 2e-3 + 3e-8 * pivots * weights
+
+
 class HighsBudget:
     """Nodes on which the relaxation stalls go to HiGHS for as long as that pays."""
 
     def __init__(self, formulation: Formulation) -> None:
         self.seconds = -np.inf if formulation.budgeted else HEAD_START
-        # For a first solve, until one has been measured.
-        self._seconds_each = 2e-3 + 3e-8 * formulation.core.neurons * len(formulation.core.matrix.values)
+        self._seconds_each = first_solve_seconds(formulation.core)  # until one has been measured
 
     def earn(self, seconds_elsewhere: float) -> None:
         self.seconds += SHARE * seconds_elsewhere
