@@ -69,9 +69,9 @@ class CurvedLp:
         core, weights = self._core, duals / self._scale
         on_definitions, on_planes, gamma = np.split(weights, [self.equalities, len(weights) - core.constraints])
         with np.errstate(all="ignore"):
-            lam = self._planes.combined(core, on_planes)[1]
+            on_lines, lam = self._planes.combined(core, on_planes)
         lam[self._defined - core.inputs] = on_definitions
-        return case_bound(core, roles, self._lower, self._upper, lam, gamma)
+        return case_bound(core, roles, self._lower, self._upper, lam, gamma, on_lines)
 
     def point(self, columns: np.ndarray) -> np.ndarray:
         n = self._core.inputs

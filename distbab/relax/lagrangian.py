@@ -15,8 +15,9 @@ from distbab.relax.planes import corners, value_ranges
 
 
 def lagrangian_bound(
-    core: Core, lower: np.ndarray, upper: np.ndarray, lam: np.ndarray, gamma: np.ndarray
-) -> tuple[float, np.ndarray]:
+    core: Core, lower: np.ndarray, upper: np.ndarray, lam: np.ndarray, gamma: np.ndarray,
+    on_lines: np.ndarray | None = None,
+) -> tuple[float, np.ndarray]:  # fmt: skip
     """An upper bound on `gamma . g` over a node, and `c`, the weights that are left on `(t, y)`.
 
     With `w = (lam, gamma)` and `c = M' w` it is
@@ -25,6 +26,9 @@ def lagrangian_bound(
 
     `lower` and `upper` have shape (size,), and `gamma` (constraints,). `lam` has an item for each neuron, and then
     the `mu` of each product. A product's term is `max(c a b - lam a - mu b)`, and its factors' `c` gain these two.
+
+    An outline can reach beyond its curve's values. So a solver may say how much of each neuron's `c` it has put
+    `on_lines`, and the rest is bounded by the range of `y`.
     """
     n, lam, mu = core.inputs, lam[: core.neurons], lam[core.neurons :]
     weights = np.zeros(core.matrix.height)
@@ -33,7 +37,8 @@ def lagrangian_bound(
     c = core.matrix.transposed_times(weights, core.size)
     if core.nonlinear:
         np.add.at(c, core.nonlinear.link[core.products].T, np.stack([lam[core.products - n], mu]))
-        neurons = _terms_of_any_kind(core, lower, upper, c, np.append(np.zeros(n), lam), mu)[n:]
+        on_lines = c if on_lines is None else np.append(c[:n], on_lines)
+        neurons = _terms_of_any_kind(core, lower, upper, c, np.append(np.zeros(n), lam), mu, on_lines)[n:]
     else:
         neurons = _relu_terms(c[n:], lam, lower[n:], upper[n:])
     inputs = np.maximum(c[:n] * lower[:n], c[:n] * upper[:n])
@@ -47,22 +52,25 @@ def _relu_terms(c: np.ndarray, lam: np.ndarray, lower: np.ndarray, upper: np.nda
 
 
 def _terms_of_any_kind(
-    core: Core, lower: np.ndarray, upper: np.ndarray, c: np.ndarray, lam: np.ndarray, mu: np.ndarray
-) -> np.ndarray:
+    core: Core, lower: np.ndarray, upper: np.ndarray, c: np.ndarray, lam: np.ndarray, mu: np.ndarray,
+    on_lines: np.ndarray,
+) -> np.ndarray:  # fmt: skip
     """For each variable."""
     assert core.envelopes
-    nonlinear, outline = core.envelopes.nonlinear, core.outline()
+    envelopes, outline, rounding = core.envelopes, core.outline(), 4 * core.envelopes.nonlinear.rounding
+    least, most = value_ranges(core, lower, upper, envelopes.at(outline, lower, upper))
+    rest = c - on_lines
+    on_range = np.maximum(rest * least, rest * most) + rounding * np.abs(rest) * np.maximum(-least, most)
     terms = np.select(
         [core.kind == RELU, core.kind == CURVE],
-        [_relu_terms(c, lam, lower, upper), core.envelopes.peaks(outline, lower, upper, c, lam)],
+        [_relu_terms(c, lam, lower, upper), envelopes.peaks(outline, lower, upper, on_lines, lam) + on_range],
         np.maximum((c - lam) * lower, (c - lam) * upper),
     )
-    if len(products := core.products):
-        a, b = corners(core, *value_ranges(core, lower, upper, core.envelopes.at(outline, lower, upper)))
-        c, lam, size_a, size_b = c[products], lam[products], np.abs(a).max(0), np.abs(b).max(0)
-        size = (np.abs(c) * size_a + np.abs(mu)) * size_b + np.abs(lam) * size_a
-        margin = np.where(size < 1e250, 4 * nonlinear.rounding * size + TINY * np.abs(c), np.inf)
-        terms[products] = (c * a * b - lam * a - mu * b).max(0) + margin
+    (a, b), c, lam = corners(core, least, most), c[core.products], lam[core.products]
+    size_a, size_b = np.abs(a).max(0), np.abs(b).max(0)
+    size = (np.abs(c) * size_a + np.abs(mu)) * size_b + np.abs(lam) * size_a
+    margin = np.where(size < 1e250, rounding * size + TINY * np.abs(c), np.inf)
+    terms[core.products] = (c * a * b - lam * a - mu * b).max(0) + margin
     return terms
 
 
@@ -77,15 +85,17 @@ class CaseBound(NamedTuple):
 
 
 def case_bound(
-    core: Core, roles: np.ndarray, lower: np.ndarray, upper: np.ndarray, lam: np.ndarray, gamma: np.ndarray
-) -> CaseBound:
+    core: Core, roles: np.ndarray, lower: np.ndarray, upper: np.ndarray, lam: np.ndarray, gamma: np.ndarray,
+    on_lines: np.ndarray | None = None,
+) -> CaseBound:  # fmt: skip
     """`lagrangian_bound` as a bound on a case's value, for multipliers of any scale and sign."""
     gamma = np.where(roles == UNUSED, 0, gamma.clip(0))
     goal_weight = gamma[roles == GOAL].sum()
     with np.errstate(all="ignore"):
         has_goal = 0 < goal_weight < np.inf
         lam, gamma = (lam / goal_weight, gamma / goal_weight) if has_goal else (lam, np.where(roles == GOAL, 0, gamma))
-        bound, c = lagrangian_bound(core, lower, upper, lam, gamma)
+        on_lines = on_lines / goal_weight if has_goal and on_lines is not None else on_lines
+        bound, c = lagrangian_bound(core, lower, upper, lam, gamma, on_lines)
     if not has_goal or np.isnan(bound):  # with no weight on a goal, a negative bound shows that the node is empty
         bound = -np.inf if bound < 0 else np.inf
     return CaseBound(bound, c, lam, gamma)
