@@ -1,4 +1,4 @@
-"""distbab proves that a ReLU network is safe on a region of inputs, or finds an input that is not.
+"""distbab proves that a neural network is safe on a region of inputs, or finds an input that is not.
 
 The names in `__all__`, and the module `distbab.theory`, are the public interface. Everything else
 may change.

@@ -17,9 +17,7 @@ NewCommand = Callable[..., argparse.ArgumentParser]
 
 
 def build_parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="distbab", description="A verifier for ReLU neural networks.", allow_abbrev=False
-    )
+    parser = argparse.ArgumentParser(prog="distbab", description="A verifier for neural networks.", allow_abbrev=False)
     parser.add_argument("--version", action="version", version=distbab.__version__)
     parser.add_argument("--name", action="version", version="distbab", help="show the program's name and exit")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
