@@ -119,7 +119,7 @@ class _Pass:
         c = self.c[span]
         others = self._touched[span] & (function != RELU or passes.upper[span] > 0)
         others[own] = False
-        others[others] = c[others].any(1) if 3 * others.sum() < len(c) else c.any(1)[others]
+        others[others] = c[others].any(1) if 3 * others.sum() < len(c) else np.asarray(c.any(1))[others]
         bent = np.flatnonzero(others & (passes.lower[span] < 0) if function == RELU else others & (function != LINEAR))
         parts = [] if multipliers is None else [(own, multipliers)]
         if len(bent):

@@ -23,6 +23,12 @@ FAMILIES = {
 }
 
 
+@pytest.fixture(autouse=True)
+def no_tightening(monkeypatch):
+    """Otherwise the clock decides which kinds of record a proof has."""
+    monkeypatch.setattr(strategy, "search_seconds", lambda *_: 1000.0)
+
+
 class Proved:
     """A property that holds narrowly, its proof, and a twin that a known input violates."""
 
@@ -80,7 +86,7 @@ def test_a_resumed_proof(split, kind, tmp_path):
 
 @pytest.mark.parametrize(("family", "seed"), [("mixed", 31), ("mixed", 39), ("steps", 25)])
 def test_tightened_bounds(family, seed, tmp_path, monkeypatch):
-    monkeypatch.setattr(strategy, "search_seconds", lambda *_: 0.002)
+    monkeypatch.setattr(strategy, "search_seconds", lambda *_: 1e-9)
     monkeypatch.setattr(strategy, "EXTENSION", 1)
     proved = Proved(family, seed, tmp_path / "proof", split="neuron")
     assert proved.kinds & {"wedges", "trees", "wedged_trees"}
