@@ -25,7 +25,6 @@ from distbab.native.lanes import Vector, as_single, larger, load, root, smaller,
 # Rows of `State.scalars`.
 CONSTANT, VALUE, BEST, RATE, AGE, SPREAD, GOAL_SUM = range(7)
 SCALAR_ROWS = 7
-ALPHA_PACE = 2.0  # of a curve's or product's parameter beside a ReLU's, as its range is twice as long
 
 
 class Batch(NamedTuple):
@@ -66,6 +65,9 @@ class Schedule(NamedTuple):
     momentum: float
     memory: float  # of the squared gradients
     damping: float  # gradients that are this share of a neuron's range get half a step
+    # For neurons that are no ReLUs, as multiples of `slope_rate` and of `split_rate`.
+    curve_pace: float = 2.0
+    range_pace: float = 0.5
 
 
 class State(NamedTuple):
@@ -177,7 +179,7 @@ def _step_other(
     if others.nonlinear.kind[j] >= CURVE:
         step = rate * schedule.slope_rate * _direction(state, k, gradient, schedule, warm_up)
         store(state.best, k, where(improved, alpha, load(state.best, k)))
-        store(state.parameter, k, smaller(larger(alpha - step * ALPHA_PACE, -1.0), 1.0))
+        store(state.parameter, k, smaller(larger(alpha - step * schedule.curve_pace, -1.0), 1.0))
     if others.nonlinear.kind[j] != PRODUCT:
         k, (low, high) = beta_of(others, j), z_range(others, j)
         beta, per_width = load(state.parameter, k), 1.0 / (high - low + larger(-low, high) * 1e-5 + 1e-30)
@@ -185,7 +187,7 @@ def _step_other(
         on_upper = (beta < 0.0) | ((beta == 0.0) & (z > high))
         gradient = where(on_lower, z - low, where(on_upper, z - high, 0.0)) * per_width
         step = rate * schedule.split_rate * _direction(state, k, gradient, schedule, warm_up)
-        moved = beta - step * (abs(c) * steepness + abs(beta) + typical * per_width)
+        moved = beta - step * schedule.range_pace * (abs(c) * steepness + abs(beta) + typical * per_width)
         store(state.best, k, where(improved, beta, load(state.best, k)))
         store(state.parameter, k, where((on_lower & (moved > 0.0)) | (on_upper & (moved < 0.0)), moved, 0.0))
 
