@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from distbab.problem.convolution import Convolution
 from distbab.problem.functions import FUNCTIONS, Function
 from distbab.problem.sparse import Sparse
 
@@ -33,6 +34,7 @@ class Layer:
     # (2, neurons): bounds on `z` that hold at every input, such as [0, 1] for a probability. They are trusted.
     limits: np.ndarray | None = None
     source: str = ""  # the file's node, for messages
+    convolutions: tuple[Convolution, ...] = ()  # that add to `matrix`. No two parts of a row share a variable.
 
     @property
     def relu(self) -> bool:
@@ -44,7 +46,20 @@ class Layer:
 
     def inputs(self, values: np.ndarray) -> np.ndarray:
         """`z`, from the earlier variables."""
-        return self.matrix.times(values) + self.bias if self.factors is None else values[self.factors].prod(1)
+        if self.factors is not None:
+            return np.asarray(values[self.factors].prod(1))
+        z = self.matrix.times(values) + self.bias
+        for convolution in self.convolutions:
+            z[convolution.rows] += convolution.times(values)
+        return z
+
+    def expanded(self, rows: np.ndarray) -> Sparse:
+        """These rows, with their parts of the convolutions."""
+        return Sparse.side_by_side([self.matrix.take(rows), *(part.expanded(rows) for part in self.convolutions)])
+
+    @property
+    def weight_count(self) -> int:
+        return len(self.matrix.values) + sum(convolution.weight_count for convolution in self.convolutions)
 
     def apply(self, z: np.ndarray) -> np.ndarray:
         return self.curve.at(z, self.parameter) if self.curve else np.maximum(z, 0) if self.relu else z

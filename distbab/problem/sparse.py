@@ -47,6 +47,14 @@ class Sparse(NamedTuple):
             np.concatenate([part.values for part in parts]),
         )
 
+    @staticmethod
+    def side_by_side(parts: Sequence[Sparse]) -> Sparse:
+        """Each row has the entries of that row of all `parts`, which must be in different columns."""
+        if len(filled := [part for part in parts if len(part.columns)] or parts[:1]) == 1:
+            return filled[0]
+        rows = Sparse.stack(filled).take(np.arange(len(filled) * parts[0].height).reshape(len(filled), -1).T.ravel())
+        return rows._replace(starts=rows.starts[:: len(filled)].copy())
+
     @property
     def height(self) -> int:
         return len(self.starts) - 1
