@@ -25,6 +25,7 @@ class Passes:
     """`lower` and `upper` hold, for every variable, the bounds on `z` that have been shown so far."""
 
     def __init__(self, network: Network, region: Region, middle: np.ndarray, radius: np.ndarray) -> None:
+        require(not any(layer.convolutions for layer in network.layers), "the checker cannot read convolutions")
         self.inputs, self.middle, self.radius = network.input_size, middle, radius
         self.size, self.depth = int(network.layer_starts[-1]), len(network.layers)
         self.starts = [*network.layer_starts.tolist(), self.size + region.rows.height]
