@@ -171,6 +171,7 @@ def add_search_options(parser: argparse.ArgumentParser) -> None:
         help="use Ray actors, embedded or on a cluster, in place of threads",
     )
     add("--frontier-mib", type=int, metavar="N", help="memory for the open nodes' warm starts (default: 256)")
+    add("--memory-mib", type=int, metavar="N", help="memory for each process (default: most of what is free)")
     add = parser.add_argument_group("tracking").add_argument
     add("--experiment", metavar="NAME", help="the MLflow experiment (default: distbab)")
     add("--no-track", dest="track", action="store_false", help="do not log to MLflow")

@@ -7,6 +7,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
+from distbab.problem import memory
+
 _task_ids = itertools.count()  # unique in the process, as pools outlive runs
 
 
@@ -29,6 +31,7 @@ class Task:
     payload: Any
     seconds: float = 0.0  # how long it is expected to take
     id: int = field(default_factory=_task_ids.__next__)
+    memory_mib: int | None = field(default_factory=memory.given_mib)  # for a worker in another process
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,8 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from distbab.problem import memory
+
 if TYPE_CHECKING:
     from distbab.pools.pool import Job, Reply, Task
 
@@ -40,4 +42,5 @@ class Actor:
     def run(self, key: int, job: Job | None, keep: list[int], task: Task) -> Reply:
         """`job` is None if an earlier call has given it under this key."""
         self._jobs = {k: (job if k == key and job else self._jobs[k]) for k in keep}
-        return self._worker.run(self._jobs[key], task)
+        with memory.limited_to(task.memory_mib):
+            return self._worker.run(self._jobs[key], task)

@@ -31,6 +31,7 @@ class Settings:
     workers: int | None = None
     address: str | None = None
     frontier_mib: int = 256
+    memory_mib: int | None = None
     checkpoint: str | os.PathLike[str] | None = None
     proof: str | os.PathLike[str] | None = None
     attack: bool = True
@@ -48,6 +49,7 @@ class Settings:
             ("workers", 1, True),
             ("seed", 0, False),
             ("frontier_mib", 1, False),
+            ("memory_mib", 1, True),
         ):
             value = getattr(self, name)
             if not (optional and value is None) and not (isinstance(value, Integral) and int(value) >= least):

@@ -18,6 +18,7 @@ from distbab.plan.statistics import Statistics
 from distbab.plan.whole_run import WholeRuns
 from distbab.pools.blas import one_blas_thread
 from distbab.pools.handle import PoolHandle
+from distbab.problem import memory
 from distbab.problem.deadline import Deadline
 from distbab.problem.errors import InputError
 from distbab.problem.model import Model
@@ -58,6 +59,7 @@ class Session:
 
     def __enter__(self) -> Session:
         self._limits.enter_context(one_blas_thread())
+        self._limits.enter_context(memory.limited_to(self.settings.memory_mib))
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
