@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from distbab import theory
+from distbab.bounds.nonlinear import PRODUCT, RELU
 from distbab.branching.rule import Rule, Splits, View, split_best
 
 # Halving leaves max(|l|, |u|) as it is in one child, so the bare rule can pick one range for ever.
@@ -29,8 +30,11 @@ class Coordinate(Rule):
         core, n = view.core, view.core.inputs
         count = n if self.branches_on == "input" else core.size
         lower, upper = (side[:, :count] for side in view.nodes.ranges(core))
-        lower[:, n:], upper[:, n:] = lower[:, n:].clip(0), upper[:, n:].clip(0)
-        share = (upper - lower) / np.concatenate([np.full(n, 2.0), core.upper[n:count]])
+        # A ReLU's range is that of its output. A product's cannot be split, and any other neuron's is that of `z`.
+        floor = np.where(core.kind[:count] == RELU, 0, -np.inf)
+        lower, upper = np.maximum(lower, floor), np.maximum(upper, floor)
+        at_root = core.upper[:count] - np.maximum(core.lower[:count], floor)
+        share = (upper - lower) / np.where((core.kind[:count] != PRODUCT) & (at_root > 0), at_root, np.inf)
         offset, scale = np.pad(core.middle, (0, count - n)), np.pad(core.radius, (0, count - n), constant_values=1)
         allowed = (GUARD * share > share.max(1, keepdims=True, initial=0)) & (share > NARROWEST)
         return split_best(

@@ -15,7 +15,18 @@ from distbab.proof.passes import Passes
 from distbab.proof.reader import UNDERFLOW, Rejected, records, require
 from distbab.proof.tree import Tree
 
-TREE_STEPS = ("split", "leaves", "wedged", "signs", "ranges", "boxes", "curved_ranges", "curved_boxes", "sdp")
+TREE_STEPS = (
+    "split",
+    "leaves",
+    "wedged",
+    "signs",
+    "ranges",
+    "boxes",
+    "curved_ranges",
+    "curved_boxes",
+    "sdp",
+    "curved_sdp",
+)
 
 
 def check_proof(network: Network, prop: Property, file: BinaryIO) -> None:

@@ -21,6 +21,7 @@ UNDERFLOW = 1e-160  # exceeds every underflow times every magnitude, as these st
 _CLAIMS = "node n:b lower f:bX upper f:bX phase i:bM owner n:c variable n:c sign i:c bound f:c"
 _BOXES = "variants n: recipes f:bCs3 still_open n:b new_lower f:bX new_upper f:bX"
 _CURVES = "over f:bK under f:bK least f:bK most f:bK defined n:b"
+_LIFTED = "variable n:w is_copy n:w least f:w most f:w squares f:w"
 _SPLITS = "neurons n:m rows n:r split_leaf i:bs split_neuron i:bs"
 SCHEMA = {
     "region": "region n: middle f:I radius f:I",
@@ -40,6 +41,7 @@ SCHEMA = {
     "curved_ranges": f"{_CLAIMS} {_CURVES}",
     "curved_boxes": f"{_CLAIMS} {_CURVES} {_BOXES}",
     "sdp": "node n:1 case n: lower f:V upper f:V keep_active n: products f:8M gamma f:R squares f:V",
+    "curved_sdp": f"node n:1 case n: {_LIFTED} c f:M lam f:L identities f:M tie_pairs n:2t ties f:t gamma f:R",
     "end": "",
 }
 

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from functools import partial
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -10,6 +12,7 @@ import numpy as np
 
 from distbab.problem.property import Region
 from distbab.proof.boxes import remaining_box
+from distbab.proof.curved_sdp import check_curved_sdp
 from distbab.proof.linear_bounds import by_multipliers, by_slope_rule
 from distbab.proof.listed import Listed, Listing
 from distbab.proof.neuron_bounds import Nodes, batches, unproved
@@ -64,6 +67,8 @@ class Tree:
         root = np.zeros(self.sizes["M"], np.int8), self._lower[: self._boxed], self._upper[: self._boxed]
         # For each open node: its cases' bits, its neurons' signs, and bounds on the first variables.
         self.open = {node: (bits, *root) for node, bits in zip(record.node.tolist(), record.open.tolist(), strict=True)}
+        # From the last `ranges` record about a single node: its entry in `open` just after that, and all its bounds.
+        self._just_bounded: tuple[object, np.ndarray, np.ndarray] | None = None
 
     def split(self, record: SimpleNamespace) -> None:
         variables = self._variables[record.variable]
@@ -147,6 +152,8 @@ class Tree:
         empty |= (lower > upper).any(0)
         self._learn(nodes, lower, upper)
         self._drop(nodes[empty], np.full(empty.sum(), -1))
+        if len(nodes) == 1:
+            self._just_bounded = self.open.get(int(nodes[0])), lower.copy(), upper.copy()
         column = np.full(len(nodes), -1)
         column[defined] = np.arange(len(defined))
         return _Bounded(present[~empty], lower[:, ~empty], upper[:, ~empty], listed, column[~empty])
@@ -236,20 +243,37 @@ class Tree:
         require(only_relus, "an sdp record takes only ReLUs")
         if not len(self._present(record.node)):
             return
-        lower, upper = self._ranges(record.node)
+        lower, upper = self._latest_ranges(record.node)
         self._all(
             record.node, _contains(record.lower[:, None], record.upper[:, None], lower, upper), "it assumes too much"
         )
         self._all(
             record.node, _contains(self._lower, self._upper, record.lower, record.upper), "its bounds are too wide"
         )
+        self._close_by(record, partial(check_sdp, passes, self._variables, self._rows, record))
+
+    def curved_sdp(self, record: SimpleNamespace) -> None:
+        self._passes.require_defined()
+        if len(self._present(record.node)):
+            ranges = np.array(self._latest_ranges(record.node))[..., 0]
+            check = partial(check_curved_sdp, self._listing, self._variables, self._rows, ranges, record)
+            self._close_by(record, check if not (ranges[0] > ranges[1]).any() else lambda: None)
+
+    def _latest_ranges(self, node: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A node keeps only its box and signs. But until it changes, all that a record has just shown of it holds."""
+        lower, upper = self._ranges(node)
+        if self._just_bounded and self._just_bounded[0] is self.open[int(node[0])]:
+            return np.maximum(lower, self._just_bounded[1]), np.minimum(upper, self._just_bounded[2])
+        return lower, upper
+
+    def _close_by(self, record: SimpleNamespace, check: Callable[[], None]) -> None:
         self._all(
             record.node,
             ((record.gamma >= 0) & (self._has_row[record.case] | (record.gamma == 0))).all(),
             "a row's multiplier is not allowed",
         )
         try:
-            check_sdp(self._passes, self._variables, self._rows, record)
+            check()
         except Rejected as reason:
             raise Rejected(f"node {record.node[0]}: {reason}") from None
         self._drop(record.node, np.array([1 << record.case]))

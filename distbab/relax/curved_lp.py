@@ -7,6 +7,7 @@ import numpy as np
 from distbab.bounds.cases import GOAL, UNUSED
 from distbab.bounds.core import Core
 from distbab.bounds.nonlinear import FACTOR, LINEAR, PRODUCT
+from distbab.bounds.outline import Outline
 from distbab.problem.sparse import Sparse
 from distbab.relax.lagrangian import CaseBound, case_bound
 from distbab.relax.planes import enclose
@@ -21,10 +22,10 @@ class CurvedLp:
     are centred and scaled on the node, as a curve's values there can be far smaller than at the root.
     """
 
-    def __init__(self, core: Core, lower: np.ndarray, upper: np.ndarray) -> None:
-        self._core, self._lower, self._upper = core, lower, upper
+    def __init__(self, core: Core, outline: Outline, lower: np.ndarray, upper: np.ndarray) -> None:
+        self._core, self._outline, self._lower, self._upper = core, outline, lower, upper
         n, size = core.inputs, core.size
-        least, most, self._planes = enclose(core, lower, upper)
+        least, most, self._planes = enclose(core, outline, lower, upper)
         neurons = np.arange(n, size)
         self._defined = defined = neurons[core.kind[n:] != PRODUCT]
         # A linear neuron's `z` shares the column of its `y`.
@@ -71,7 +72,7 @@ class CurvedLp:
         with np.errstate(all="ignore"):
             on_lines, lam = self._planes.combined(core, on_planes)
         lam[self._defined - core.inputs] = on_definitions
-        return case_bound(core, roles, self._lower, self._upper, lam, gamma, on_lines)
+        return case_bound(core, roles, self._lower, self._upper, lam, gamma, on_lines, self._outline)
 
     def point(self, columns: np.ndarray) -> np.ndarray:
         n = self._core.inputs

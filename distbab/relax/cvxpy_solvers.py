@@ -124,10 +124,10 @@ class _CurvedModel:
     """Every weight depends on the node, so each is compiled anew."""
 
     def __init__(self, core: Core, solver: str) -> None:
-        self._core, self._solver = core, solver
+        self._core, self._outline, self._solver = core, core.outline(), solver
 
     def solve(self, roles: np.ndarray, lower: np.ndarray, upper: np.ndarray, deadline: Deadline) -> _Solved:
-        lp = CurvedLp(self._core, lower, upper)
+        lp = CurvedLp(self._core, self._outline, lower, upper)
         rows, constants = lp.for_case(roles)
         # One spare row, as CVXPY has no empty constraints.
         matrix = sparse.vstack([sparse.csr_array(rows[::-1], (rows.height, lp.columns)), np.zeros((1, lp.columns))])
@@ -150,17 +150,20 @@ class _CurvedModel:
 
 
 class CvxpySdp:
-    """For the nodes of one core. The entries of the forms are the parameters."""
+    """For the nodes of one core. The entries of the forms are the parameters. A node with new ones is compiled anew."""
 
     def __init__(self, solver: str) -> None:
-        self._solver, self._compiled = solver, False
+        self._solver = solver
+        self._pattern: np.ndarray | None = None  # of the forms, and then of their linear parts
 
     def solve(self, problem: Lifted, cutoff: float, deadline: Deadline) -> Solution | None:
-        if not self._compiled:
+        pattern = np.vstack([problem.pattern, problem.linear != 0])
+        if self._pattern is None or (pattern & ~self._pattern).any():
+            self._pattern = pattern if self._pattern is None else pattern | self._pattern
             with _compiling:
-                self._compile(problem)
+                self._compile(problem, self._pattern)
         scale = max(float(np.linalg.norm(problem.objective[1:])), 1e-100)
-        self._weights.value = np.append(problem.forms[problem.pattern], 0.0)
+        self._weights.value = np.append(np.vstack([problem.forms, problem.linear])[self._pattern], 0.0)
         self._objective.value = np.append(0.0, problem.objective[1:] / scale)
         self._unused.value = 1.0 * ~np.isin(np.arange(len(problem.objective)), problem.compressed()[2])
         if not _solve(self._problem, self._solver, deadline):
@@ -172,16 +175,15 @@ class CvxpySdp:
         unit = scale * float(self._unit.dual_value) + problem.objective[ONE]
         return Solution(Multipliers(rows[:-1], box, unit), np.asarray(self._lifted.value)[:, ONE])
 
-    def _compile(self, problem: Lifted) -> None:
+    def _compile(self, problem: Lifted, pattern: np.ndarray) -> None:
         size, rows = len(problem.objective), len(problem.factor)
-        self._compiled = True
         # One spare row and entry, as CVXPY has no empty expressions.
-        row, column = (
-            np.append(index, last) for index, last in zip(np.nonzero(problem.pattern), (rows, ONE), strict=True)
-        )
+        term, column = np.nonzero(np.vstack([pattern, np.arange(size) == ONE]))
+        row = np.concatenate([np.arange(rows), np.arange(rows)[problem.mixed], [rows]])[term]
+        factor = np.append(problem.factor, np.full(len(problem.linear) + 1, ONE))[term]
         self._lifted = lifted = cp.Variable((size, size), PSD=True)
         self._weights, self._objective, self._unused = cp.Parameter(len(row)), cp.Parameter(size), cp.Parameter(size)
-        entries = cp.vec(lifted, order="C")[np.append(problem.factor, ONE)[row] * size + column]
+        entries = cp.vec(lifted, order="C")[factor * size + column]
         summing = sparse.csr_array((np.ones(len(row)), (row, np.arange(len(row)))), shape=(rows + 1, len(row)))
         self._equal, self._unequal = (np.append(np.flatnonzero(problem.is_equality == kind), rows) for kind in (1, 0))
         products = cp.multiply(self._weights, entries)

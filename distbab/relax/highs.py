@@ -171,8 +171,12 @@ class _TriangleModel(_Model):
 class _CurvedModel(_Model):
     """Each node has its own weights, so it gets a new model. That starts from the last one's basis."""
 
+    def __init__(self, core: Core) -> None:
+        super().__init__(core)
+        self._outline = core.outline()
+
     def set_node(self, lower: np.ndarray, upper: np.ndarray) -> None:
-        self._lp = CurvedLp(self.core, lower, upper)
+        self._lp = CurvedLp(self.core, self._outline, lower, upper)
 
     def solve(self, roles: np.ndarray, deadline: Deadline) -> tuple[CaseBound, np.ndarray | None]:
         highs, lp, basis = self._highs, self._lp, self._highs.getBasis()

@@ -9,6 +9,7 @@ import numpy as np
 from distbab.bounds.cases import GOAL, UNUSED
 from distbab.bounds.core import Core
 from distbab.bounds.nonlinear import CURVE, RELU
+from distbab.bounds.outline import Outline
 from distbab.bounds.rounding import TINY
 from distbab.problem.evidence import Record, record
 from distbab.relax.planes import corners, value_ranges
@@ -16,7 +17,7 @@ from distbab.relax.planes import corners, value_ranges
 
 def lagrangian_bound(
     core: Core, lower: np.ndarray, upper: np.ndarray, lam: np.ndarray, gamma: np.ndarray,
-    on_lines: np.ndarray | None = None,
+    on_lines: np.ndarray | None = None, outline: Outline | None = None,
 ) -> tuple[float, np.ndarray]:  # fmt: skip
     """An upper bound on `gamma . g` over a node, and `c`, the weights that are left on `(t, y)`.
 
@@ -38,7 +39,8 @@ def lagrangian_bound(
     if core.nonlinear:
         np.add.at(c, core.nonlinear.link[core.products].T, np.stack([lam[core.products - n], mu]))
         on_lines = c if on_lines is None else np.append(c[:n], on_lines)
-        neurons = _terms_of_any_kind(core, lower, upper, c, np.append(np.zeros(n), lam), mu, on_lines)[n:]
+        multipliers = c, np.append(np.zeros(n), lam), mu, on_lines
+        neurons = _terms_of_any_kind(core, outline or core.outline(), lower, upper, *multipliers)[n:]
     else:
         neurons = _relu_terms(c[n:], lam, lower[n:], upper[n:])
     inputs = np.maximum(c[:n] * lower[:n], c[:n] * upper[:n])
@@ -52,12 +54,12 @@ def _relu_terms(c: np.ndarray, lam: np.ndarray, lower: np.ndarray, upper: np.nda
 
 
 def _terms_of_any_kind(
-    core: Core, lower: np.ndarray, upper: np.ndarray, c: np.ndarray, lam: np.ndarray, mu: np.ndarray,
-    on_lines: np.ndarray,
+    core: Core, outline: Outline, lower: np.ndarray, upper: np.ndarray,
+    c: np.ndarray, lam: np.ndarray, mu: np.ndarray, on_lines: np.ndarray,
 ) -> np.ndarray:  # fmt: skip
     """For each variable."""
     assert core.envelopes
-    envelopes, outline, rounding = core.envelopes, core.outline(), 4 * core.envelopes.nonlinear.rounding
+    envelopes, rounding = core.envelopes, 4 * core.envelopes.nonlinear.rounding
     least, most = value_ranges(core, lower, upper, envelopes.at(outline, lower, upper))
     rest = c - on_lines
     on_range = np.maximum(rest * least, rest * most) + rounding * np.abs(rest) * np.maximum(-least, most)
@@ -86,7 +88,7 @@ class CaseBound(NamedTuple):
 
 def case_bound(
     core: Core, roles: np.ndarray, lower: np.ndarray, upper: np.ndarray, lam: np.ndarray, gamma: np.ndarray,
-    on_lines: np.ndarray | None = None,
+    on_lines: np.ndarray | None = None, outline: Outline | None = None,
 ) -> CaseBound:  # fmt: skip
     """`lagrangian_bound` as a bound on a case's value, for multipliers of any scale and sign."""
     gamma = np.where(roles == UNUSED, 0, gamma.clip(0))
@@ -95,7 +97,7 @@ def case_bound(
         has_goal = 0 < goal_weight < np.inf
         lam, gamma = (lam / goal_weight, gamma / goal_weight) if has_goal else (lam, np.where(roles == GOAL, 0, gamma))
         on_lines = on_lines / goal_weight if has_goal and on_lines is not None else on_lines
-        bound, c = lagrangian_bound(core, lower, upper, lam, gamma, on_lines)
+        bound, c = lagrangian_bound(core, lower, upper, lam, gamma, on_lines, outline)
     if not has_goal or np.isnan(bound):  # with no weight on a goal, a negative bound shows that the node is empty
         bound = -np.inf if bound < 0 else np.inf
     return CaseBound(bound, c, lam, gamma)

@@ -9,6 +9,7 @@ import numpy as np
 from distbab.bounds.core import Core
 from distbab.bounds.envelopes import GAP_OVER, LINES, Y_HIGH, Y_LOW
 from distbab.bounds.nonlinear import CORNER_ERROR, CURVE, RELU
+from distbab.bounds.outline import Outline
 from distbab.bounds.rounding import TINY
 
 PER_RELU, PER_CURVE, PER_PRODUCT = 2, 6, 4
@@ -42,10 +43,10 @@ class Enclosure(NamedTuple):
     planes: Planes
 
 
-def enclose(core: Core, lower: np.ndarray, upper: np.ndarray) -> Enclosure:
+def enclose(core: Core, outline: Outline, lower: np.ndarray, upper: np.ndarray) -> Enclosure:
     """For the node with these bounds on `t` and `z`. A product's range comes from its factors' alone."""
     assert core.envelopes
-    envelopes, link = core.envelopes.at(core.outline(), lower, upper), core.envelopes.nonlinear.link
+    envelopes, link = core.envelopes.at(outline, lower, upper), core.envelopes.nonlinear.link
     least, most = value_ranges(core, lower, upper, envelopes)
 
     relus = np.flatnonzero(core.kind == RELU)[:, None]

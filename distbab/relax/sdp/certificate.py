@@ -49,7 +49,7 @@ def certify(problem: Lifted, multipliers: Multipliers) -> tuple[float, Multiplie
     reach = float(np.abs(problem.objective).sum())
     bound, mended, shift = np.inf, multipliers.box, 0.0
     with np.errstate(all="ignore"):
-        size = np.abs(rows) @ np.abs(problem.forms).sum(1) + reach + abs(multipliers.unit)
+        size = np.abs(rows) @ problem.sizes + reach + abs(multipliers.unit)
         errors = np.abs(rows) @ problem.error + problem.objective_error + rounding * size + TINY
         for padding in PADDINGS:
             box = multipliers.box.clip(0) + padding * reach / max(problem.inputs, 1) + TINY

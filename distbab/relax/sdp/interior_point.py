@@ -81,12 +81,13 @@ class _System:
         self.b = np.concatenate([[1.0], np.zeros(rows), np.ones(problem.inputs)])
         self._has_slack = np.concatenate([[False], ~problem.is_equality, np.ones(problem.inputs, bool)])
         self._cone_size = len(problem.objective) + self._has_slack.sum()
-        # Constraint r is the symmetric part of e[factor[r]] forms[r]'.
-        self._factor = np.concatenate([[ONE], problem.factor])
-        self._forms = np.vstack([np.eye(1, len(problem.objective)), -problem.forms])
+        # Term r is the symmetric part of e[factor[r]] forms[r]'. Each constraint is one, and the last have another.
+        self._rows = 1 + rows
+        self._factor = np.concatenate([[ONE], problem.factor, np.full(len(problem.linear), ONE)])
+        self._forms = np.vstack([np.eye(1, len(problem.objective)), -problem.forms, -problem.linear])
 
     def parts(self, mu: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        return float(mu[0]), mu[1 : len(self._factor)], mu[len(self._factor) :]
+        return float(mu[0]), mu[1 : self._rows], mu[self._rows :]
 
     def start(self) -> Point:
         identity = Arrow.identity(self._problem.head, self._problem.inputs)
@@ -138,15 +139,14 @@ class _System:
 
     def _factorise(self, x: Factored, z: Factored, diagonal: np.ndarray) -> np.ndarray | None:
         """Cholesky's factor of M[r, q] = <A_r, X A_q Z>, which is made of Hadamard products."""
-        factor, forms, head, rows = self._factor, self._forms, self._problem.head, len(self._factor)
+        factor, forms, head, rows = self._factor, self._forms, self._problem.head, self._rows
         x_forms, z_forms = x.times(forms.T), z.times(forms.T)
         x_columns, z_columns = x.on_pattern().columns[:, factor], z.on_pattern().columns[:, factor]
         crossed = x_forms[factor] * z_forms[factor].T
         normal = np.zeros((len(diagonal), len(diagonal)))
-        normal[:rows, :rows] = (
-            x_columns[factor] * (forms @ z_forms) + z_columns[factor] * (forms @ x_forms) + crossed + crossed.T
-        ) / 4
-        normal[rows:, :rows] = (x_columns[head:] * z_forms[head:] + x_forms[head:] * z_columns[head:]) / 2
+        by_terms = x_columns[factor] * (forms @ z_forms) + z_columns[factor] * (forms @ x_forms) + crossed + crossed.T
+        normal[:rows, :rows] = self._summed(self._summed(by_terms).T).T / 4
+        normal[rows:, :rows] = self._summed(x_columns[head:] * z_forms[head:] + x_forms[head:] * z_columns[head:]) / 2
         normal[rows:, rows:] = x.input_block() * z.input_block()
         index = np.diag_indices(len(normal))
         normal[index] += diagonal
@@ -157,6 +157,12 @@ class _System:
             except np.linalg.LinAlgError:
                 continue
         return None
+
+    def _summed(self, by_terms: np.ndarray) -> np.ndarray:
+        """In place, from a column for each term to one for each constraint."""
+        rows = self._rows
+        by_terms[:, rows - len(self._problem.linear) : rows] += by_terms[:, rows:]
+        return by_terms[:, :rows]
 
     def _advance(self, point: Point, direction: Point, damping: float) -> Point:
         """Primal and dual each go `damping` of the way to the edge of their cone, or one whole step."""

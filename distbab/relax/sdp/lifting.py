@@ -20,9 +20,9 @@ ONE, LEAST_GOAL, FIRST_NEURON = 0, 1, 2  # places in w
 class Lifted:
     """Maximise `objective . w` over `w = (1, s, y, t)`, each scaled into [-1, 1] over the node.
 
-    The constraints are `1 - t_i^2 >= 0` for each input and `w[factor_r] * (forms[r] . w) >= 0`, or
-    `= 0`, for each row. The SDP puts a positive semidefinite `P` in the place of `w w'`. At a true
-    point a row may be off by its `error`. Rows of zeros keep the layout the same for all nodes.
+    The constraints are `1 - t_i^2 >= 0` for each input and `w[factor_r] * (forms[r] . w) >= 0`, or `= 0`, for each
+    row. The last rows also have `linear . w` added. The SDP puts a positive semidefinite `P` in the place of `w w'`.
+    At a true point a row may be off by its `error`. Rows of zeros keep the layout the same for all nodes.
     """
 
     head: int  # the number of variables before the inputs
@@ -32,37 +32,51 @@ class Lifted:
     error: np.ndarray
     objective: np.ndarray  # (variables,)
     objective_error: float
-    pattern: np.ndarray  # like `forms`: the entries that any node of this core can use
+    pattern: np.ndarray  # like `forms`: the entries that this node, or others of its core, can use
     scale: np.ndarray  # what each row has been multiplied by
+    linear: np.ndarray  # (the last rows, variables)
 
     @property
     def inputs(self) -> int:
         return len(self.objective) - self.head
+
+    @property
+    def mixed(self) -> slice:
+        """The rows that have a `linear` part."""
+        return slice(len(self.factor) - len(self.linear), None)
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """Each row's 1-norm."""
+        sizes = np.abs(self.forms).sum(1)
+        sizes[self.mixed] += np.abs(self.linear).sum(1)
+        return np.asarray(sizes)
 
     def dual_matrix(self, rows: np.ndarray, box: np.ndarray, unit: float, objective: float = 1.0) -> Arrow:
         """`S` with `w' S w = unit + box . t^2 - objective . w - sum(rows * products)`."""
         weights = np.zeros((len(rows), self.head))
         weights[np.arange(len(rows)), self.factor] = -rows
         columns = self.forms.T @ weights
-        columns[:, ONE] -= objective * self.objective
+        columns[:, ONE] -= objective * self.objective + rows[self.mixed] @ self.linear
         columns[ONE, ONE] += unit
         return Arrow.symmetrised(columns, box)
 
     def products(self, matrix: Arrow) -> np.ndarray:
         """Each row's value at the primal `matrix`."""
-        return np.einsum("rv,rv->r", self.forms, matrix.columns.T[self.factor])
+        products: np.ndarray = np.einsum("rv,rv->r", self.forms, matrix.columns.T[self.factor])
+        products[self.mixed] += self.linear @ matrix.columns[:, ONE]
+        return products
 
     def compressed(self) -> tuple[Lifted, np.ndarray, np.ndarray]:
         """Without the rows of zeros and the variables that nothing uses; and what was kept of each."""
-        rows = np.flatnonzero(self.forms.any(1))
-        used = self.forms.any(0) | (self.objective != 0)
+        is_kept = self.sizes != 0
+        rows, used = np.flatnonzero(is_kept), self.forms.any(0) | self.linear.any(0) | (self.objective != 0)
         used[self.head :] = used[self.factor[rows]] = used[ONE] = True
         place = np.cumsum(used) - 1
         smaller = Lifted(
             int(used[: self.head].sum()), place[self.factor[rows]], self.forms[rows][:, used],
             self.is_equality[rows], self.error[rows], self.objective[used], self.objective_error,
-            self.pattern[rows][:, used],
-            self.scale[rows],
+            self.pattern[rows][:, used], self.scale[rows], self.linear[is_kept[self.mixed]][:, used],
         )  # fmt: skip
         return smaller, rows, np.flatnonzero(used)
 
@@ -135,12 +149,12 @@ def lift(
     add(~kept & (high > 0) & may_fail(1, least), ONE, -least, (1.0, z))
     add((high <= 0) & may_fail(-1, high), ONE, high, (-1.0, z))
     is_goal = roles == GOAL
-    objective, several = _least_goal(g.take(is_goal), eye), is_goal.sum() > 1
+    objective, several = least_goal(g.take(is_goal), eye), is_goal.sum() > 1
     add((roles == SIDE) | (is_goal & several), ONE, 0.0, (1.0, g), (-1.0 * is_goal, objective))
     add(np.array([several]), LEAST_GOAL, 1.0, (-1.0, Forms.exact(eye[[LEAST_GOAL]])))
     factor, forms, is_equality, error, pattern, scale = (np.concatenate(part) for part in zip(*rows, strict=True))
     weights, objective_error = objective.weights[0], float(objective.error[0])
-    return Lifted(len(eye), factor, forms, is_equality, error, weights, objective_error, pattern, scale), z
+    return Lifted(len(eye), factor, forms, is_equality, error, weights, objective_error, pattern, scale, forms[:0]), z
 
 
 def _express(core: Core, lower: np.ndarray, upper: np.ndarray, kept: np.ndarray) -> tuple[Forms, Forms, Forms]:
@@ -174,7 +188,7 @@ def _express(core: Core, lower: np.ndarray, upper: np.ndarray, kept: np.ndarray)
     return Forms(values[n:], value_error[n:], own), rows.take(slice(n, size)), rows.take(slice(size, None))
 
 
-def _least_goal(goals: Forms, eye: np.ndarray) -> Forms:
+def least_goal(goals: Forms, eye: np.ndarray) -> Forms:
     """The objective. Of several goals it is the extra variable `s`, which their range maps to [0, 1]."""
     if len(goals.error) == 1:
         return goals
