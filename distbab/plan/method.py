@@ -65,14 +65,26 @@ class Method:
     def is_plain_sdp(self) -> bool:
         return self.settings.sdp_form == "plain" and all(entry.relaxation == "sdp" for entry in self.entries.values())
 
+    @property
+    def _against_input_splits(self) -> str:
+        """The options that rule out input splits under the LP."""
+        settings = self.settings
+        rules_out = {
+            "solver": self.solver != "native",
+            "relaxation": settings.relaxation not in ("auto", "lp"),
+            "split": settings.split == "neuron",
+            "branching": self.rule.branches_on != "any",
+        }
+        return " and ".join(f"{option}={getattr(settings, option)}" for option, does in rules_out.items() if does)
+
     def branches_on(self, bounds: NeuronBounds) -> str:
         """Inputs where they are few and a relaxation is made for them, or where only smaller boxes have bounds."""
         inputs, neurons = len(bounds.free), int(bounds.relaxed.sum())
         suits_inputs = inputs and "input" in self.entries and self.entries["input"].branches_on == ("input",)
         if bounds.obstacle:
             if not suits_inputs:
-                hint = "; only input splits under the LP can look further" if inputs else ""
-                raise Unbounded(bounds.obstacle + hint)
+                hint = f"; only input splits under the LP can look further, not {self._against_input_splits}"
+                raise Unbounded(bounds.obstacle + hint * bool(inputs))
             return "input"
         enough = inputs if bounds.nonlinear else FEW_NEURONS  # splits of a curve never run out
         if suits_inputs and not self.is_budgeted and inputs <= FEW_INPUTS and neurons > enough:

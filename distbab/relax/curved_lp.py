@@ -6,13 +6,13 @@ import numpy as np
 
 from distbab.bounds.cases import GOAL, UNUSED
 from distbab.bounds.core import Core
-from distbab.bounds.nonlinear import FACTOR, LINEAR, PRODUCT
+from distbab.bounds.nonlinear import CORNER_ERROR, FACTOR, LINEAR, PRODUCT
 from distbab.bounds.outline import Outline
 from distbab.problem.sparse import Sparse
 from distbab.relax.lagrangian import CaseBound, case_bound
 from distbab.relax.planes import enclose
 
-_LEAST_SHARE = 1e-7  # of a row's constant: what the row is divided by, if all its weights are smaller
+_LEAST_SHARE = 1e-7  # of a row's terms: what the row is divided by, if all its weights are smaller
 
 
 class CurvedLp:
@@ -48,10 +48,13 @@ class CurvedLp:
             ]
         )
         constants = np.concatenate([core.bias[defined], planes.side * planes.offset, core.bias[constraints]])
+        sizes = np.abs(constants) + rows.row_sums(np.abs(rows.values * np.append(self._middle, 0)[rows.columns]))
         constants += rows.times(np.append(self._middle, 0))
+        on_planes = slice(len(defined), len(defined) + len(planes.side))
+        constants[on_planes] += CORNER_ERROR * sizes[on_planes]  # or rounding could leave a narrow range no point
         weights = rows.values * np.append(self._radius, 0)[rows.columns]
         largest = np.maximum.reduceat(np.abs(weights), rows.starts[:-1])  # no row is empty
-        self._scale = np.maximum(largest, _LEAST_SHARE * np.abs(constants)).clip(1e-100)
+        self._scale = np.maximum(largest, _LEAST_SHARE * sizes).clip(1e-100)
         self._rows = rows._replace(values=weights / self._scale[rows.row_of_entry])
         self._constants = constants / self._scale
 

@@ -18,6 +18,7 @@ from distbab.relax.planes import enclose
 from distbab.relax.sdp.certificate import Multipliers
 from distbab.relax.sdp.lifting import FIRST_NEURON, LEAST_GOAL, ONE, Forms, Lifted, least_goal
 
+MOST_ERROR = 1e-6  # equalities can take large multipliers, which the certificate pays for at this rate
 MOST_TIED = 12  # up to this many copies, each is tied along all the others
 
 
@@ -199,10 +200,10 @@ class CurvedLifting:
         return _forms(weights, 2 * error + self._rounding * size + TINY)
 
     def _linear(self, present: np.ndarray, forms: Forms) -> _Rows:
-        """`forms >= 0`, unless the variables' ranges imply that."""
-        may_fail = forms.weights[:, ONE] + forms.error < np.abs(forms.weights[:, 1:]).sum(1)
-        forms = _forms(forms.weights * (present & may_fail)[:, None], forms.error)
-        return self._tied(np.full(len(present), ONE), forms, False)
+        """`forms >= 0`, unless the variables' ranges imply that. Each is eased by its error."""
+        weights = forms.weights + np.outer(forms.error, self._eye[ONE])
+        may_fail = weights[:, ONE] < np.abs(weights[:, 1:]).sum(1)
+        return self._tied(np.full(len(present), ONE), Forms.exact(weights * (present & may_fail)[:, None]), False)
 
     def _tied(self, factor: np.ndarray, forms: Forms, is_equality: bool) -> _Rows:
         return _Rows(
@@ -210,9 +211,9 @@ class CurvedLifting:
         )
 
     def _scaled(self, rows: _Rows, objective: Forms) -> Lifted:
-        """Each row gets the length 1. One that its own error could swamp is left out."""
+        """Each row gets the length 1. One whose error is too large a share of that is left out."""
         length = np.hypot(np.linalg.norm(rows.forms, axis=1), np.linalg.norm(rows.linear, axis=1))
-        is_kept = (length > 4 * rows.error + 1e-100) & (length < np.inf)
+        is_kept = (MOST_ERROR * length > rows.error + 1e-100) & (length < np.inf)
         scale = np.where(is_kept, 1 / np.where(is_kept, length, 1), 0)
         forms, linear = (np.where(is_kept[:, None], part, 0) * scale[:, None] for part in (rows.forms, rows.linear))
         error = np.where(is_kept, rows.error, 0) * scale + self._rounding * is_kept
