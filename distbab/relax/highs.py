@@ -119,7 +119,8 @@ class _TriangleModel(_Model):
         core, scale = self.core, self._scale[self.core.inputs :]
         self._set_case(roles)
         duals, allowed, point = self._optimise(roles, deadline)
-        return case_bound(core, allowed, *self._ranges, *np.split(duals[: len(scale)] / scale, [core.neurons])), point
+        lam, gamma = np.split(duals[: len(scale)] / scale, [core.neurons])
+        return case_bound(core, allowed, *self._ranges, lam, gamma), point
 
     def towards(self, point: np.ndarray, inner: np.ndarray) -> list[np.ndarray]:
         return [(point + inner) / 2]

@@ -22,7 +22,7 @@ class InTurn(np.random.Generator):
         return np.array(options) if "relu" in list(options) else super().choice(options, *size)
 
 
-NETWORK = random_network(InTurn(np.random.PCG64(SEED := 0)), kinds=("relu", "product", "square", "sign"), width=3)
+NETWORK = random_network(InTurn(np.random.PCG64(2)), kinds=("sign", "square", "product", "relu"), width=3)
 MODEL, REACHED = model_of(NETWORK), highest_found(NETWORK, LOWER, UPPER, ROW)[0]
 
 METHODS = [
@@ -95,4 +95,4 @@ def test_an_option_that_needs_bounds_on_the_whole_box_says_so(method):
     assert distbab.verify(model, prop, **QUIET).verdict == "unsat"
     result = distbab.verify(model, prop, **method, **QUIET)
     ((option, value),) = method.items()
-    assert result.verdict == "unknown" and "reciprocal" in result.reason and f"{option}={value}" in result.reason
+    assert result.verdict == "unknown" and "may be 0" in result.reason and f"{option}={value}" in result.reason
