@@ -44,7 +44,7 @@ def test_the_walkthrough_prints_what_it_says(tmp_path, monkeypatch):
 
 
 def test_the_reference_has_the_defaults_of_the_settings():
-    words = {"none": None, "one for each CPU": None, "threads": None, "on": True}
+    words = {"none": None, "one for each CPU": None, "threads": None, "3/4 of what is free": None, "on": True}
     stated = {}
     for option, default, _ in table_under("Options"):
         name = re.match(r"`--(?:no-)?([\w-]+)", option)[1].replace("-", "_")
