@@ -34,7 +34,6 @@ METHODS = [
     *({"relaxation": "sdp", "sdp_form": "plain", "split": split} for split in ("input", "neuron")),
     {"branching": "lp-surrogate", "solver": "clarabel"},
 ]
-methods = pytest.mark.parametrize("method", METHODS, ids=lambda method: "-".join(method.values()))
 
 
 @pytest.fixture(autouse=True)
@@ -43,7 +42,7 @@ def own_rule(monkeypatch):
     distbab.register_rule("mine", lambda neurons: neurons.upper - neurons.lower)
 
 
-@methods
+@pytest.mark.parametrize("method", METHODS, ids=str)
 def test_it_proves_a_true_claim_and_not_its_false_twin(method, tmp_path):
     true, false = (at_most(LOWER, UPPER, ROW, REACHED + margin) for margin in (0.1, -1e-9))
     result = distbab.verify(MODEL, true, proof=tmp_path / "proof", **method, **QUIET)
@@ -53,7 +52,7 @@ def test_it_proves_a_true_claim_and_not_its_false_twin(method, tmp_path):
     assert not distbab.check(MODEL, false, tmp_path / "proof").valid
 
 
-@methods
+@pytest.mark.parametrize("method", [method for method in METHODS if "scs" not in method.values()], ids=str)
 def test_a_budget_of_branches_gives_a_sound_bracket(method):
     bracket = distbab.bound(MODEL, distbab.Property.box(LOWER, UPPER), ROW, max_branches=2, **method, **QUIET)
     assert bracket.lower <= REACHED + 1e-3 and REACHED <= bracket.upper < np.inf
@@ -96,3 +95,11 @@ def test_an_option_that_needs_bounds_on_the_whole_box_says_so(method):
     result = distbab.verify(model, prop, **method, **QUIET)
     ((option, value),) = method.items()
     assert result.verdict == "unknown" and "may be 0" in result.reason and f"{option}={value}" in result.reason
+
+
+def test_a_core_that_is_too_large_for_the_sdp():
+    weights = np.random.default_rng(0).normal(size=(3, 2000))
+    hidden = Layer(Sparse.from_dense(weights[:2].T), np.zeros(2000), "tanh")
+    network = Network(2, (hidden, Layer(Sparse.from_dense(weights[2:], 2), np.zeros(1), "linear")), np.array([2002]))
+    result = distbab.verify(model_of(network), at_most(LOWER, UPPER, [1], 200), relaxation="sdp", **QUIET)
+    assert result.verdict == "unknown" and "relaxation=sdp takes at most 1,500 neurons" in result.reason

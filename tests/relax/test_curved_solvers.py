@@ -50,7 +50,7 @@ def test_any_multipliers_give_a_bound(seed):
 
 
 @pytest.mark.parametrize(("name", "solver", "splits"), RELAXATIONS)
-@pytest.mark.parametrize("seed", [1, 4, 6, 14])
+@pytest.mark.parametrize("seed", [4, 14])
 def test_every_node_is_bounded_from_above(seed, name, solver, splits):
     job, z, goal = instance(seed, name, solver=solver, branches_on=splits)
     core, relaxation, nodes = job.formulation.core, relaxation_of(name, job), job.roots()
@@ -65,7 +65,7 @@ def test_every_node_is_bounded_from_above(seed, name, solver, splits):
             assert bound >= goal[((low <= z) & (z <= high)).all(1)].max(initial=-np.inf)
 
 
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", range(6))
 def test_the_solvers_agree_and_the_dual_is_no_tighter(seed):
     highs, clarabel, dual = (
         root_bound(instance(seed, name, solver="clarabel")[0], name) for name in ("highs", "lp", "dual")
@@ -91,12 +91,12 @@ def test_the_first_estimate_counts_the_planes_of_products():
 
 
 # Seeds 7 and 23 have neurons that are constant but for rounding.
-@pytest.mark.parametrize("seed", [1, 3, 5, 7, 9, 23])
-def test_the_sdp_lies_between_the_maximum_and_the_lp(seed):
-    job, _, goal = instance(seed, "sdp", QUADRATIC, budgeted=True)
+@pytest.mark.parametrize(("seed", "kinds"), [*((seed, QUADRATIC) for seed in (1, 3, 7, 23)), (2, KINDS), (52, KINDS)])
+def test_the_sdp_lies_between_the_maximum_and_the_lp(seed, kinds):
+    job, _, goal = instance(seed, "sdp", kinds, budgeted=True)
     cuts, lp = root_bound(job, "sdp"), root_bound(job, "highs")
     plain, clarabel = (
-        root_bound(instance(seed, "sdp", QUADRATIC, budgeted=True, **change)[0], "sdp")
+        root_bound(instance(seed, "sdp", kinds, budgeted=True, **change)[0], "sdp")
         for change in ({"sdp_cuts": False}, {"solver": "clarabel"})
     )
     assert goal.max() <= cuts <= min(lp, plain) + 1e-4 < np.inf

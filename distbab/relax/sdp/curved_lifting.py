@@ -44,6 +44,7 @@ class CurvedLifting:
         self, core: Core, outline: Outline, roles: np.ndarray, lower: np.ndarray, upper: np.ndarray, *, cuts: bool
     ) -> None:
         self._core, self._roles, n, size = core, roles, core.inputs, core.size
+        self._outline, self._ranges = outline, (lower, upper)
         least, most, self._planes = enclose(core, outline, lower, upper)
         limited = np.maximum(least, core.lower), np.minimum(most, core.upper)
         is_limited = (core.kind == PRODUCT) & (limited[0] <= limited[1])
@@ -83,6 +84,16 @@ class CurvedLifting:
         edges = np.cumsum([0, *(len(block.factor) for block in blocks.values())])
         self._spans = dict(zip(blocks, map(slice, edges, edges[1:]), strict=True))
         self.problem = self._scaled(_Rows(*map(np.concatenate, zip(*blocks.values(), strict=True))), objective)
+
+    def gain(self, used: Multipliers) -> float:
+        """What comes off the certified bound because a mixture of a curve's lines need not touch the curve."""
+        core, planes, weights = self._core, self._planes, self._weights(used)["planes"]
+        assert core.envelopes
+        c, lam = (np.append(np.zeros(core.inputs), part[: core.neurons]) for part in planes.combined(core, weights))
+        offsets = np.bincount(planes.neuron, weights * planes.side * planes.offset, core.size)
+        gains = offsets - core.envelopes.peaks(self._outline, *self._ranges, c, lam)
+        # The lines were eased by more than these short sums can be off.
+        return float(gains[(core.kind == CURVE) & (gains > 0) & (gains < np.inf)].sum()) * (1 - self._rounding)
 
     def as_record(self, node: int, case: int, used: Multipliers, shift: float, bound: float) -> Record:
         """A negative bound in the form that a proof has. Half its margin goes to make the matrix definite."""

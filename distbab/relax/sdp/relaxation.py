@@ -9,6 +9,7 @@ import numpy as np
 from distbab.bounds import backward
 from distbab.bounds.cases import GOAL, first_case
 from distbab.bounds.core import Core
+from distbab.bounds.fold import CoreTooLarge
 from distbab.bounds.rounding import TINY
 from distbab.native.kernel import kernel
 from distbab.problem.deadline import Deadline
@@ -20,6 +21,8 @@ from distbab.relax.sdp.curved_lifting import CurvedLifting
 from distbab.relax.sdp.curved_ranges import CurvedRanges
 from distbab.relax.sdp.interior_point import InteriorPoint
 from distbab.relax.sdp.lifting import FIRST_NEURON, lift
+
+MAX_CURVED_NEURONS = 1500  # each has about ten constraints, and a solver holds several dense squares of those
 
 _tighten_neurons = kernel(backward.tighten_neurons)
 
@@ -36,6 +39,15 @@ class SdpRelaxation(Relaxation):
         self._curved = CurvedRanges(self.core, self.outline) if self.core.nonlinear else None
         # After HiGHS the search splits a curve's range, and nodes that are only boxes of inputs have none.
         self.defers_to_highs = not self._curved or formulation.branches_on != "input"
+
+    @classmethod
+    def roots(cls, formulation: Formulation, most_splits: int) -> Nodes:
+        if formulation.core.nonlinear and formulation.core.neurons > MAX_CURVED_NEURONS:
+            raise CoreTooLarge(
+                f"relaxation=sdp takes at most {MAX_CURVED_NEURONS:,} neurons in a core with curves or products, "
+                f"and this one has {formulation.core.neurons:,}"
+            )
+        return super().roots(formulation, most_splits)
 
     def bound(self, nodes: Nodes, cutoff: float, deadline: Deadline, evidence: Evidence = None) -> Bounded:
         core, n, boxed = self.core, self.core.inputs, nodes.lower.shape[1]
@@ -55,6 +67,8 @@ class SdpRelaxation(Relaxation):
             if solution is None or not np.isfinite(solution.moments).all():
                 continue
             bound, used, shift = certify(problem, solution.multipliers)
+            if isinstance(lifting, CurvedLifting):
+                bound -= lifting.gain(used)
             is_empty = bound < emptiness_level(problem)
             bounds[node] = -np.inf if is_empty else bound if (roles == GOAL).any() else np.inf
             if evidence is not None and bounds[node] < cutoff:
