@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from distbab.problem.convolution import Convolution
 from distbab.problem.functions import FUNCTIONS, Function
+from distbab.problem.rows import Rows
 from distbab.problem.sparse import Sparse
 
 # Importing may round a weight this often (a division, a batch norm), but never adds up two rounded
@@ -35,6 +36,14 @@ class Layer:
     limits: np.ndarray | None = None
     source: str = ""  # the file's node, for messages
     convolutions: tuple[Convolution, ...] = ()  # that add to `matrix`. No two parts of a row share a variable.
+    entries_before: tuple[np.ndarray, ...] = ()  # as in `Rows`
+
+    @property
+    def rows(self) -> Rows:
+        return Rows(self.matrix, self.convolutions, self.entries_before)
+
+    def with_rows(self, rows: Rows) -> Layer:
+        return replace(self, matrix=rows.matrix, convolutions=rows.convolutions, entries_before=rows.entries_before)
 
     @property
     def relu(self) -> bool:
@@ -48,10 +57,7 @@ class Layer:
         """`z`, from the earlier variables."""
         if self.factors is not None:
             return np.asarray(values[self.factors].prod(1))
-        z = self.matrix.times(values) + self.bias
-        for convolution in self.convolutions:
-            z[convolution.rows] += convolution.times(values)
-        return z
+        return np.asarray(self.rows.times(values) + self.bias)
 
     def expanded(self, rows: np.ndarray) -> Sparse:
         """These rows, with their parts of the convolutions."""
@@ -59,7 +65,7 @@ class Layer:
 
     @property
     def weight_count(self) -> int:
-        return len(self.matrix.values) + sum(convolution.weight_count for convolution in self.convolutions)
+        return self.rows.weight_count
 
     def apply(self, z: np.ndarray) -> np.ndarray:
         return self.curve.at(z, self.parameter) if self.curve else np.maximum(z, 0) if self.relu else z

@@ -22,18 +22,18 @@ def pruned(network: Network) -> Network:
             continue
         if len(kept) < end - first:
             layer = replace(
-                layer, matrix=layer.matrix.take(kept), bias=layer.bias[kept],
+                layer.with_rows(layer.rows.take(kept)), bias=layer.bias[kept],
                 factors=None if layer.factors is None else layer.factors[kept],
                 limits=None if layer.limits is None else layer.limits[:, kept],
             )  # fmt: skip
-        live[layer.matrix.columns if layer.factors is None else layer.factors] = True
+        live[layer.rows.variables() if layer.factors is None else layer.factors] = True
         layers.append(layer)
     if live.all():
         return replace(network, layers=tuple(layers[::-1]))
-    numbers = (np.cumsum(live) - 1).astype(np.int32)
+    numbers = np.where(live, np.cumsum(live) - 1, -1).astype(np.int32)
     renumbered = (
         replace(
-            layer, matrix=layer.matrix._replace(columns=numbers[layer.matrix.columns]),
+            layer.with_rows(layer.rows.renumbered(numbers)),
             factors=None if layer.factors is None else numbers[layer.factors].astype(np.int64),
         )
         for layer in reversed(layers)

@@ -37,7 +37,7 @@ class Sparse(NamedTuple):
 
     @staticmethod
     def empty(rows: int) -> Sparse:
-        return Sparse.from_counts(np.zeros(rows, np.int64), np.zeros(0), np.zeros(0))
+        return Sparse(np.zeros(rows + 1, np.int64), np.zeros(0, np.int32), np.zeros(0))
 
     @staticmethod
     def stack(parts: Sequence[Sparse]) -> Sparse:

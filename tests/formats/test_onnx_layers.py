@@ -25,7 +25,7 @@ def check_layers(network, points):
     kinds = np.repeat(["input", *(layer.function for layer in network.layers)], np.diff([0, *network.layer_starts]))
     assert len(set(network.outputs)) == network.output_size and "input" not in kinds[network.outputs]
     for layer, start in zip(network.layers, network.layer_starts, strict=False):
-        rows = layer.matrix
+        rows = layer.rows.expanded()
         assert (rows.columns < start).all() and np.isfinite(layer.bias).all()
         assert len(set(zip(rows.row_of_entry, rows.columns, strict=True))) == len(rows.columns)
         assert layer.source or layer.function in (LINEAR, RELU)

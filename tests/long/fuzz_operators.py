@@ -12,6 +12,8 @@ from collections import Counter
 from operators.chains import false_refusal
 from operators.judge import FAULTS, OPERATORS, Outcome, judge
 
+from distbab.formats.onnx import tensor
+
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
@@ -19,7 +21,10 @@ def main():
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--operators", nargs="+", default=OPERATORS)
     parser.add_argument("--chains", type=int, default=0, help="how many deep graphs to load as well")
+    parser.add_argument("--keep-convolutions", action="store_true", help="however small they are")
     arguments = parser.parse_args()
+    if arguments.keep_convolutions:
+        tensor.SMALL_CONVOLUTION = 0
     outcomes, refusals = Counter(), Counter()
     for seed in itertools.count(arguments.first_seed):
         for operator in arguments.operators:

@@ -94,7 +94,7 @@ class Comparison:
 
     @property
     def _is_large(self) -> bool:
-        return sum(len(layer.matrix.values) for layer in self.network.layers) > MANY_WEIGHTS
+        return sum(layer.weight_count for layer in self.network.layers) > MANY_WEIGHTS
 
     @cached_property
     def _as_written(self) -> Runtime:

@@ -11,6 +11,7 @@ from distbab.formats.onnx.tensor import Builder, Tensor, Value, finite, for_reus
 from distbab.problem.errors import InputError
 from distbab.problem.functions import FUNCTIONS, Domain
 from distbab.problem.network import LINEAR, MAX_ROUNDINGS
+from distbab.problem.rows import Rows
 from distbab.problem.sparse import Sparse
 
 ONE = np.array(1.0)
@@ -82,21 +83,22 @@ def items(tensor: Tensor, index: np.ndarray) -> Tensor:
 def from_variables(builder: Builder, variables: np.ndarray) -> Tensor:
     """-1 stands for zero."""
     rows = Sparse.from_table(variables.reshape(-1, 1), np.ones(1))
-    return Tensor(builder, rows, np.zeros(variables.size), variables.shape)
+    return Tensor(builder, Rows(rows), np.zeros(variables.size), variables.shape)
 
 
 def neurons(z: Tensor, function: str, parameter: float = 0.0, limits: np.ndarray | None = None) -> np.ndarray:
     """A variable for each item. Equal items share one, so that a split of its range serves them all."""
-    builder, rows = z.builder, z.rows
+    builder = z.builder
     if not z.size:
         return np.zeros(0, int)
     known = builder.shared.setdefault((function, parameter), {})
-    if z.roundings or len(rows.values) > _MAX_SHARED_WEIGHTS:
+    if z.roundings or z.rows.entry_count > _MAX_SHARED_WEIGHTS:
         # Rounded rows that look alike may still differ. The entry keeps the arrays, and so their ids.
-        key = tuple(map(id, (*rows, z.bias)))
+        key = (*z.rows.identity, id(z.bias))
         if key not in known:
-            known[key] = builder.append(z, function, parameter, limits=limits).rows.columns, z
+            known[key] = builder.append(z, function, parameter, limits=limits).rows.variables(), z
         return np.asarray(known[key][0])
+    rows = z.rows.expanded()
     columns, values, variables = rows.columns.tobytes(), rows.values.tobytes(), np.empty(z.size, int)
     new: list[int] = []
     for item, ((first, end), bias) in enumerate(zip(pairwise(rows.starts.tolist()), z.bias.tolist(), strict=True)):

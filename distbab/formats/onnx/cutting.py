@@ -76,8 +76,9 @@ class CutGraph:
         ends = [self._lowered.values.get(names[0]) for names in (step.node.input, step.node.output) if names]
         if len(ends) < 2 or not isinstance(before := ends[0], Tensor) or not isinstance(after := ends[1], Tensor):
             return False
-        pairs = zip((*before.rows, before.bias), (*after.rows, after.bias), strict=True)
-        return before.shape == after.shape and all(np.array_equal(*pair) for pair in pairs)
+        pairs = zip(_arrays(before), _arrays(after), strict=False)
+        is_alike = before.shape == after.shape and len(before.rows.convolutions) == len(after.rows.convolutions)
+        return is_alike and all(np.array_equal(*pair) for pair in pairs)
 
     def _open(self, steps: list[Step]) -> Session | None:
         graph, values = self._model.graph, self._lowered.values
@@ -103,6 +104,10 @@ class CutGraph:
         for name in computed:
             graph.output.add(name=name + _COMPUTED * (name in self.varying))
         return Session(self._model.SerializeToString(), optimised=False)
+
+
+def _arrays(tensor: Tensor) -> list[np.ndarray]:
+    return [tensor.bias, *tensor.rows.matrix, *(array for part in tensor.rows.convolutions for array in part)]
 
 
 def _with_control_flow(model: Any, lowered: Lowered) -> list[Step]:

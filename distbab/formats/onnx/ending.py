@@ -65,7 +65,7 @@ def _squashing(output: Tensor) -> tuple[Tensor, Squashing] | None:
     for layer, roundings in zip(reversed(builder.layers), reversed(builder.roundings), strict=True):
         start = end - len(layer.bias)
         here, end = np.flatnonzero((start <= variables) & (variables < end)), start
-        z, rows = Tensor(builder, layer.matrix, layer.bias, layer.bias.shape, roundings), variables[here] - start
+        z, rows = Tensor(builder, layer.rows, layer.bias, layer.bias.shape, roundings), variables[here] - start
         if layer.function == LINEAR:
             variables[here], weights = _single_entries(z, rows)
             shifts = scales[here] * layer.bias[rows]
@@ -85,8 +85,8 @@ def _squashing(output: Tensor) -> tuple[Tensor, Squashing] | None:
 
 def _single_entries(tensor: Tensor, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The variable and weight of each of these rows, or -1 and 0 unless it has just one."""
-    rows, variables, weights = tensor.rows, np.full(len(index), -1), np.zeros(len(index))
-    is_single = rows.starts[index + 1] - rows.starts[index] == 1
-    entries = rows.starts[index[is_single]]
-    variables[is_single], weights[is_single] = rows.columns[entries], rows.values[entries]
+    variables, weights = np.full(len(index), -1), np.zeros(len(index))
+    if len(index):
+        is_single = tensor.rows.counts[index] == 1
+        _, variables[is_single], weights[is_single] = tensor.rows.expanded(index[is_single])
     return variables, weights

@@ -76,7 +76,7 @@ def where(node: Node) -> Value:
     node.remarks.types[0] = node.type_of(1)
     if not isinstance(condition, Tensor):
         return choose(condition, node[1], node[2])
-    if not len(condition.rows.columns):
+    if condition.rows.is_empty:
         return condition.builder.lift(choose(condition.bias.reshape(condition.shape) > 0, node[1], node[2]))
     chosen, otherwise = condition.builder.lift(node[1]), condition.builder.lift(node[2])
     if (kinked := _as_relu(node)) is not None:

@@ -12,7 +12,6 @@ from distbab.formats.onnx.rules import FLOAT32_STEP
 from distbab.formats.onnx.tensor import Tensor
 from distbab.problem.functions import Domain, Function
 from distbab.problem.network import Layer, Network
-from distbab.problem.sparse import Sparse
 
 DEVIATIONS = 32  # that a difference may reach: errors are neither normal nor quite independent
 # The curves that onnxruntime computes to a few steps of their own size, however small that is.
@@ -56,13 +55,13 @@ class Rounding:
     def sum_error(self, tensor: Tensor, variables: np.ndarray) -> np.ndarray:
         """For each item: the rounding of its terms, and the worst that adding them in float32 can do."""
         rows = tensor.rows
-        terms = np.abs(rows.values * variables.take(rows.columns))
-        of_terms = DEVIATIONS * self.step * np.sqrt(rows.row_sums(terms**2) + tensor.bias**2)
-        return np.asarray(of_terms + FLOAT32_STEP * rows.counts * (rows.row_sums(terms) + np.abs(tensor.bias)))
+        squares, sizes = rows.mapped(np.square).times(variables**2), rows.mapped(np.abs).times(np.abs(variables))
+        of_terms = DEVIATIONS * self.step * np.sqrt(squares + tensor.bias**2)
+        return np.asarray(of_terms + FLOAT32_STEP * rows.counts * (sizes + np.abs(tensor.bias)))
 
     def _of_inputs(self, layer: Layer, variables: np.ndarray, variance: np.ndarray) -> np.ndarray:
         if layer.factors is None:
-            rows = squared(layer.matrix)
+            rows = layer.rows.mapped(np.square)
             sizes, inherited = rows.times(_squares(variables)) + _squares(layer.bias), rows.times(variance)
         else:
             (a, b), (of_a, of_b) = _squares(variables[layer.factors.T]), variance[layer.factors.T]
@@ -93,7 +92,3 @@ class Rounding:
 def _squares(values: np.ndarray) -> np.ndarray:
     """Which are 0 only at 0."""
     return np.asarray(values**2 + 1e-120 * (values != 0))
-
-
-def squared(rows: Sparse) -> Sparse:
-    return rows._replace(values=rows.values**2)

@@ -123,7 +123,7 @@ class Probe:
         yield rounding.sum_error(tensor, variables)
         for layers in step.layers, self._layers_since_inputs(step):
             variance = rounding.variances(self._lowered.network, variables, layers)
-            yield noise.DEVIATIONS * np.sqrt(noise.squared(tensor.rows).times(variance))
+            yield noise.DEVIATIONS * np.sqrt(tensor.rows.mapped(np.square).times(variance))
 
         # The runtime may use a formula that cancels. Nudging the inputs shows how much it makes of rounding.
         generator = random.Random(0)
@@ -133,7 +133,7 @@ class Probe:
 
     def _layers_since_inputs(self, step: Step) -> range:
         """All that it can consist of: it may share an earlier node's neurons, or stand for several nodes."""
-        newest = (self._tensor(name).rows.columns.max(initial=0) for name in self._graph.inputs(step.node))
+        newest = (self._tensor(name).rows.variables().max(initial=0) for name in self._graph.inputs(step.node))
         return range(int(np.searchsorted(self._starts, min(newest, default=0), "right")), step.layers.stop)
 
     def _is_lost(self, name: str, values: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ from distbab.formats.onnx.curves import curve, from_variables, items, neurons
 from distbab.formats.onnx.tensor import Builder, Tensor, Value, check_size, finite, positions, product_of_weights, scale
 from distbab.problem.errors import InputError
 from distbab.problem.network import LINEAR, MAX_ROUNDINGS, PRODUCT
+from distbab.problem.rows import Rows
 from distbab.problem.sparse import Sparse
 
 
@@ -62,22 +63,23 @@ def contract(a: Tensor, in_a: np.ndarray, b: Tensor, in_b: np.ndarray) -> Tensor
     if len(row):
         repeats = row, order[row, rank + 1]
         copies = replace(from_variables(builder, variables[repeats]), bias=1.0 * (variables[repeats] < 0))
-        variables[repeats] = builder.add_layer(copies, relu=False).rows.columns
+        variables[repeats] = builder.add_layer(copies, relu=False).rows.variables()
     bias = np.where(variables < 0, weights, 0).sum(-1)
-    return Tensor(builder, Sparse.from_table(variables, weights), bias, shape[:-1], roundings)
+    return Tensor(builder, Rows(Sparse.from_table(variables, weights)), bias, shape[:-1], roundings)
 
 
 def _factors(tensor: Tensor) -> _Factors:
-    builder, rows = tensor.builder, tensor.rows
+    builder = tensor.builder
     if 2 * tensor.roundings >= MAX_ROUNDINGS:
         return _Factors(neurons(tensor, LINEAR), np.ones(tensor.size), 0)
-    is_multiple = (rows.counts == 1) & (tensor.bias == 0)
-    is_sum, entries = (rows.counts > 0) & ~is_multiple, rows.starts[:-1][is_multiple]
+    counts = tensor.rows.counts
+    is_multiple = (counts == 1) & (tensor.bias == 0)
+    is_sum, multiples = (counts > 0) & ~is_multiple, tensor.rows.expanded(np.flatnonzero(is_multiple))
     variables, weights = np.full(tensor.size, -1), np.where(is_sum, 1, finite(tensor.bias))
-    bases = rows.columns[entries]
+    bases = multiples.columns
     unfit = ~builder.facts.may_be_factors(bases)
     bases[unfit] = neurons(from_variables(builder, bases[unfit]), LINEAR)
-    variables[is_multiple], weights[is_multiple] = bases, rows.values[entries]
+    variables[is_multiple], weights[is_multiple] = bases, multiples.values
     variables[is_sum] = neurons(items(tensor, np.flatnonzero(is_sum)), LINEAR)
     return _Factors(variables, weights, 0 if is_sum.all() else tensor.roundings)
 
@@ -89,7 +91,7 @@ def _products(builder: Builder, first: np.ndarray, second: np.ndarray) -> np.nda
     variables = np.array([known.get(pair, -1) for pair in pairs.tolist()], int)
     if len(new := pairs[variables < 0]):
         factors = np.stack([new >> 32, new & (2**32 - 1)], 1)
-        made = builder.append(builder.lift(np.zeros(len(new))), PRODUCT, factors=factors).rows.columns
+        made = builder.append(builder.lift(np.zeros(len(new))), PRODUCT, factors=factors).rows.variables()
         variables[variables < 0] = made
         known.update(zip(new.tolist(), made.tolist(), strict=True))
     return np.asarray(variables[position])

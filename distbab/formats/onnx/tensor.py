@@ -14,17 +14,21 @@ from typing import Any
 import numpy as np
 
 from distbab.formats.onnx.facts import Facts
+from distbab.problem import memory
 from distbab.problem.errors import InputError
 from distbab.problem.network import LINEAR, MAX_ROUNDINGS, RELU, Layer, Network
+from distbab.problem.rows import Rows
 from distbab.problem.sparse import Sparse
 
-MAX_WEIGHTS = 2**27  # of one layer, with a convolution's counted at every position
+MAX_WEIGHTS = 2**27  # in one table of a layer
+# A convolution with fewer weights, counted at every position, is expanded into sparse rows.
+SMALL_CONVOLUTION: float = np.inf
 
 
 @dataclass(frozen=True)
 class Tensor:
     builder: Builder
-    rows: Sparse
+    rows: Rows
     bias: np.ndarray
     shape: tuple[int, ...]
     roundings: int = 0
@@ -65,7 +69,8 @@ class Builder:
         limits: np.ndarray | None = None,
     ) -> Tensor:  # fmt: skip
         is_curved = function not in (LINEAR, RELU)
-        self.layers.append(Layer(z.rows, finite(z.bias), function, parameter, factors, limits, self.source * is_curved))
+        layer = Layer(z.rows.matrix, finite(z.bias), function, parameter, factors, limits, self.source * is_curved)
+        self.layers.append(layer.with_rows(z.rows))
         self.roundings.append(z.roundings)
         self.is_curved |= is_curved
         return self._new_variables(z.shape)
@@ -78,39 +83,41 @@ class Builder:
     def network(self, output: Value, layer_count: int | None = None) -> Network:
         """Of the first `layer_count` layers, which must be all that `output` needs."""
         tensor = self.lift(output)
-        network = Network(self.input.size, tuple(self.layers[:layer_count]), tensor.rows.columns.astype(np.int64))
+        network = Network(self.input.size, tuple(self.layers[:layer_count]), np.zeros(0, np.int64))
         if self._are_neurons(tensor):
-            return network
-        layers = (*network.layers, Layer(tensor.rows, finite(tensor.bias), LINEAR))
+            return replace(network, outputs=tensor.rows.expanded().columns.astype(np.int64))
+        layers = (*network.layers, Layer(tensor.rows.matrix, finite(tensor.bias), LINEAR).with_rows(tensor.rows))
         return Network(self.input.size, layers, network.layer_starts[-1] + np.arange(tensor.size))
 
     def lift(self, value: Value) -> Tensor:
         if isinstance(value, Tensor):
             return value
         finite(value[value != -np.inf])  # which masks an input of a Softmax, and which no layer takes
-        return Tensor(self, Sparse.empty(value.size), value.astype(np.float64).ravel(), value.shape)
+        return Tensor(self, Rows(Sparse.empty(value.size)), value.astype(np.float64).ravel(), value.shape)
 
     def _are_neurons(self, tensor: Tensor) -> bool:
-        columns = tensor.rows.columns
-        return _is_selection(tensor) and len(columns) == tensor.size and not (columns < self.input.size).any()
+        if not _is_selection(tensor) or tensor.rows.entry_count != tensor.size:
+            return False
+        return not (tensor.rows.variables() < self.input.size).any()
 
     def _new_variables(self, shape: tuple[int, ...]) -> Tensor:
         count = int(np.prod(shape, dtype=object))
         check_size(count)
         rows = Sparse.from_counts(np.ones(count, int), self.size + np.arange(count), np.ones(count))
         self.size += count
-        return Tensor(self, rows, np.zeros(count), shape)
+        return Tensor(self, Rows(rows), np.zeros(count), shape)
 
 
 def finite(values: np.ndarray) -> np.ndarray:
     if not np.isfinite(values).all():
         raise InputError("a weight is NaN or infinite")
-    return values.astype(np.float64)
+    return values.astype(np.float64, copy=False)
 
 
 def check_size(count: int) -> None:
     if count > MAX_WEIGHTS:
         raise InputError(f"it needs {count:,} numbers, which is over the limit of {MAX_WEIGHTS:,}")
+    memory.require(32 * count, "reading the network")
 
 
 def positions(shape: tuple[int, ...]) -> np.ndarray:
@@ -128,11 +135,15 @@ def rearrange(move: Callable[..., Any], *values: Value) -> Value:
     check_size(index.size)
     return Tensor(
         builder,
-        Sparse.stack([tensor.rows for tensor in tensors]).take(index.ravel()),
+        expanded_if_small(Rows.stack([tensor.rows for tensor in tensors]).take(index.ravel())),
         np.concatenate([tensor.bias for tensor in tensors])[index.ravel()],
         index.shape,
         max(tensor.roundings for tensor in tensors),
     )
+
+
+def expanded_if_small(rows: Rows) -> Rows:
+    return Rows(rows.expanded()) if rows.weight_count < SMALL_CONVOLUTION else rows
 
 
 def take(value: Value, index: np.ndarray) -> Value:
@@ -162,11 +173,16 @@ def combine(value: Value, index: np.ndarray, weights: np.ndarray, roundings: int
     check_size(int(np.prod(shape, dtype=object)))
     if not isinstance(value, Tensor):
         return np.asarray((np.append(value, 0)[index] * weights).sum(-1), value.dtype)
-    tensor = value if _is_selection(value) else value.builder.add_layer(value, relu=False)
-    variables = np.full(tensor.size + 1, -1, np.int32)
-    variables[:-1][tensor.rows.counts == 1] = tensor.rows.columns
-    rows = Sparse.from_table(variables[index], finite(weights))
-    return Tensor(tensor.builder, rows, np.zeros(rows.height), shape[:-1], roundings)
+    rows = Sparse.from_table(variables_of(value)[index], finite(weights))
+    return Tensor(value.builder, Rows(rows), np.zeros(rows.height), shape[:-1], roundings)
+
+
+def variables_of(value: Tensor) -> np.ndarray:
+    """A variable for each item, or -1 if it is zero; then one more -1. It makes a layer if it must."""
+    rows = (value if _is_selection(value) else value.builder.add_layer(value, relu=False)).rows.expanded()
+    variables = np.full(value.size + 1, -1, np.int32)
+    variables[:-1][rows.counts == 1] = rows.columns
+    return variables
 
 
 def scale(value: Value, factor: np.ndarray | float, roundings: int = 0) -> Value:
@@ -180,13 +196,28 @@ def scale(value: Value, factor: np.ndarray | float, roundings: int = 0) -> Value
         value = value.builder.add_layer(value, relu=False)
     tensor = broadcast(value, np.broadcast_shapes(value.shape, factors.shape))
     factors = np.broadcast_to(factors, tensor.shape).ravel()
-    values = product_of_weights(tensor.rows.values, np.repeat(factors, tensor.rows.counts))
     return replace(
         tensor,
-        rows=tensor.rows._replace(values=values).keep(values != 0),
+        rows=_scaled(tensor.rows, factors),
         bias=product_of_weights(tensor.bias, factors),
         roundings=tensor.roundings + roundings,
     )
+
+
+def _scaled(rows: Rows, factors: np.ndarray) -> Rows:
+    parts = []
+    for part in rows.convolutions:
+        by_filter = np.zeros(len(part.filters))
+        by_filter[part.filter_of] = own = factors[part.rows]
+        if (by_filter[part.filter_of] != own).any():
+            return _scaled(Rows(rows.expanded()), factors)
+        memory.require(part.filters.nbytes, "reading the network")
+        parts.append(part._replace(filters=product_of_weights(part.filters, by_filter[:, None])))
+    if len((matrix := rows.matrix).values):
+        memory.require(32 * len(matrix.values), "reading the network")
+        values = product_of_weights(matrix.values, np.repeat(factors, matrix.counts))
+        matrix = matrix._replace(values=values).keep(values != 0)
+    return replace(rows, matrix=matrix, convolutions=tuple(parts))
 
 
 def add(left: Value, right: Value) -> Value:
@@ -194,14 +225,13 @@ def add(left: Value, right: Value) -> Value:
     if builder is None:
         return np.asarray(np.add(left, right))  # type: ignore[arg-type]
     a, b = builder.lift(left), builder.lift(right)
-    in_a = np.zeros(builder.size, bool)
-    in_a[a.rows.columns if len(b.rows.columns) else []] = True
-    overlap = bool(in_a[b.rows.columns].any())
+    overlap = _share_variables(a.rows, b.rows, builder.size)
     if overlap or (a.bias.any() and b.bias.any()):
         a, b = (builder.add_layer(t, relu=False) if t.roundings else t for t in (a, b))
     shape = np.broadcast_shapes(a.shape, b.shape)
     a, b = broadcast(a, shape), broadcast(b, shape)
-    rows, rounded = _side_by_side(a.rows, b.rows), _sum_rounds(a.bias, b.bias)
+    memory.require(64 * (a.size + len(a.rows.matrix.values) + len(b.rows.matrix.values)), "reading the network")
+    rows, rounded = a.rows.beside(b.rows), _sum_rounds(a.bias, b.bias)
     if overlap:
         rows, entries_rounded = _merge_repeats(rows, builder.size)
         rounded |= entries_rounded
@@ -234,42 +264,49 @@ def minimum(left: Value, right: Value) -> Value:
 
 def for_reuse(value: Value) -> Value:
     """`value` in a form that is cheap to copy into several rows."""
-    if isinstance(value, Tensor) and (value.roundings or len(value.rows.columns) > 8 * value.size):
+    if isinstance(value, Tensor) and (value.roundings or value.rows.entry_count > 8 * value.size):
         return value.builder.add_layer(value, relu=False)
     return value
 
 
 def _is_selection(tensor: Tensor) -> bool:
     """Whether each item is zero or a variable of its own."""
-    rows = tensor.rows
-    if tensor.roundings or tensor.bias.any() or (rows.counts > 1).any() or (rows.values != 1).any():
+    if tensor.roundings or tensor.bias.any() or tensor.rows.entry_count > tensor.size:
+        return False
+    rows = tensor.rows.expanded()
+    if (rows.counts > 1).any() or (rows.values != 1).any():
         return False
     return bool(np.bincount(rows.columns).max(initial=0) <= 1)
 
 
 def _multiplies_exactly(tensor: Tensor, factors: np.ndarray) -> bool:
     """Two float32 numbers do."""
-    numbers = factors, tensor.bias, tensor.rows.values
-    return tensor.builder.is_curved and all((array.astype(np.float32) == array).all() for array in numbers)
+    if not tensor.builder.is_curved:
+        return False
+    numbers = factors, tensor.bias, tensor.rows.weights()
+    return all((array.astype(np.float32) == array).all() for array in numbers)
 
 
 def broadcast(tensor: Tensor, shape: tuple[int, ...]) -> Tensor:
     if tensor.size == np.prod(shape, dtype=object):
         return replace(tensor, shape=shape)
-    if tensor.builder.is_curved and len(tensor.rows.columns) > 8 * tensor.size and np.isfinite(tensor.bias).all():
+    if tensor.builder.is_curved and tensor.rows.entry_count > 8 * tensor.size and np.isfinite(tensor.bias).all():
         tensor = tensor.builder.add_layer(tensor, relu=False)
     return tensor.builder.lift(rearrange(lambda index: np.broadcast_to(index, shape), tensor))
 
 
-def _side_by_side(a: Sparse, b: Sparse) -> Sparse:
-    if not len(a.columns) or not len(b.columns):
-        return a if len(a.columns) else b
-    interleaved = Sparse.stack([a, b]).take(positions((2, a.height)).T.ravel())
-    return interleaved._replace(starts=interleaved.starts[::2].copy())
+def _share_variables(a: Rows, b: Rows, width: int) -> bool:
+    if b.is_empty or a.is_empty:
+        return False
+    in_a = np.zeros(width, bool)
+    in_a[a.variables()] = True
+    return bool(in_a[b.variables()].any())
 
 
-def _merge_repeats(rows: Sparse, width: int) -> tuple[Sparse, bool]:
+def _merge_repeats(joined: Rows, width: int) -> tuple[Rows, bool]:
     """Add up the columns that occur twice in a row, and say whether a sum was rounded."""
+    memory.require(72 * joined.entry_count, "reading the network")
+    rows = joined.expanded()
     keys = rows.row_of_entry * width + rows.columns
     order = np.argsort(keys, kind="stable")
     values = rows.values[order]
@@ -277,7 +314,7 @@ def _merge_repeats(rows: Sparse, width: int) -> tuple[Sparse, bool]:
     rounded = _sum_rounds(values[first], values[first + 1])
     values[first] += values[first + 1]
     values[first + 1] = 0
-    return Sparse(rows.starts, rows.columns[order], values).keep(values != 0), rounded
+    return Rows(Sparse(rows.starts, rows.columns[order], values).keep(values != 0)), rounded
 
 
 def _sum_rounds(a: np.ndarray, b: np.ndarray) -> bool:

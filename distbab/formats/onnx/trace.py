@@ -11,7 +11,7 @@ from distbab.formats.onnx import noise
 from distbab.formats.onnx.lowering import Lowered, Step
 from distbab.formats.onnx.tensor import Tensor
 from distbab.problem.network import Layer
-from distbab.problem.sparse import Sparse
+from distbab.problem.rows import Rows
 
 LARGEST_COMPARED = 1e150  # whose square is still a float64
 
@@ -36,8 +36,8 @@ def trace(lowered: Lowered, x: np.ndarray, scramble: int = 0) -> Trace:
     given, expected = {lowered.port: variables[: network.input_size]}, {}
     products: dict[tuple[int, ...], np.ndarray] = {}
 
-    def affine(rows: Sparse, bias: np.ndarray) -> np.ndarray:
-        key = tuple(map(id, rows))  # a node often shares its rows with the next, and with a layer
+    def affine(rows: Rows, bias: np.ndarray) -> np.ndarray:
+        key = rows.identity  # a node often shares its rows with the next, and with a layer
         if key not in products:
             products[key] = rows.times(variables)
         return np.asarray(products[key] + bias)
@@ -45,7 +45,7 @@ def trace(lowered: Lowered, x: np.ndarray, scramble: int = 0) -> Trace:
     def compute(layers: range) -> None:
         for index in layers:
             layer, span = network.layers[index], slice(starts[index], starts[index + 1])
-            z = affine(layer.matrix, layer.bias) if layer.factors is None else layer.inputs(variables)
+            z = affine(layer.rows, layer.bias) if layer.factors is None else layer.inputs(variables)
             variables[span] = unscrambled[span] = _applied(layer, z)
 
     def outputs(step: Step) -> dict[str, np.ndarray]:

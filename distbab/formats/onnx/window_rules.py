@@ -7,8 +7,10 @@ from functools import partial
 
 import numpy as np
 
+from distbab.formats.onnx.convolutions import convolved, is_small_convolution
 from distbab.formats.onnx.rules import Node, Outputs, Unreadable, rule
 from distbab.formats.onnx.tensor import (
+    Tensor,
     Value,
     add,
     check_size,
@@ -38,7 +40,7 @@ def conv(node: Node) -> Value:
 def conv_transpose(node: Node) -> Value:
     weights, groups = node.constant(1), node.get("group", 1)
     sizes, kernel = node[0].shape[2:], weights.shape[2:]
-    per_axis = []
+    per_axis, phases = [], np.zeros((), int)
     for axis, (size, width) in enumerate(zip(sizes, kernel, strict=True)):
         stride, dilation, before, after = _geometry(node, axis)
         extra = node.get("output_padding", [0] * len(sizes))[axis]
@@ -52,8 +54,9 @@ def conv_transpose(node: Node) -> Value:
         check_size(length * width)
         spot, remainder = np.divmod(np.arange(length)[:, None] + before - dilation * np.arange(width), stride)
         per_axis.append(np.where((remainder == 0) & (spot >= 0) & (spot < size), spot, PADDING))
+        phases = np.add.outer(phases * min(stride, length), np.arange(length) % stride)
     by_output = weights.reshape(groups, -1, *weights.shape[1:]).swapaxes(1, 2)
-    return _convolve(node, _all_axes(per_axis, sizes), by_output.reshape(-1, *by_output.shape[2:]))
+    return _convolve(node, _all_axes(per_axis, sizes), by_output.reshape(-1, *by_output.shape[2:]), phases)
 
 
 @rule("AveragePool", f"{_WINDOW} ceil_mode? count_include_pad?")
@@ -181,13 +184,19 @@ def _per_channel(value: Value, taps: np.ndarray) -> np.ndarray:
     return np.where(taps < 0, -1, first.reshape(first.shape + (1,) * taps.ndim) + taps)
 
 
-def _convolve(node: Node, taps: np.ndarray, weights: np.ndarray) -> Value:
+def _convolve(node: Node, taps: np.ndarray, weights: np.ndarray, phases: np.ndarray | None = None) -> Value:
+    """Output positions with the same number in `phases` use the same few taps."""
     (batch, channels), groups = node[0].shape[:2], node.get("group", 1)
     if weights.shape[1] * groups != channels:
         raise InputError(f"its weights are for {weights.shape[1] * groups} channels, not {channels}")
-    index = _per_channel(node[0], taps).reshape(batch, groups, channels // groups, -1, taps.shape[-1])
-    index = index.swapaxes(2, 3).reshape(batch, groups, 1, index.shape[3], -1)
-    result = combine(node[0], index, weights.reshape(groups, len(weights) // groups, 1, -1))
-    result = result.reshape((batch, -1, *taps.shape[:-1]))
+    value, shape = node[0], (batch, len(weights), *taps.shape[:-1])
+    if isinstance(value, Tensor) and not is_small_convolution(
+        batch * taps.size * weights.shape[1] * len(weights), groups
+    ):
+        result: Value = convolved(value, taps, weights, groups, phases)
+    else:
+        index = _per_channel(value, taps).reshape(batch, groups, channels // groups, -1, taps.shape[-1])
+        index = index.swapaxes(2, 3).reshape(batch, groups, 1, index.shape[3], -1)
+        result = combine(value, index, weights.reshape(groups, len(weights) // groups, 1, -1)).reshape(shape)
     bias = node.optional(2)
     return result if bias is None else add(result, bias.reshape((-1,) + (1,) * (taps.ndim - 1)))
