@@ -19,7 +19,7 @@ def expanded(network):
 
 
 def windows_on(image, kernel, stride, height, width):
-    """Shape (height * width, taps), from the variables (channels, rows, columns), with about equal padding all round."""
+    """Shape (height * width, taps), from the variables (channels, rows, columns), with padding on all sides."""
     rows, columns = (
         np.arange(count)[:, None] * stride + np.arange(kernel) - ((count - 1) * stride + kernel - size) // 2
         for count, size in zip((height, width), image.shape[1:], strict=True)

@@ -10,6 +10,7 @@ import numpy as np
 
 from distbab.problem.network import Network
 from distbab.problem.property import Property
+from distbab.proof.forward import Forms
 from distbab.proof.neuron_bounds import check_curves, check_layer, check_trees, check_wedges, unproved
 from distbab.proof.passes import Passes
 from distbab.proof.reader import UNDERFLOW, Rejected, records, require
@@ -49,14 +50,15 @@ class _Checker:
         self._cases = [(index, rows) for index, region in enumerate(prop.regions) for rows in region.cases]
         self._why_open = dict.fromkeys(range(len(self._cases)), "the proof does not refute it")
         self._search: tuple[Tree, list[int]] | None = None
+        self._forms: Forms | None = None
         self._is_empty = False
         self.sizes = {"I": network.input_size}
 
     def follow(self, kind: str, record: SimpleNamespace) -> None:
-        if self._is_empty and kind not in ("region", "end"):
+        if self._is_empty and kind not in ("region", "pruned_region", "end"):
             return
         self._check(kind, record)
-        if kind in ("bounds", "trees", "wedged_trees", "wedges") and self._passes.is_empty:
+        if kind in ("bounds", "forward", "trees", "wedged_trees", "wedges") and self._passes.is_empty:
             self._leave_empty_region()
 
     def _check(self, kind: str, record: SimpleNamespace) -> None:
@@ -72,8 +74,11 @@ class _Checker:
             check_wedges(self._passes, record)
             return
         self._end_search()
-        if kind == "region":
-            self._enter_region(record)
+        if kind in ("region", "pruned_region"):
+            self._enter_region(record, pruned=kind == "pruned_region")
+        elif kind == "forward":
+            self._forms = self._forms if self._forms and record.layer > 0 else Forms(self._passes)
+            check_layer(self._passes, record, self._forms.advance(int(record.layer)))
         elif kind == "bounds":
             check_layer(self._passes, record)
         elif kind == "curves":
@@ -92,14 +97,15 @@ class _Checker:
             for case, reason in self._why_open.items():
                 raise Rejected(f"case {case} is left open: {reason}")
 
-    def _enter_region(self, record: SimpleNamespace) -> None:
+    def _enter_region(self, record: SimpleNamespace, pruned: bool) -> None:
         self._region, region = int(record.region), self._regions[record.region]
         for i, numbers in enumerate(zip(record.middle, record.radius, region.lower, region.upper, strict=True)):
             middle, radius, lower, upper = map(Fraction, numbers)
             require(
                 middle - radius <= lower and upper <= middle + radius, f"the proof's box misses values of input {i}"
             )
-        self._passes = Passes(self._network, region, record.middle, record.radius)
+        self._passes = Passes(self._network, region, record.middle, record.radius, pruned)
+        self._forms = None
         self._assumed_rows: set[int] = set()  # the neuron bounds hold where these rows are met
         self._is_empty = False
 

@@ -33,6 +33,10 @@ class Curve:
         require(isfinite(parameter) and self._entry.takes(parameter), f"{name} cannot have the parameter {parameter}")
         self.is_step, self._repeats = self._entry.slope is None, self._entry.period < inf
 
+    @property
+    def is_total(self) -> bool:
+        return bool(np.all(self._entry.covers(np.array(-inf), np.array(inf))))
+
     def image(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
         """The least and the greatest value, along a new first axis."""
         low, high = self._at(lower), self._at(upper)

@@ -11,12 +11,12 @@ import numpy as np
 
 from distbab.problem.network import LINEAR, RELU
 from distbab.proof.listed import Listed
-from distbab.proof.passes import Passes
+from distbab.proof.passes import Passes, highest
+from distbab.proof.patches import NOWHERE, Patch, summed
 from distbab.proof.reader import UNDERFLOW, require
 from distbab.proof.terms import MAX_COST, Lines, product_term, relu_term
 
 Seeds = list[tuple[np.ndarray, np.ndarray]]  # the sum of each `weights * z[rows]`, with rows of one layer
-_NONE = np.zeros(0, int)
 
 
 def by_multipliers(
@@ -35,11 +35,14 @@ def by_multipliers(
     state = _Pass(passes, seeds, layers)
     for layer in reversed(range(layers)):
         if layer not in listing.by_layer:
-            state.leave(layer, 0)
+            if layer in state.reached:
+                state.leave(layer, state.enter(layer), 0)
             continue
         here = listing.by_layer[layer]
         neurons, own = listing.neurons[here], lam[here]
-        c, low, high, multipliers = state.c[neurons], listed.lower[here], listed.upper[here], own[None]
+        patch = state.enter(layer, neurons)
+        at = np.searchsorted(patch.places, neurons)
+        c, low, high, multipliers = patch.values[at], listed.lower[here], listed.upper[here], own[None]
         if passes.functions[layer] == RELU:
             if has_wedge[here].any():
                 on_wedge[here] *= c.clip(0)
@@ -53,7 +56,7 @@ def by_multipliers(
         else:
             term = np.maximum((c - own) * low, (c - own) * high)
         state.offset += term.sum(0)
-        state.leave(layer, 0, listing.in_layer(layer), multipliers)
+        state.leave(layer, patch, 0, at, multipliers)
     slopes, offset = state.form()
     slopes, cost = passes.wedges.drive(listing.neurons[has_wedge], on_wedge[has_wedge], slopes)
     return slopes, offset + cost
@@ -66,37 +69,55 @@ def by_slope_rule(
 
     The bounds are for the region, or for `nodes`: the listed neurons' ranges, and each bound's node.
     """
+    return _pass_by_rule(passes, rows, sign, rule, nodes).form()
+
+
+def peak_by_slope_rule(passes: Passes, rows: np.ndarray, sign: np.ndarray, rule: int) -> np.ndarray:
+    """The greatest value of `by_slope_rule` on the region."""
+    return highest(*_pass_by_rule(passes, rows, sign, rule, None).reached_form()[1:], -1.0, 1.0)
+
+
+def _pass_by_rule(
+    passes: Passes, rows: np.ndarray, sign: np.ndarray, rule: int, nodes: tuple[Listed, np.ndarray] | None
+) -> _Pass:
     layers, (distinct, position) = int(passes.layer_of(rows[0])), np.unique(rows, return_inverse=True)
     state = _Pass(passes, [(distinct, sign * (position == np.arange(len(distinct))[:, None]))], layers, nodes)
     for layer in reversed(range(layers)):
         if layer not in state.reached:
             continue
+        patch = state.enter(layer)
         if nodes and layer in nodes[0].listing.by_layer and (lines := nodes[0].lines(layer, rule)) is not None:
-            own = nodes[0].listing.in_layer(layer)
-            c = state.c[passes.starts[layer] + own]
-            if not (used := c.any(1)).all():
-                own, c, lines = own[used], c[used], lines[:, :, used]
-            state.leave(layer, 0, own, state.follow(c, lines.take(nodes[1], -1) if lines.shape[-1] > 1 else lines))
+            listing = nodes[0].listing
+            own = listing.neurons[listing.by_layer[layer]]
+            at = np.searchsorted(patch.places, own).clip(max=len(patch.places) - 1)
+            c = patch.values[at]
+            if not (used := (patch.places[at] == own) & c.any(1)).all():
+                at, c, lines = at[used], c[used], lines[:, :, used]
+            multipliers = state.follow(c, lines.take(nodes[1], -1) if lines.shape[-1] > 1 else lines)
+            state.leave(layer, patch, 0, at, multipliers)
         else:
-            state.leave(layer, 0 if nodes else rule)
-    return state.form()
+            state.leave(layer, patch, 0 if nodes else rule)
+    return state
 
 
 class _Pass:
-    """`c` has the weights on the variables of the layers that have not been left yet."""
+    """It holds the weights `c` only where they may not be 0, so its work stays within the receptive field."""
 
     def __init__(
         self, passes: Passes, seeds: Seeds, layers: int, nodes: tuple[Listed, np.ndarray] | None = None
     ) -> None:
-        self._passes, self._nodes, count = passes, nodes, seeds[0][1].shape[1]
-        self.c, self.offset = np.zeros((passes.starts[layers], count)), np.full(count, UNDERFLOW)
-        self.reached: set[int] = set()  # the layers, and the variables, whose weights may not be 0
-        self._touched = np.zeros(len(self.c), bool)
+        self._passes, self._nodes, self._layers = passes, nodes, layers
+        self.offset = np.full(seeds[0][1].shape[1], UNDERFLOW)
+        self.reached: dict[int, list[Patch]] = {}  # the parts of `c` on each layer still to enter; the inputs are -1
         for rows, weights in seeds:
             if len(rows):
                 layer = int(passes.layer_of(rows[0]))
                 require(layer not in passes.factors, "a product is claimed like a row")
                 self._substitute(layer, rows - passes.starts[layer], weights)
+
+    def enter(self, layer: int, also: np.ndarray = NOWHERE) -> Patch:
+        """The weights on a layer's variables, once all later layers have been left."""
+        return summed(self.reached.pop(layer, []), len(self.offset), also)
 
     def follow(self, c: np.ndarray, lines: Lines) -> np.ndarray:
         """Adds the terms of neurons with these weights, and gives their multipliers."""
@@ -107,35 +128,41 @@ class _Pass:
             self.offset += np.einsum("kn,kn->n", lines[0, 0], rising) - np.einsum("kn,kn->n", lines[1, 0], falling)
         return rising * lines[0, 1:] + falling * lines[1, 1:]
 
-    def leave(self, layer: int, rule: int, own: np.ndarray = _NONE, multipliers: np.ndarray | None = None) -> None:
-        """The terms of the neurons `own` are in already, for these multipliers. The others follow `rule`.
+    def leave(
+        self, layer: int, patch: Patch, rule: int, own: np.ndarray = NOWHERE, multipliers: np.ndarray | None = None
+    ) -> None:
+        """The terms at the places `own` of the patch are in already, for these multipliers. The others follow `rule`.
 
-        A stable or linear one takes the `lam` that cancels its term.
+        A stable or linear neuron takes the `lam` that cancels its term.
         """
-        if multipliers is None and layer not in self.reached:
-            return
-        passes = self._passes
+        passes, (variables, c) = self._passes, patch
         span, function = passes.span(layer), passes.functions[layer]
-        c = self.c[span]
-        others = self._touched[span] & (function != RELU or passes.upper[span] > 0)
+        neurons = variables - span.start
+        others = passes.upper[variables] > 0 if function == RELU else np.ones(len(c), bool)
         others[own] = False
         others[others] = c[others].any(1) if 3 * others.sum() < len(c) else np.asarray(c.any(1))[others]
-        bent = np.flatnonzero(others & (passes.lower[span] < 0) if function == RELU else others & (function != LINEAR))
+        bent = np.flatnonzero(others & (passes.lower[variables] < 0 if function == RELU else function != LINEAR))
         parts = [] if multipliers is None else [(own, multipliers)]
         if len(bent):
-            parts.append((bent, self.follow(c[bent], passes.lines(layer, rule)[:, :, bent])))
+            parts.append((bent, self.follow(c[bent], passes.lines(layer, rule)[:, :, neurons[bent]])))
         if layer in passes.factors:
-            for neurons, both in parts:
-                self._add(layer, np.append(neurons, len(c) + neurons), both.reshape(-1, c.shape[1]))
+            for at, both in parts:
+                rows = np.append(neurons[at], span.stop - span.start + neurons[at])
+                self._add(layer, rows, both.reshape(-1, c.shape[1]))
             return
-        for neurons, (lam,) in parts:
-            c[neurons], others[neurons] = lam, lam.any(1)
-        if len(rows := np.flatnonzero(others)):
-            self._substitute(layer, rows, c[rows])
+        for at, (lam,) in parts:
+            c[at], others[at] = lam, lam.any(1)
+        if len(at := np.flatnonzero(others)):
+            self._substitute(layer, neurons[at], c if len(at) == len(c) else c[at])
+
+    def reached_form(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The inputs that the pass has reached, their slopes, and the offset."""
+        inputs, c = self.enter(-1)
+        return inputs, c * self._passes.radius[inputs, None], self.offset + self._passes.middle[inputs] @ c
 
     def form(self) -> tuple[np.ndarray, np.ndarray]:
-        c = self.c[: self._passes.inputs]
-        return c * self._passes.radius[:, None], self.offset + self._passes.middle @ c
+        inputs, slopes, offset = self.reached_form()
+        return summed([Patch(inputs, slopes)], len(offset), np.arange(self._passes.inputs)).values, offset
 
     def _substitute(self, layer: int, rows: np.ndarray, lam: np.ndarray) -> None:
         if self._nodes and (slack := self._nodes[0].slack):
@@ -148,6 +175,13 @@ class _Pass:
         self.offset += self._passes.bias[self._passes.span(layer)][rows] @ lam + np.where(cost < MAX_COST, cost, np.inf)
 
     def _add(self, layer: int, rows: np.ndarray, lam: np.ndarray) -> None:
-        block = self._passes.blocks[layer]
-        self._touched[block.add_transposed(rows, lam, self.c)] = True
-        self.reached |= block.layers_read
+        passes = self._passes
+        for variables, values in passes.blocks[layer].transposed_times(rows, lam):
+            for read in passes.blocks[layer].layers_read:
+                first, end = np.searchsorted(
+                    variables, passes.starts[read : read + 2] if read >= 0 else [0, passes.inputs]
+                )
+                if read >= self._layers:
+                    require(not values[first:end].any(), "a row depends on a later layer")
+                elif first < end:
+                    self.reached.setdefault(read, []).append(Patch(variables[first:end], values[first:end]))

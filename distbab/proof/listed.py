@@ -26,6 +26,7 @@ class Listing:
 
     def __init__(self, passes: Passes, neurons: np.ndarray) -> None:
         require((passes.inputs <= neurons) & (neurons < passes.size), "there is no such neuron")
+        require(passes.is_read[neurons], "a listed neuron is not read")
         require(len(np.unique(neurons)) == len(neurons), "a neuron is listed twice")
         self.passes, self.neurons, self.layers = passes, neurons, passes.layer_of(neurons)
         self.by_layer = {int(layer): np.flatnonzero(self.layers == layer) for layer in np.unique(self.layers)}

@@ -8,17 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distbab.proof.linear_bounds import by_multipliers, by_slope_rule
+from distbab.proof.linear_bounds import by_multipliers, by_slope_rule, peak_by_slope_rule
 from distbab.proof.listed import Listed, Listing
 from distbab.proof.passes import Passes, highest
 from distbab.proof.reader import Rejected, require
 from distbab.proof.terms import SLOPE_RULES, curve_lines
 
 BATCH_NUMBERS = 2**19  # keeps a batch in the cache
+MAX_LAYER_NUMBERS = 2**24  # of a batch on the widest layer
 
 
 def batches(count: int, passes: Passes) -> Iterator[slice]:
-    step = max(BATCH_NUMBERS // passes.size, 64)
+    step = max(BATCH_NUMBERS // passes.size, min(MAX_LAYER_NUMBERS // int(np.diff([0, *passes.starts]).max()), 64), 1)
     return (slice(first, first + step) for first in range(0, count, step))
 
 
@@ -42,23 +43,25 @@ def unproved(
                     slopes, offset = by_slope_rule(passes, rows[at], sign[at], rule, (nodes.listed, nodes.owner[at]))
                     peak = highest(slopes[nodes.inputs], offset, *nodes.box.take(nodes.owner[at], -1))
                 else:
-                    peak = highest(*by_slope_rule(passes, rows[at], sign[at], rule), -1.0, 1.0)
+                    peak = peak_by_slope_rule(passes, rows[at], sign[at], rule)
                 failed[at] = ~(peak <= bound[at])
     return np.flatnonzero(failed)
 
 
-def check_layer(passes: Passes, record: SimpleNamespace) -> None:
-    """Each bound must be known already, or follow from intervals or from a slope rule."""
+def check_layer(passes: Passes, record: SimpleNamespace, shown: np.ndarray | float = np.inf) -> None:
+    """Each bound must be known already or `shown`, or follow from intervals or from a slope rule."""
     require(record.layer < passes.depth, "there is no such layer")
     neurons = np.arange(*passes.starts[record.layer : record.layer + 2])
     require(len(neurons) == len(record.lower), "the layer has another size")
-    claimed = np.array([record.upper, -record.lower])
-    known = np.minimum([passes.upper[neurons], -passes.lower[neurons]], passes.intervals(int(record.layer)))
-    side, index = np.nonzero(~(known <= claimed))
+    claimed = np.where(passes.is_read[neurons], [record.upper, -record.lower], np.inf)
+    is_open = ~(np.fmin([passes.upper[neurons], -passes.lower[neurons]], shown) <= claimed)
+    if is_open.any():
+        is_open &= ~(passes.intervals(int(record.layer)) <= claimed)
+    side, index = np.nonzero(is_open)
     failed = np.arange(len(index))
-    if int(record.layer) not in passes.factors:
-        order = np.argsort(passes.matrix.indices[passes.matrix.indptr[neurons[index] + 1] - 1], kind="stable")
-        side, index = side[order], index[order]  # neighbours in an image share most of their work
+    if len(index) and int(record.layer) not in passes.factors:
+        order = np.lexsort((index, passes.position_of(neurons[index])))
+        side, index = side[order], index[order]
         failed = unproved(passes, neurons[index], 1 - 2 * side, claimed[side, index])
     for k in failed[:1]:
         raise Rejected(
@@ -74,13 +77,15 @@ def check_curves(passes: Passes, record: SimpleNamespace) -> None:
     curve, span = passes.curves[layer], passes.span(layer)
     low, high = passes.lower[span], passes.upper[span]
     require(len(low) == len(record.least), "the layer has another size")
-    least, most = curve.image(low, high)
+    is_read = passes.is_read[span]
+    least, most = np.where(is_read, curve.image(low, high), 0)
+    values = np.where(is_read, [record.least, record.most], 0)
     for k in np.flatnonzero(np.isnan(least) | np.isnan(most))[:1]:
         raise Rejected(f"the {curve.name} of neuron {span.start + k} has no bound on [{low[k]:g}, {high[k]:g}]")
-    for k in np.flatnonzero(~((record.least <= least) & (most <= record.most)))[:1]:
+    for k in np.flatnonzero(~((values[0] <= least) & (most <= values[1])))[:1]:
         raise Rejected(f"the {curve.name} of neuron {span.start + k} goes beyond the values claimed")
     lines = curve_lines(curve, *(part[:, None] for part in (record.over, record.under, low, high)))
-    passes.adopt_curves(layer, np.array([record.least, record.most]), lines)
+    passes.adopt_curves(layer, values, np.where(is_read[:, None], lines, 0))
 
 
 def check_trees(passes: Passes, record: SimpleNamespace) -> None:
@@ -134,5 +139,6 @@ def check_wedges(passes: Passes, record: SimpleNamespace) -> None:
 def _layer_of_claims(passes: Passes, record: SimpleNamespace) -> int:
     layers = passes.layer_of(record.neuron)
     require((layers == layers[0]).all() and 0 <= layers[0] < passes.depth, "not one layer's neurons")
+    require(passes.is_read[record.neuron], "a claimed neuron is not read")
     require(record.gamma >= 0, "a multiplier has the wrong sign")
     return int(layers[0])

@@ -7,7 +7,6 @@ own. An input is `middle + radius * t`, and its bounds are on `t`. Batches lie a
 from __future__ import annotations
 
 from functools import cached_property
-from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
@@ -15,28 +14,36 @@ from scipy import sparse
 from distbab.problem.network import LINEAR, PRODUCT, RELU, Network
 from distbab.problem.property import Region
 from distbab.problem.sparse import Sparse
+from distbab.proof.blocks import Block
 from distbab.proof.curves import Curve
 from distbab.proof.reader import LARGEST, UNDERFLOW, Rejected, require
 from distbab.proof.terms import Lines, magnitude, product_lines, product_range, relu_lines
+from distbab.proof.unread import emptied, read_variables
 from distbab.proof.wedges import Wedges
 
 
 class Passes:
-    """`lower` and `upper` hold, for every variable, the bounds on `z` that have been shown so far."""
+    """`lower` and `upper` hold, for every variable, the bounds on `z` that have been shown so far.
 
-    def __init__(self, network: Network, region: Region, middle: np.ndarray, radius: np.ndarray) -> None:
-        require(not any(layer.convolutions for layer in network.layers), "the checker cannot read convolutions")
+    On a `pruned` region, each neuron that is not read stands for the constant 0.
+    """
+
+    def __init__(
+        self, network: Network, region: Region, middle: np.ndarray, radius: np.ndarray, pruned: bool = False
+    ) -> None:
         self.inputs, self.middle, self.radius = network.input_size, middle, radius
         self.size, self.depth = int(network.layer_starts[-1]), len(network.layers)
         self.starts = [*network.layer_starts.tolist(), self.size + region.rows.height]
         rows = region.rows._replace(columns=np.append(np.arange(self.inputs), network.outputs)[region.rows.columns])
-        matrix = Sparse.stack([Sparse.empty(self.inputs), *(layer.matrix for layer in network.layers), rows])
-        self.matrix = sparse.csr_array(matrix[::-1], shape=(self.starts[-1], self.size))
-        self.bias = np.concatenate([0 * middle, *(layer.bias for layer in network.layers), region.constants])
+        self.property_rows = sparse.csr_array(rows[::-1], shape=(rows.height, self.size), copy=True)
+        self.is_read = read_variables(network, region) if pruned else np.ones(self.size, bool)
+        layers = [emptied(layer, self.is_read[self.span(k)]) for k, layer in enumerate(network.layers)]
+        self.bias = np.concatenate([0 * middle, *(layer.bias for layer in layers), region.constants])
         # A sum of up to `size` products, of weights that are each within 16 steps of the true ones.
         self.rounding = (self.starts[-1] + 64) * 2.0**-51
         self.wedges = Wedges(self.size, self.inputs)
-        self.blocks = [Block(self.matrix[first:end], self.starts) for first, end in pairwise(self.starts)]
+        self.blocks = [Block(layer.matrix, self.starts, layer.convolutions) for layer in layers]
+        self.blocks.append(Block(rows, self.starts))
 
         self.functions = [layer.function for layer in network.layers]
         self.curves: dict[int, Curve] = {}  # by layer
@@ -53,8 +60,7 @@ class Passes:
                 self.is_product[span], self.factors[k] = True, np.asarray(layer.factors).T
                 # Its multipliers go to the factors: each product's first, and then each one's second.
                 read = self.factors[k].ravel()
-                picks = sparse.csr_array((np.ones(len(read)), read, np.arange(len(read) + 1)), (len(read), self.size))
-                self.blocks[k] = Block(picks, self.starts)
+                self.blocks[k] = Block(Sparse.from_table(read[:, None], np.ones(1)), self.starts)
             elif layer.function != LINEAR:
                 self.curves[k] = Curve(layer.function, layer.parameter)
                 self.is_curve[span], self.is_step[span] = True, self.curves[k].is_step
@@ -64,6 +70,9 @@ class Passes:
                 )
         self.values = np.full((2, self.size), [[-np.inf], [np.inf]])  # the range of each `y`, and of each input's `x`
         self.values[:, : self.inputs] = middle - radius, middle + radius
+        unread = np.flatnonzero(~self.is_read)
+        self.lower[unread] = self.upper[unread] = self.values[:, unread] = 0
+        self.reach_of_lines: dict[int, np.ndarray] = {}  # by layer of curves: the greatest |z| when they were made
         self._curve_lines: dict[int, Lines] = {}
         self._lines: dict[tuple[int, int], Lines] = {}
         self._slack: dict[int, np.ndarray] = {}
@@ -75,6 +84,23 @@ class Passes:
     def layer_of(self, variable: np.ndarray | int) -> np.ndarray:
         return np.searchsorted(self.starts, variable, side="right") - 1
 
+    def position_of(self, variables: np.ndarray) -> np.ndarray:
+        """An order in which neighbours in an image, which share most of their work, come close together."""
+        return np.asarray(self._positions[variables])
+
+    @cached_property
+    def _positions(self) -> np.ndarray:
+        """The last variable that each one reads. From the first convolution on, the last that it reads of its image."""
+        positions, sources = np.arange(self.size), np.arange(self.size)
+        follows_convolution = False
+        for layer, block in enumerate(self.blocks[:-1]):
+            follows_convolution |= bool(block.rows.convolutions)
+            if layer not in self.factors:
+                positions[self.span(layer)] = block.greatest(sources)
+                if follows_convolution:
+                    sources[self.span(layer)] = positions[self.span(layer)]
+        return positions
+
     def narrow(self, neurons: np.ndarray, sign: np.ndarray, bound: np.ndarray) -> None:
         """Adopt `sign * z <= bound`, once that has been shown."""
         np.minimum.at(self.upper, neurons[sign > 0], bound[sign > 0])
@@ -84,6 +110,7 @@ class Passes:
     def adopt_curves(self, layer: int, values: np.ndarray, lines: Lines) -> None:
         """Once the layer has been shown to be defined, and to keep to these."""
         self.values[:, self.span(layer)], self._curve_lines[layer] = values, lines
+        self.reach_of_lines[layer] = magnitude(np.array([self.lower[self.span(layer)], self.upper[self.span(layer)]]))
         self._changed(np.arange(*self.starts[layer : layer + 2]))
 
     def _changed(self, neurons: np.ndarray) -> None:
@@ -154,53 +181,17 @@ class Passes:
         reach = np.zeros(self.size)
         reach[: self.inputs] = np.abs(self.middle) + self.radius + UNDERFLOW
         reach = reach[block.columns]
-        rising, falling = block.rows.maximum(0), (-block.rows).maximum(0)
-        bounds = []
-        for sign, up, down in (1, rising, falling), (-1, falling, rising):
-            # An input counts once, with its reach: a writer leaves only twice this margin.
-            size = up @ np.maximum(np.abs(most), reach) + down @ np.maximum(np.abs(least), reach)
-            not_zero = (up != 0) @ (most != 0) + (down != 0) @ (least != 0) + (block.rows != 0) @ (reach > 0)
-            bounds.append(
-                sign * bias + up @ most - down @ least + self.rounding * (size + np.abs(bias)) + UNDERFLOW * not_zero
-            )
-        return np.array(bounds)
+        rising, falling = (block.rows.mapped(part) for part in (lambda w: w.clip(0), lambda w: (-w).clip(0)))
+        # An input counts once, with its reach: a writer leaves only twice this margin.
+        ends = np.stack([most, -least], 1)
+        parts, is_live = np.hstack([ends, np.maximum(np.abs(ends), reach[:, None])]), (ends != 0) | (reach[:, None] > 0)
+        total, size = np.split((rising @ parts + (falling @ parts)[:, [1, 0, 3, 2]]).T, 2)
+        terms = rising.mapped(np.sign) @ (1.0 * is_live) + (falling.mapped(np.sign) @ (1.0 * is_live))[:, ::-1]
+        bounds = np.array([bias, -bias]) + total + self.rounding * (size + np.abs(bias)) + UNDERFLOW * (terms.T > 0)
+        return np.asarray(bounds)
 
 
 def highest(slopes: np.ndarray, offset: np.ndarray, lower: np.ndarray | float, upper: np.ndarray | float) -> np.ndarray:
     """Of linear forms over boxes of `t`. The forms' slack has allowed for this sum. Overflow gives NaN."""
     value = offset + (slopes * np.where(slopes > 0, upper, lower)).sum(0)
     return np.where(np.isfinite(value), value, np.nan)
-
-
-class Block:
-    """One layer's rows, over the columns that they use."""
-
-    def __init__(self, rows: sparse.csr_array, starts: list[int]) -> None:
-        self.columns = np.flatnonzero(np.bincount(rows.indices))
-        self.layers_read = set((np.searchsorted(starts, self.columns, side="right") - 1).tolist())
-        self.rows = rows[:, self.columns]
-        self.absolute = abs(self.rows)
-        self._for_products = self.rows.toarray() if self.rows.nnz > 0.1 * np.prod(self.rows.shape) else self.rows
-
-    @cached_property
-    def absolute_for_products(self) -> np.ndarray | sparse.csr_array:
-        return abs(self._for_products)
-
-    def add_transposed(self, rows: np.ndarray, lam: np.ndarray, c: np.ndarray) -> np.ndarray | slice:
-        """Returns the columns that it may have changed."""
-        weights, columns = self._for_products[rows], self.columns
-        if sparse.issparse(weights):  # a few rows read a few columns
-            read = columns[weights.indices]
-            if not len(read):
-                return read
-            first = read.min()
-            is_read = np.bincount(read - first) > 0
-            is_read |= is_read.mean() > 0.4  # then a slice is quicker
-            columns, place = first + np.flatnonzero(is_read), np.cumsum(is_read) - 1
-            weights = sparse.csr_array((weights.data, place[read - first], weights.indptr), (len(rows), len(columns)))
-        product, count = weights.T @ lam, int(np.searchsorted(columns, len(c)))
-        require(not product[count:].any(), "a row depends on a later layer")
-        is_run = count > 0 and columns[count - 1] - columns[0] < count
-        changed = slice(columns[0], columns[0] + count) if is_run else columns[:count]
-        c[changed] += product[:count]
-        return changed

@@ -25,7 +25,9 @@ _LIFTED = "variable n:w is_copy n:w least f:w most f:w squares f:w"
 _SPLITS = "neurons n:m rows n:r split_leaf i:bs split_neuron i:bs"
 SCHEMA = {
     "region": "region n: middle f:I radius f:I",
+    "pruned_region": "region n: middle f:I radius f:I",
     "bounds": "layer n: lower f:w upper f:w",
+    "forward": "layer n: lower f:w upper f:w",
     "curves": "layer n: over f:w under f:w least f:w most f:w",
     "trees": f"neuron n:b sign f:b bound f:b {_SPLITS} lam f:blk gamma f:blr",
     "wedged_trees": f"neuron n:b sign f:b bound f:b {_SPLITS} lam f:blk gamma f:blr free n:blm",

@@ -82,11 +82,11 @@ def _forms(
     y[neurons[kept], -1] = 2.0**-51 * upper[n:][kept]
     passing = np.append(passes.upper > passes.floor, np.zeros(len(y) - passes.size, bool))
     passing[neurons] = (upper[n:] > 0) & ~kept
-    for first, end in pairwise(passes.starts):
-        block, earlier = passes.matrix[first:end, :first], y[: min(first, passes.size)]
-        z[first:end] = block @ earlier
+    for block, (first, end) in zip(passes.blocks, pairwise(passes.starts), strict=True):
+        earlier = y[block.columns]
+        z[first:end] = block.rows @ earlier
         z[first:end, 0] += passes.bias[first:end]
         inherited = earlier[:, -1] + passes.rounding * np.abs(earlier).sum(1)
-        z[first:end, -1] = slack[first:end] + abs(block) @ inherited
+        z[first:end, -1] = slack[first:end] + block.absolute @ inherited
         y[first:end][passing[first:end]] = z[first:end][passing[first:end]]
     return y, z

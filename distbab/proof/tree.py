@@ -116,7 +116,7 @@ class Tree:
         """A strict row whose constant is at most 0, and whose terms all are, by their signs."""
         passes, present = self._passes, self._present(record.node)
         passes.require_defined()
-        rows = passes.matrix[passes.size + self._rows]
+        rows = passes.property_rows[self._rows]
         usable = (
             self._strict[self._rows]
             & (passes.bias[passes.size + self._rows] <= 0)
@@ -177,7 +177,7 @@ class Tree:
         rules = list(range(len(SLOPE_RULES)))
         if hasattr(record, "defined") and len(places):
             for layer in passes.doubtful_layers:
-                unlisted = self._listing.position[passes.span(layer)] < 0
+                unlisted = (self._listing.position[passes.span(layer)] < 0) & passes.is_read[passes.span(layer)]
                 require(not unlisted.any(), f"node {nodes[0]}: a curve of layer {layer} is not shown to be defined")
             values = np.array([record.least[places].T, record.most[places].T])
             failed = listed.adopt_curves(record.over[places].T, record.under[places].T, values)
@@ -230,7 +230,7 @@ class Tree:
                 ones = np.ones(len(defined), int)
                 slope, offset = by_slope_rule(passes, row * ones, 1.0 * ones, rule, (listed, column[defined]))
                 slopes[rule, k][:, defined], offsets[rule, k, defined] = slope[inputs], offset
-            if len(undefined) and (passes.matrix[[row]].indices < passes.inputs).all():
+            if len(undefined) and (passes.property_rows[[row - passes.size]].indices < passes.inputs).all():
                 slope, offset = by_slope_rule(passes, np.array([row]), np.ones(1), 0)
                 slopes[:, k][..., undefined], offsets[:, k, undefined] = slope[inputs], offset
         usable = np.isfinite(offsets) & np.isfinite(slopes).all(2)
