@@ -16,7 +16,9 @@ methods = pytest.mark.parametrize("method", METHODS, ids=lambda method: "-".join
 
 @pytest.fixture(scope="module")
 def proofs(tmp_path_factory):
-    return [Proved(seed, tmp_path_factory.mktemp("proof") / "proof") for seed in range(10)]
+    with pytest.MonkeyPatch.context() as patch:  # a fresh start, which the clock decides, leaves records unneeded
+        patch.setattr(strategy, "search_seconds", lambda *_: 1000.0)
+        return [Proved(seed, tmp_path_factory.mktemp("proof") / "proof") for seed in range(10)]
 
 
 def proves(network, prop, path, **options):
