@@ -68,9 +68,8 @@ class Windows:
         if not (is_own := at >= 0).all():
             at, lam = at[is_own], lam[is_own]
         (windows, window), (used, own_filter) = distinct(self._window_of[at]), distinct(self._filter_of[at])
-        table = np.zeros((len(used), len(windows), batch))
-        table[own_filter, window] = lam
-        table, filters = table.reshape(len(used), len(windows) * batch), filters[used]
+        table, filters = np.zeros((len(used), len(windows) * batch)), filters[used]
+        table.reshape(len(used), len(windows), batch)[own_filter, window] = lam
         columns, targets = distinct(self._reads.take(windows, 1))
         padding = int(len(columns) > 0 and columns[0] < 0)
         targets, result = targets - padding, np.zeros((len(columns) - padding, batch))
