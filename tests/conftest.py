@@ -36,7 +36,7 @@ def home(tmp_path_factory):
     """One MLflow store for all tests, as a new one takes seconds to set up."""
     folder = tmp_path_factory.mktemp("home")
     os.environ["DISTBAB_HOME"] = str(folder)
-    compile_kernels()
+    compile_kernels(backwards=os.environ.get("PYTEST_XDIST_WORKER") == "gw1")
     return folder
 
 

@@ -59,7 +59,7 @@ def values_at(network, points):
             if layer.function == PRODUCT:
                 new_z = new_y = y[:, layer.factors].prod(2)
             else:
-                new_z = y @ layer.matrix.dense(y.shape[1]).T + layer.bias
+                new_z = y @ layer.expanded(np.arange(len(layer.bias))).dense(y.shape[1]).T + layer.bias
                 new_y = REFERENCE[layer.function](new_z, layer.parameter)
             z, y = np.hstack([z, new_z]), np.hstack([y, new_y])
     return z, y

@@ -11,8 +11,10 @@ from distbab.bounds.cases import GOAL, SIDE
 from distbab.bounds.core import Graph
 from distbab.bounds.outline import Curve
 from distbab.bounds.panels import multiply, multiply_transposed
+from distbab.bounds.windows import Tiles, convolve
 from distbab.native.kernel import compiled, kernel
-from distbab.native.lanes import lane_count, larger, load, smaller, splat, store, where, work_array
+from distbab.native.lanes import ROW_BYTES, lane_count, larger, load, smaller, splat, store, where, work_array
+from distbab.problem import memory
 
 LANES = lane_count(np.float32)
 STARTS = 64
@@ -70,6 +72,7 @@ class State(NamedTuple):
     best: np.ndarray  # (inputs, lanes)
     roles: np.ndarray  # (constraints, lanes)
     scalars: np.ndarray
+    tiles: Tiles
 
 
 class Attack:
@@ -81,12 +84,11 @@ class Attack:
         self._inputs, size, height = (int(graph.starts[0]), int(graph.starts[-1]), graph.matrix.height + 1)
         rows = graph.matrix.take(size + np.arange(roles.shape[1]))
         self._row_weights = (1 / rows.row_sums(np.abs(rows.values)).clip(1e-30, 1e30)).astype(np.float32)
-        self._state = State(
-            work_array(height, np.float32),
-            work_array(height, np.float32),
-            np.ones(height, bool),
-            *(work_array(count, np.float32) for count in (self._inputs, self._inputs, roles.shape[1], 2)),
-        )
+        memory.require((2 * height + 6 * self._inputs) * ROW_BYTES, "the attack")
+        counts = height, height, self._inputs, self._inputs, roles.shape[1], 2
+        values, gradient, velocity, best, lane_roles, scalars = (work_array(count, np.float32) for count in counts)
+        used, tiles = np.ones(height, bool), Tiles.of(np.float32)
+        self._state = State(values, gradient, used, velocity, best, lane_roles, scalars, tiles)
 
     def climb(self, points: np.ndarray, case: np.ndarray, schedule: StepSchedule) -> Scored:
         """The best point on each start's path. With no steps, it scores the starts."""
@@ -121,6 +123,7 @@ def _score(graph: Graph, weights: np.ndarray, state: State, surrogates: Surrogat
         store(values, j, graph.bias[j])
     for layer in range(layers):
         multiply(graph.panels, layer, values, values)
+        convolve(graph.windows, layer, False, values, state.used, state.tiles)
         for j in range(graph.starts[layer], graph.starts[layer + 1]):
             store(values, j, larger(load(values, j), graph.floor[j]))
         if surrogates is not None:
@@ -161,6 +164,7 @@ def _step(graph: Graph, state: State, surrogates: Surrogates | None, schedule: S
             slope = where(load(values, j) > graph.floor[j], splat(values, 1.0), schedule.leak)
             store(gradient, j, load(gradient, j) * slope)
         multiply_transposed(graph.panels, layer, gradient, gradient, state.used)
+        convolve(graph.windows, layer, True, gradient, state.used, state.tiles)
     norm = splat(values, 1e-30)
     for i in range(graph.starts[0]):
         norm += abs(load(gradient, i))

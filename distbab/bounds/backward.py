@@ -35,8 +35,10 @@ from distbab.bounds.nonlinear import (
 from distbab.bounds.outline import Outline
 from distbab.bounds.panels import multiply_transposed
 from distbab.bounds.rounding import TINY
+from distbab.bounds.windows import Tiles, convolve, part_count, row_part, weight_scale
 from distbab.native.kernel import compiled, inlined, kernel
-from distbab.native.lanes import Vector, lane_count, larger, load, smaller, splat, store, where, work_array
+from distbab.native.lanes import ROW_BYTES, Vector, lane_count, larger, load, smaller, splat, store, where, work_array
+from distbab.problem import memory
 
 LANES = lane_count(np.float64)
 # Rows of `Work.scalars`. A lower slope is clip(1/2 + steepness * (chord slope - threshold), 0, 1).
@@ -53,13 +55,14 @@ class Work(NamedTuple):
     used: np.ndarray  # rows of `values` that may be non-zero
     coefficients: np.ndarray  # c, kept for the unstable neurons
     scalars: np.ndarray
+    tiles: Tiles
 
     @staticmethod
     def for_height(height: int) -> Work:
         rows = height + 1
-        return Work(
-            work_array(rows, np.float64), np.zeros(rows, bool), work_array(rows, np.float64), work_array(5, np.float64)
-        )
+        memory.require(rows * ROW_BYTES, "a worker's pass through the network")
+        values, coefficients, scalars = (work_array(count, np.float64) for count in (rows, rows, 5))
+        return Work(values, np.zeros(rows, bool), coefficients, scalars, Tiles.of(np.float64))
 
     @staticmethod
     def of_this_thread(height: int) -> Work:
@@ -86,11 +89,13 @@ def clear(work: Work, end: int) -> None:
 
 @compiled
 def set_objective(graph: Graph, work: Work, lane: int, row: int, sign: float) -> None:
-    matrix = graph.matrix
-    for k in range(matrix.starts[row], matrix.starts[row + 1]):
-        column = np.uint32(matrix.columns[k])
-        work.values[column, lane] = sign * matrix.values[k]
-        work.used[column] = True
+    for part in range(part_count(graph.windows, row)):
+        columns, weights = row_part(graph.matrix, graph.windows, row, part)
+        for k in range(len(columns)):
+            if columns[k] >= 0:
+                column = np.uint32(columns[k])
+                work.values[column, lane] = sign * weights[k] * weight_scale(graph.windows, part, columns[k])
+                work.used[column] = True
     work.scalars[TOTAL, lane] = sign * graph.bias[row] + (graph.slack[row] + TINY)
 
 
@@ -116,6 +121,11 @@ def relax_to_inputs(
                 store(values, j, 0.0)
                 used[j] = False
                 continue
+            if j < len(graph.drift) and graph.drift[j] > 0:
+                total += c * (lower[j] / 2 + upper[j] / 2) + abs(c) * graph.drift[j]
+                store(values, j, 0.0)
+                used[j] = False
+                continue
             if lower[j] < graph.floor[j]:
                 slope = upper[j] / (upper[j] - lower[j])
                 tilt = load(work.scalars, STEEPNESS) * (slope - load(work.scalars, THRESHOLD))
@@ -137,6 +147,7 @@ def relax_to_inputs(
                 continue
             total += lam * graph.bias[j] + abs(lam) * graph.slack[j]
         multiply_transposed(graph.panels, layer, values, values, used)
+        convolve(graph.windows, layer, True, values, used, work.tiles)
     if nonlinear is not None:
         total = unless_overflowed(total)
     store(work.scalars, TOTAL, total)
@@ -210,18 +221,22 @@ def row_interval(
 
     The margin is relative to the terms that make each bound, so a bound of exactly 0 stays so.
     """
-    matrix = graph.matrix
     high = low = graph.bias[j]
     high_size = low_size = abs(graph.bias[j])
     may_rise = may_fall = False
-    for k in range(matrix.starts[j], matrix.starts[j + 1]):
-        i, weight = np.uint32(matrix.columns[k]), matrix.values[k]
-        least, most = value_range(graph.nonlinear, i, lower, upper)
-        least, most = max(least, graph.floor[i]), max(most, graph.floor[i])
-        for_high, for_low = (most, least) if weight > 0 else (least, most)
-        high, high_size = high + weight * for_high, high_size + abs(weight * for_high)
-        low, low_size = low + weight * for_low, low_size + abs(weight * for_low)
-        may_rise, may_fall = may_rise | (for_high != 0), may_fall | (for_low != 0)
+    for part in range(part_count(graph.windows, j)):
+        columns, weights = row_part(graph.matrix, graph.windows, j, part)
+        for k in range(len(columns)):
+            if columns[k] < 0:
+                continue
+            i = int(np.uint32(columns[k]))  # unsigned, so that no index is checked for wrapping round
+            least, most = value_range(graph.nonlinear, i, lower, upper)
+            least, most = max(least, graph.floor[i]), max(most, graph.floor[i])
+            weight = weights[k] * weight_scale(graph.windows, part, i)
+            for_high, for_low = (most, least) if weight > 0 else (least, most)
+            high, high_size = high + weight * for_high, high_size + abs(weight * for_high)
+            low, low_size = low + weight * for_low, low_size + abs(weight * for_low)
+            may_rise, may_fall = may_rise | (for_high != 0), may_fall | (for_low != 0)
     graph.slack[j] = error + factor * (2 * (high_size + low_size) + 2 * error) + TINY
     high += error + factor * (high_size + error) + TINY * may_rise
     low -= error + factor * (low_size + error) + TINY * may_fall
@@ -244,6 +259,8 @@ def interval_bounds(
 ) -> None:  # fmt: skip
     """Narrow the rows `first` to `end` by intervals, and set their slack."""
     for j in range(first, end):
+        if lower[j] == upper[j] == graph.floor[j]:  # nothing reads it
+            continue
         if nonlinear is not None and j < len(nonlinear.kind) and nonlinear.kind[j] == PRODUCT:
             low, high = product_range(nonlinear, j, lower, upper)
             graph.slack[j] = factor * max(-low, high)
@@ -258,7 +275,7 @@ def fit_layer(
 ) -> None:
     """The lines of a layer of curves. Those that have no bound get an infinite range."""
     for j in range(first, end):
-        if not fit_lines(nonlinear, outline, j, lower[j], upper[j], graph.slack[j]):
+        if nonlinear.kind[j] == CURVE and not fit_lines(nonlinear, outline, j, lower[j], upper[j], graph.slack[j]):
             nonlinear.lines[j, LEAST], nonlinear.lines[j, MOST] = -np.inf, np.inf
 
 
@@ -274,8 +291,8 @@ class Substituted(NamedTuple):
 
 @kernel
 def substitute_stable(
-    graph: Graph, nonlinear: Nonlinear | None, layers: int, rows: np.ndarray, place: np.ndarray, upper: np.ndarray,
-    work: Work, out: Substituted,
+    graph: Graph, nonlinear: Nonlinear | None, layers: int, rows: np.ndarray, place: np.ndarray,
+    lower: np.ndarray, upper: np.ndarray, work: Work, out: Substituted,
 ) -> None:  # fmt: skip
     """Rewrite `rows` over the variables that have a `place` in the core. All others are stable, or flat curves."""
     values, used = work.values, work.used
@@ -292,6 +309,9 @@ def substitute_stable(
                 c, high, low = load(values, j), nonlinear.lines[j, OVER_OFFSET], nonlinear.lines[j, UNDER_OFFSET]
                 bias += c * (high / 2 + low / 2)
                 error += abs(c) * (high / 2 - low / 2)
+            elif place[j] < 0 and j < len(graph.drift) and graph.drift[j] > 0:
+                bias += load(values, j) * (lower[j] / 2 + upper[j] / 2)
+                error += abs(load(values, j)) * graph.drift[j]
             elif place[j] < 0 and upper[j] > graph.floor[j]:
                 lam = load(values, j)
                 bias += lam * graph.bias[j]
@@ -305,6 +325,7 @@ def substitute_stable(
             used[j] = False
         if layer >= 0:
             multiply_transposed(graph.panels, layer, values, values, used)
+            convolve(graph.windows, layer, True, values, used, work.tiles)
     store(work.scalars, TOTAL, bias)
     store(work.scalars, BOUND, error)
     for lane in range(len(rows)):

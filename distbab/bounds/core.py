@@ -16,7 +16,11 @@ from distbab.bounds.outline import Curve, Outline
 from distbab.bounds.panels import PanelBuilder, Panels
 from distbab.bounds.rounding import TINY, within_range
 from distbab.bounds.wedges import PackedWedges, Wedges
+from distbab.bounds.windows import Windows
+from distbab.problem import memory
 from distbab.problem.sparse import Sparse
+
+BYTES_PER_WEIGHT = 16  # in panels, typically
 
 
 class Graph(NamedTuple):
@@ -29,6 +33,9 @@ class Graph(NamedTuple):
     floor: np.ndarray  # y = max(z, floor): 0 for a ReLU, -inf for any other neuron
     panels: Panels
     nonlinear: Nonlinear | None = None
+    windows: Windows | None = None  # convolutions, which add to `matrix`
+    # Where it is positive, no varying input reaches the neuron, and passes take it as constant to within this.
+    drift: np.ndarray = np.zeros(0)
 
 
 @dataclass(frozen=True)
@@ -162,6 +169,7 @@ class Core:
 
     def _graph(self, dtype: DTypeLike) -> Graph:
         edges = np.append(self.starts, self.size + self.constraints)
+        memory.require(BYTES_PER_WEIGHT * len(self.matrix.values), "the core")
         panels = PanelBuilder(self.matrix, len(edges) - 1, dtype)
         live = np.ones(self.matrix.height, bool)
         for first, end in itertools.pairwise(edges):

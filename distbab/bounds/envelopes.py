@@ -65,7 +65,8 @@ class Envelopes(NamedTuple):
     ) -> np.ndarray:
         """For each variable: if it is a curve, a bound on `c y - lam z` that holds despite rounding, and else 0."""
         found = np.zeros(len(lower))
-        _peaks(self, outline, *(np.ascontiguousarray(part, np.float64) for part in (lower, upper, c, lam)), found)
+        lower, upper, c, lam = (np.ascontiguousarray(part, np.float64) for part in (lower, upper, c, lam))
+        _peaks(self, outline, lower, upper, c, lam, found)
         return found
 
     def worst_cases(
@@ -77,8 +78,8 @@ class Envelopes(NamedTuple):
         for both its factors.
         """
         terms, points = np.zeros((2, *coefficient.shape))
-        arrays = (np.ascontiguousarray(part, np.float64) for part in (lower, upper, coefficient))
-        _worst_cases(self, outline, *arrays, np.empty_like(self.root), terms, points)
+        lower, upper, coefficient = (np.ascontiguousarray(part, np.float64) for part in (lower, upper, coefficient))
+        _worst_cases(self, outline, lower, upper, coefficient, np.empty_like(self.root), terms, points)
         return terms, points
 
 

@@ -12,13 +12,14 @@ from distbab.bounds import backward
 from distbab.bounds.core import Core, Graph
 from distbab.bounds.neuron_bounds import NeuronBounds
 from distbab.bounds.nonlinear import LINEAR, PRODUCT, RELU, Nonlinear
-from distbab.bounds.panels import by_locality
 from distbab.bounds.rounding import TINY, rounding_factor
 from distbab.bounds.wedges import Wedges
 from distbab.pools.pool import WorkerId
+from distbab.problem import memory
 from distbab.problem.sparse import Sparse
 
 MAX_CORE_WEIGHTS = 2**26
+WEIGHTS_PER_TASK = 2**22
 # A network with curves or products stays unfolded if the fold would multiply its weights by more than this, as the
 # skip connections of a transformer do. Or if it would build in this much slack, which smaller boxes could shed.
 MAX_FILL = 2
@@ -51,20 +52,20 @@ def fold(
 def _with_curves(bounds: NeuronBounds, nonlinear: Nonlinear, depth: int, last: np.ndarray, constraints: int) -> Core:
     # Where the network may be undefined, every neuron must be shown to be defined, whether or not it is read.
     live = bounds.upper > bounds.floor
-    live &= bool(bounds.obstacle) or _ancestors(bounds, nonlinear, depth, last, live)
+    live &= bool(bounds.obstacle) or bounds.ancestors(last, live)
     rows = None
     if bounds.folds_well and not bounds.obstacle and bounds.slack[live].max(initial=0) < MAX_FOLDED_SLACK:
         stays, products = bounds.relaxed | bounds.has_limits, np.flatnonzero(nonlinear.kind == PRODUCT)
         stays[products] = stays[nonlinear.link[products[live[products]]]] = True
         kept = _in_order(bounds, live & stays, depth)
-        limit = MAX_FILL * int(bounds.matrix.counts[live].sum()) + 2**14
+        limit = MAX_FILL * int(bounds.weight_counts[live].sum()) + 2**14
         try:
             rows = _substituted(bounds, depth, kept, last, min(limit, MAX_CORE_WEIGHTS))
         except CoreTooLarge:
             bounds.folds_well = False
     if rows is None:
         kept = _in_order(bounds, live, depth)
-        matrix, place = bounds.matrix.take(index := np.append(kept, last)), _places(bounds, kept)
+        matrix, place = bounds.expanded(index := np.append(kept, last)), _places(bounds, kept)
         matrix = matrix._replace(columns=place[matrix.columns])
         rows = matrix.keep(matrix.columns >= 0), bounds.bias[index], bounds.error[index]
 
@@ -76,18 +77,6 @@ def _with_curves(bounds: NeuronBounds, nonlinear: Nonlinear, depth: int, last: n
     matrix = matrix._replace(columns=np.argsort(order).astype(np.int32)[matrix.columns])
     starts = np.unique(np.searchsorted(levels[order], np.arange(1, levels.max(initial=0) + 2)))
     return _core(bounds, depth, kept[order], starts, last, (matrix, rows[1][index], rows[2][index]), constraints)
-
-
-def _ancestors(
-    bounds: NeuronBounds, nonlinear: Nonlinear, depth: int, last: np.ndarray, live: np.ndarray
-) -> np.ndarray:
-    """Marks the rows `last`, and all that they depend on."""
-    marks = np.zeros(len(live), bool)
-    marks[last] = marks[bounds.matrix.take(last).columns] = True
-    for first, end in reversed(list(itertools.pairwise(bounds.starts[: depth + 1]))):
-        read = first + np.flatnonzero(marks[first:end] & live[first:end])
-        marks[nonlinear.link[read[nonlinear.kind[read] == PRODUCT]]] = marks[bounds.matrix.take(read).columns] = True
-    return marks
 
 
 def _levels(bounds: NeuronBounds, nonlinear: Nonlinear, kept: np.ndarray, matrix: Sparse) -> np.ndarray:
@@ -108,7 +97,7 @@ def _in_order(bounds: NeuronBounds, marks: np.ndarray, depth: int) -> np.ndarray
     inputs, edges = len(bounds.free), bounds.starts[: depth + 1]
     kept = np.concatenate([np.arange(inputs), inputs + np.flatnonzero(marks[inputs : edges[-1]])])
     for first, end in itertools.pairwise(np.searchsorted(kept, edges)):
-        kept[first:end] = by_locality(bounds.matrix, kept[first:end])
+        kept[first:end] = bounds.by_locality(kept[first:end])
     return kept
 
 
@@ -147,14 +136,22 @@ def _core(
 def _substituted(bounds: NeuronBounds, depth: int, kept: np.ndarray, last: np.ndarray, limit: int) -> Rows:
     """An empty row for each input, and then those of the `kept` neurons and the rows `last`, over `kept`."""
     inputs, weights = len(bounds.free), 0
-    job = Substitution(bounds.graph, depth, _places(bounds, kept), bounds.upper)
+    job = Substitution(bounds.graph, depth, _places(bounds, kept), bounds.lower, bounds.upper)
     parts: list[Rows] = [(Sparse.empty(inputs), np.zeros(inputs), np.zeros(inputs))]
-    for part in bounds.workers.share(job, bounds.parts(np.append(kept[inputs:], last), depth)):
+    for part in bounds.workers.share(job, _tasks(bounds, np.append(kept[inputs:], last), depth)):
         parts.append(part)
+        memory.require(12 * weights, "the core")  # for joining the parts
         if (weights := weights + len(part[0].values)) > limit:
             raise CoreTooLarge(f"the unstable core has more than the limit of {limit:,} weights")
     matrices, biases, errors = zip(*parts, strict=True)
     return Sparse.stack(matrices), np.concatenate(biases), np.concatenate(errors)
+
+
+def _tasks(bounds: NeuronBounds, rows: np.ndarray, depth: int) -> list[np.ndarray]:
+    """`rows` in portions that are each worth a task, for passes back through `depth` layers."""
+    below = bounds.starts[depth]
+    size = backward.LANES * max(1, WEIGHTS_PER_TASK // int(bounds.weight_counts[:below].sum() + 8 * below + 1))
+    return [rows[first : first + size] for first in range(0, len(rows), size)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,6 +161,7 @@ class Substitution:
     graph: Graph
     depth: int
     place: np.ndarray
+    lower: np.ndarray
     upper: np.ndarray
 
     def start(self, worker: WorkerId) -> Callable[[np.ndarray], Rows]:
@@ -179,7 +177,7 @@ class Substitution:
             counts = np.empty(len(batch), np.int64)
             out = backward.Substituted(counts, columns, values, bias[first:], error[first:])
             backward.substitute_stable(
-                self.graph, self.graph.nonlinear, self.depth, batch, self.place, self.upper, work, out
+                self.graph, self.graph.nonlinear, self.depth, batch, self.place, self.lower, self.upper, work, out
             )
             filled = (np.concatenate([a[i, :n] for i, n in enumerate(counts)]) for a in (columns, values))
             parts.append(Sparse.from_counts(counts, *filled))

@@ -2,80 +2,60 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
 from distbab.bounds import backward
+from distbab.bounds.backward_passes import BackwardPasses
 from distbab.bounds.core import Graph
-from distbab.bounds.nonlinear import CURVE, FACTOR, LEAST, MOST, OVER, UNDER, Nonlinear
+from distbab.bounds.forward import ForwardForms
+from distbab.bounds.nonlinear import CURVE, FACTOR, LEAST, MOST, OVER, UNDER
 from distbab.bounds.outline import Outline
-from distbab.bounds.panels import PanelBuilder, by_locality
-from distbab.bounds.rounding import HUGE, TINY, rounding_factor, within_range
+from distbab.bounds.panels import PanelBuilder
+from distbab.bounds.rounding import HUGE, within_range
+from distbab.bounds.scaled_network import ScaledNetwork
 from distbab.bounds.wedges import Wedges
-from distbab.native.kernel import kernel
 from distbab.pools.dispatch import Dispatcher
-from distbab.pools.pool import WorkerId
 from distbab.problem.errors import InputError
 from distbab.problem.evidence import Evidence, record
-from distbab.problem.network import Network
+from distbab.problem.network import LINEAR, RELU, Network
 from distbab.problem.property import Region
-from distbab.problem.sparse import Sparse
 
-_WEIGHTS_PER_TASK = 2**22
-_NO_SENSITIVITY = np.zeros((0, 0))
-_tighten_neurons = kernel(backward.tighten_neurons)
+MAX_DRIFT = 1024  # times its slack, for a constant neuron. Beyond that, passing through it keeps the error smaller.
 
 # Narrows the bounds of some neurons of one layer.
 Refinement = Callable[["NeuronBounds", int, np.ndarray], None]
 
 
-def unit_box(region: Region) -> tuple[np.ndarray, np.ndarray]:
-    """`x = middle + radius * t` covers the box for `t` in [-1, 1]. Stored trees rely on these numbers."""
-    # A few steps more than half the width, for the rounding of the box's own numbers.
-    steps = 4 * np.spacing(np.maximum(np.abs(region.lower), np.abs(region.upper)))
-    is_free = region.lower < region.upper
-    middle = np.where(is_free, region.lower / 2 + region.upper / 2, region.lower)
-    return middle, np.where(is_free, region.upper / 2 - region.lower / 2 + steps, 0)
+class NeuronBounds(ScaledNetwork):
+    """`lower` and `upper` are for every variable, and then for the region's rows."""
 
-
-class NeuronBounds:
-    """The whole network in a core's form: fixed inputs are dropped, and the rest scaled to [-1, 1]."""
-
-    def __init__(self, network: Network, region: Region, workers: Dispatcher, evidence: Evidence = None) -> None:
-        self._layers, self.region, self.workers, self.evidence = network.layers, region, workers, evidence
-        self.middle, self.radius = unit_box(region)
-        self.free = np.flatnonzero(self.radius)
-        dropped = network.input_size - len(self.free)
-        self.starts = network.layer_starts - dropped
-        self.size = int(self.starts[-1])
-        self.origin = np.concatenate([self.free, np.arange(network.input_size, self.size + dropped)])
-
-        variable_of = np.concatenate([np.arange(network.input_size), network.outputs])
-        goals = region.rows._replace(columns=variable_of[region.rows.columns].astype(np.int32))
-        self._factor = rounding_factor(self.size + dropped + goals.height)
-        parts = [(layer.matrix, layer.bias) for layer in network.layers] + [(goals, region.constants)]
-        matrices, biases, errors = zip(*(self._on_unit_box(*part) for part in parts), strict=True)
-        padding = np.zeros(len(self.free))
-        self.matrix = Sparse.stack([Sparse.empty(len(self.free)), *matrices])
-        self.bias, self.error = (np.concatenate([padding, *biases]), np.concatenate([padding, *errors]))
-        self.nonlinear, self.curves = Nonlinear.of(network, dropped, self._factor)
-        self.floor, self.upper = np.full(self.matrix.height, -np.inf), np.full(self.matrix.height, np.inf)
+    def __init__(
+        self, network: Network, region: Region, workers: Dispatcher, evidence: Evidence = None,
+        cluster: Dispatcher | None = None, prunes: bool = False,
+    ) -> None:  # fmt: skip
+        """`cluster` takes over from `workers` on a layer whose backward passes are long."""
+        super().__init__(network, region, prunes)
+        self.workers, self._cluster, self.evidence = workers, cluster or workers, evidence
+        self.upper = np.where(self.is_read, np.inf, 0)
         self.upper[: len(self.free)] = 1
-        self.lower = -self.upper
-        for layer, (first, end) in zip(network.layers, itertools.pairwise(self.starts), strict=True):
-            self.floor[first:end] = 0 if layer.relu else -np.inf
+        self.lower = 0 - self.upper
+        for layer, (first, end) in zip(self.layers, self.spans, strict=True):
             if layer.limits is not None:
-                self.lower[first:end], self.upper[first:end] = layer.limits
-        self.has_limits = np.isfinite(self.lower) | np.isfinite(self.upper)
+                self.lower[first:end], self.upper[first:end] = np.where(self.is_read[first:end], layer.limits, 0)
+        self.has_limits = (np.isfinite(self.lower) | np.isfinite(self.upper)) & self.is_read
+        self.layers_done = 0  # that have had their first bounds
         self.obstacle = ""  # why the layers from some point on have no bounds
         self.folds_well = True  # until a fold has given more weights than it saved
         self.slack = np.zeros(self.matrix.height)
         self.wedges: dict[int, Wedges] = {}  # by layer
-        self._panels = PanelBuilder(Sparse.empty(0), 0, np.float64)
+        self.on_progress: Callable[[int, float], None] = lambda layer, share: None
+        self._has_constants = self.is_large and len(self.free) < len(self.middle)
+        self._drift = np.zeros(self.size if self._has_constants else 0)
+        self._panels = PanelBuilder(self.matrix, len(self.layers), np.float64)
 
     @property
     def row_bounds(self) -> np.ndarray:
@@ -89,10 +69,14 @@ class NeuronBounds:
     @property
     def relaxed(self) -> np.ndarray:
         """Marks the neurons whose ranges shape a relaxation: unstable ReLUs, curves that vary, and factors."""
-        marks = self.unstable
-        if nonlinear := self.nonlinear:
-            marks[: self.size] |= (nonlinear.kind == FACTOR) | ((nonlinear.kind == CURVE) & ~nonlinear.is_flat)
-        return marks
+        return np.append(self._relaxed(slice(self.size)), np.zeros(self.matrix.height - self.size, bool))
+
+    def _relaxed(self, span: slice) -> np.ndarray:
+        marks = (self.lower[span] < self.floor[span]) & (self.floor[span] < self.upper[span])
+        if self.nonlinear:
+            kind = self.nonlinear.kind[span]
+            marks |= (kind == FACTOR) | ((kind == CURVE) & ~self.nonlinear.is_flat(span))
+        return np.asarray(marks)
 
     @property
     def are_exact(self) -> bool:
@@ -108,12 +92,21 @@ class NeuronBounds:
     ) -> None:
         """Bound the layers in order: by intervals, by one backward pass, and then by `refine`.
 
-        It stops at a layer that has no bound, and sets `obstacle`.
+        The first time, forward forms may come before the pass, and it goes on after the `layers_done`. It stops at a
+        layer that has no bound, and sets `obstacle`.
         """
-        self._panels, self.obstacle = PanelBuilder(self.matrix, len(self.starts) - 1, np.float64), ""
-        for layer, (first, end) in enumerate(itertools.pairwise(self.starts.tolist())):
+        start, self.obstacle = 0 if refine else self.layers_done, ""
+        forms = ForwardForms(self) if not self.layers_done and ForwardForms.suit(self) else None
+        if not start:
+            self._panels = PanelBuilder(self.matrix, len(self.layers), np.float64)
+        for layer, (first, end) in list(enumerate(self.spans))[start:]:
+            self.on_progress(layer, 0.0)
             if not self._bound_by_intervals(layer, self.lower, self.upper):
                 return
+            if layer >= self.layers_done:
+                self._find_constants(layer)
+            if forms := (forms if forms and forms.pay(layer) else None):
+                self._bound_by_forms(forms, layer)
             if layer:
                 self._fit_curves(layer)  # so that those which are flat already need no pass
                 self._bound_by_backward_passes(layer, self._relaxed_in(layer))
@@ -123,46 +116,83 @@ class NeuronBounds:
                 refine(self, layer, left)
             if not self._finish_curves(layer):
                 return
+            if forms:
+                forms.relax(layer, self.lower, self.upper)
             self._pack_layer(first, end)
+            self.layers_done = max(self.layers_done, layer + 1)
             if after_layer:
                 after_layer()
-        if self._bound_by_intervals(len(self._layers), self.lower, self.upper):
+        if self._bound_by_intervals(len(self.layers), self.lower, self.upper):
             work = backward.Work.of_this_thread(self.matrix.height)
             backward.bound_rows(self.graph, self.size, self.lower, self.upper, work, self.row_bounds)
 
-    def adopt(self, lower: np.ndarray, upper: np.ndarray) -> None:
+    def is_pruned_like(self, lower: np.ndarray, upper: np.ndarray) -> bool:
+        """A checkpoint of format 1 or 2 has bounds on the neurons that nothing reads too."""
+        return not (lower[~self.is_read].any() or upper[~self.is_read].any())
+
+    def adopt(self, lower: np.ndarray, upper: np.ndarray, layers_done: int | None = None) -> None:
         """Take over the bounds of an earlier `propagate`, exactly as they are."""
         self.lower[:], self.upper[:] = lower, upper
-        self._panels = PanelBuilder(self.matrix, len(self.starts) - 1, np.float64)
-        for layer, (first, end) in enumerate(itertools.pairwise(self.starts.tolist())):
+        scratch = lower.copy(), upper.copy()
+        for layer, (first, end) in enumerate(self.spans[:layers_done]):
             # Intervals are for the slack.
-            if not (self._bound_by_intervals(layer, lower.copy(), upper.copy()) and self._finish_curves(layer, False)):
+            if not (self._bound_by_intervals(layer, *scratch) and self._finish_curves(layer, False)):
                 return
+            scratch[0][first:end], scratch[1][first:end] = lower[first:end], upper[first:end]
             self._pack_layer(first, end)
-        self._bound_by_intervals(len(self._layers), lower.copy(), upper.copy())
+            self.layers_done = layer + 1
+        self._has_constants = False  # their ranges may no longer be those of intervals
+        if self.layers_done == len(self.layers):
+            self._bound_by_intervals(len(self.layers), *scratch)
 
     def revisit(self, refine: Refinement) -> None:
         """Give each layer's unstable ReLUs to a `refine` that leaves their bounds as they are."""
-        for layer in range(len(self._layers)):
-            if self._layers[layer].relu and (left := self._relaxed_in(layer)).size:
+        for layer in range(len(self.layers)):
+            if self.layers[layer].relu and (left := self._relaxed_in(layer)).size:
                 refine(self, layer, left)
 
     def _relaxed_in(self, layer: int, with_stable: bool = False) -> np.ndarray:
         """In the order in which passes are cheapest."""
-        first, end = self.starts[layer : layer + 2]
-        marks = self.relaxed[first:end] | (with_stable and self._layers[layer].factors is None)
+        first, end = self.spans[layer]
+        marks = self._relaxed(slice(first, end)) | (with_stable and self.layers[layer].factors is None)
         if self.nonlinear:  # what no varying input reaches
             marks &= self.upper[first:end] - self.lower[first:end] > 4 * self.slack[first:end]
-        return by_locality(self.matrix, first + np.flatnonzero(marks))
+        return self.by_locality(first + np.flatnonzero(marks))
+
+    def _find_constants(self, layer: int) -> None:
+        """Only while all ranges behind them are intervals, so that a checker's pass through them does no worse."""
+        if not self._has_constants:
+            return
+        span = slice(*self.spans[layer])
+        lower, upper, slack = self.lower[span], self.upper[span], self.slack[span]
+        unreached = ~self.is_reached[span] & (upper > self.floor[span])
+        if (unreached & ((upper - lower > MAX_DRIFT * slack) | self._relaxed(span))).any() or self.layers[
+            layer
+        ].limits is not None:
+            self._has_constants = False
+        elif self.layers[layer].function in (LINEAR, RELU):
+            self._drift[span] = np.where(unreached, upper - lower + slack, 0)
+
+    def _bound_by_forms(self, forms: ForwardForms, layer: int) -> None:
+        span = slice(*self.spans[layer])
+        with np.errstate(all="ignore"):
+            low, high = forms.bounds(self.graph, layer, self.workers)
+        lower, upper, varies = self.lower[span], self.upper[span], self.is_read[span].copy()
+        if self._has_constants:
+            varies &= self.is_reached[span]
+        varies &= np.isfinite(low) & np.isfinite(high)
+        upper[varies] = high.clip(lower, upper)[varies]
+        lower[varies] = low.clip(lower, upper)[varies]
+        self._record("forward", layer, lower=lower, upper=upper)
 
     def _fit_curves(self, layer: int) -> None:
-        if self.nonlinear and self._layers[layer].curve:
+        if self.nonlinear and self.layers[layer].curve:
             first, end = self.starts[layer : layer + 2].tolist()
             backward.fit_layer(self.graph, self.nonlinear, self._outline, first, end, self.lower, self.upper)
 
     def _finish_curves(self, layer: int, is_new: bool = True) -> bool:
         """Says whether the layer's values are bounded."""
-        if not (self.nonlinear and (curve := self._layers[layer].curve)):
+        if not (self.nonlinear and (curve := self.layers[layer].curve)):
             return True
         self._fit_curves(layer)
         span = slice(*self.starts[layer : layer + 2])
@@ -175,7 +205,7 @@ class NeuronBounds:
         return not self.obstacle
 
     def _stop_at(self, layer: int, objection: str = "") -> None:
-        own = self._layers[layer] if layer < len(self._layers) else None
+        own = self.layers[layer] if layer < len(self.layers) else None
         place = (own.source or f"layer {layer}") if own else "the property"
         self.obstacle = f"in {place}, {objection or f'values may exceed {HUGE:.0e}'}"
 
@@ -190,6 +220,7 @@ class NeuronBounds:
     def _pack_layer(self, first: int, end: int) -> None:
         live = self.upper > self.floor
         self._panels.add_layer(first + np.flatnonzero(live[first:end]), live)
+        self.windows = self.windows and self.windows._replace(live=live)
 
     def unfolded_graph(self, rows: np.ndarray) -> Graph:
         """The network as it is, in float32, with the region's `rows` as its constraint rows."""
@@ -197,77 +228,36 @@ class NeuronBounds:
         matrix = self.matrix if len(index) == self.matrix.height else self.matrix.take(index)
         edges, live = np.append(self.starts, len(index)), (self.upper > self.floor)[index]
         panels = PanelBuilder(matrix, len(edges) - 1, np.float32)
-        for first, end in itertools.pairwise(edges):
+        for first, end in pairwise(edges):
             panels.add_layer(first + np.flatnonzero(live[first:end]), live)
-        bias = within_range(np.where(live, self.bias[index], 0), np.float32)
-        return Graph(self.starts, matrix, bias, self.slack, self.floor, panels.panels, self.nonlinear)
-
-    def input_at(self, t: np.ndarray) -> np.ndarray:
-        """The point of the box for `t`. The ends of [-1, 1] give its faces exactly."""
-        x = self.middle.copy()
-        x[self.free] += self.radius[self.free] * t
-        return np.asarray(x.clip(self.region.lower, self.region.upper))
+        bias, windows = within_range(np.where(live, self.bias[index], 0), np.float32), self.windows
+        windows = windows and windows.in_single_precision()
+        return Graph(self.starts, matrix, bias, self.slack, self.floor, panels.panels, self.nonlinear, windows)
 
     @property
     def graph(self) -> Graph:
-        return Graph(self.starts, self.matrix, self.bias, self.slack, self.floor, self._panels.panels, self.nonlinear)
-
-    def _on_unit_box(self, matrix: Sparse, bias: np.ndarray) -> tuple[Sparse, np.ndarray, np.ndarray]:
-        """The same rows over `t` in place of `x`, and the error that this gives each."""
-        inputs, free = len(self.middle), len(self.free)
-        on_input = matrix.columns < inputs
-        if not on_input.any():
-            return (matrix._replace(columns=matrix.columns - (inputs - free)), bias, np.zeros(len(bias)))
-        spot = np.where(on_input, matrix.columns, inputs)
-        shifts = matrix.values * np.append(self.middle, 0)[spot]
-        touched = matrix.row_sums(on_input) > 0
-        error = (self._factor * (matrix.row_sums(np.abs(shifts)) + np.abs(bias)) + TINY) * touched
-        stretch, place = np.ones(inputs + 1), np.full(inputs + 1, -1, np.int32)
-        stretch[self.free], place[self.free] = self.radius[self.free], np.arange(free)
-        columns = np.where(on_input, place[spot], matrix.columns - (inputs - free))
-        scaled = Sparse(matrix.starts, columns, matrix.values * stretch[spot])
-        return (scaled if free == inputs else scaled.keep(columns >= 0), bias + matrix.row_sums(shifts), error)
+        return Graph(
+            self.starts, self.matrix, self.bias, self.slack, self.floor, self._panels.trimmed, self.nonlinear,
+            self.windows, self._drift,
+        )  # fmt: skip
 
     def _bound_by_intervals(self, layer: int, lower: np.ndarray, upper: np.ndarray) -> bool:
         """The layer after the last holds the rows. False if the values are too large, and then nothing changes."""
         self.workers.deadline.check()
         first, end = [*self.starts.tolist(), self.matrix.height][layer : layer + 2]
         before = lower[first:end].copy(), upper[first:end].copy()
-        backward.interval_bounds(self.graph, self.nonlinear, first, end, self.error, self._factor, lower, upper)
-        if not (self.slack[first:end] < HUGE * self._factor).all():
+        backward.interval_bounds(self.graph, self.nonlinear, first, end, self.error, self.rounding, lower, upper)
+        if not (self.slack[first:end] < HUGE * self.rounding).all():
             if not self.curves:
                 raise InputError(f"the network's values over the input region may exceed {HUGE:.0e}")
             lower[first:end], upper[first:end] = before
             self._stop_at(layer)
         return not self.obstacle
 
-    def parts(self, rows: np.ndarray, depth: int) -> list[np.ndarray]:
-        """`rows` in portions that are each worth a task, for passes back through `depth` layers."""
-        below = self.starts[depth]
-        size = backward.LANES * max(1, _WEIGHTS_PER_TASK // int(self.matrix.starts[below] + 8 * below + 1))
-        return [rows[first : first + size] for first in range(0, len(rows), size)]
-
     def _bound_by_backward_passes(self, layer: int, neurons: np.ndarray) -> None:
-        job, parts = BackwardPasses(self.graph, layer, self.lower.copy(), self.upper.copy()), self.parts(neurons, layer)
-        for part, found in zip(parts, self.workers.share(job, parts), strict=True):
+        if not len(neurons):
+            return
+        job, done = BackwardPasses(self.graph, layer, self.lower.copy(), self.upper.copy()), 0
+        for part, found in job.spread(neurons, self.workers, self._cluster):
             self.lower[part], self.upper[part] = found
-
-
-@dataclass(frozen=True, eq=False)
-class BackwardPasses:
-    """A `Job`. A payload is some neurons of the layer, and its value is their bounds."""
-
-    graph: Graph
-    layer: int
-    lower: np.ndarray
-    upper: np.ndarray
-
-    def start(self, worker: WorkerId) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]:
-        lower, upper = self.lower.copy(), self.upper.copy()
-
-        def bound(neurons: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            work = backward.Work.of_this_thread(self.graph.matrix.height)
-            _tighten_neurons(self.graph, self.layer, neurons, lower, upper, work, _NO_SENSITIVITY)
-            return lower[neurons], upper[neurons]
-
-        return bound
+            self.on_progress(layer, (done := done + len(part)) / len(neurons))

@@ -53,11 +53,10 @@ class Nonlinear(NamedTuple):
             *curves,
         )
 
-    @property
-    def is_flat(self) -> np.ndarray:
-        """Marks the curves that count as constant."""
-        least, most = self.lines[:, LEAST], self.lines[:, MOST]
-        return np.asarray((self.kind == CURVE) & (most - least <= FLAT * np.maximum(-least, most).clip(max=HUGE)))
+    def is_flat(self, span: slice) -> np.ndarray:
+        """For curves: whether each counts as constant."""
+        least, most = self.lines[span, LEAST], self.lines[span, MOST]
+        return np.asarray(most - least <= FLAT * np.maximum(-least, most).clip(max=HUGE))
 
     def take(self, kept: np.ndarray, place: np.ndarray) -> Nonlinear:
         """For the variables `kept`, which `place` numbers anew."""

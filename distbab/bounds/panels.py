@@ -48,6 +48,12 @@ class PanelBuilder:
             np.empty((capacity, PANEL_ROWS), dtype),
         )
 
+    @property
+    def trimmed(self) -> Panels:
+        """Without the room for later layers, so that it can be sent."""
+        panels, count = self.panels, self._entry_count
+        return panels._replace(columns=panels.columns[:count], weights=panels.weights[:count])
+
     def add_layer(self, rows: np.ndarray, live_columns: np.ndarray) -> None:
         matrix, panels = self._matrix, self.panels
         rows = by_locality(matrix, rows[matrix.starts[rows + 1] > matrix.starts[rows]])

@@ -18,13 +18,14 @@ from distbab.plan.progress import Progress, RegionProgress, SearchProgress
 from distbab.problem.errors import InputError, InputWarning
 from distbab.search.tree import NODE, Tree
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 FILE_NAME = "checkpoint.npz"
 
 # Each field's name in the file.
 _OWN = "case_bounds", "case_states", "branches", "regions_seen", "best_region", "best_point"
 _REGION = {name: f"stage.{name}" for name in ("lower", "upper", "rung", "narrowing", "is_tightening")} | {
     "index": "stage.region",
+    "layers_done": "stage.layers_done",
     "bounding_seconds": "stage.fold_seconds",
 }
 _SEARCH = {name: f"stage.search_{name}" for name in ("cases", "variables", "form")} | {"first_node": "stage.first_node"}
@@ -60,7 +61,7 @@ class Checkpoint:
             with np.load(self._path, allow_pickle=False) as archive:
                 arrays = dict(archive)  # reading checks each member's CRC
             facts = json.loads(arrays.pop("facts").tobytes())
-            if (version := facts.pop("version")) not in (1, FORMAT_VERSION):
+            if (version := facts.pop("version")) not in range(1, FORMAT_VERSION + 1):
                 raise InputError(f"{self._path}: written by a newer distbab, in format {version}")
             if facts.pop("problem") != self._problem:
                 raise InputError(f"{self._path}: belongs to another network, property or command: name another folder")
@@ -110,6 +111,7 @@ def _members(progress: Progress) -> dict[str, Any]:
 
 def _from_members(members: dict[str, Any]) -> Progress:
     members.setdefault("stage.narrowing", 1.0)  # format 1 lacks it
+    members.setdefault("stage.layers_done", None)  # before format 3, first bounds were kept only as a whole
     (tree := Tree()).extend(members["nodes"].astype(NODE, casting="equiv", copy=False))
     region = RegionProgress(**{name: members[stored] for name, stored in _REGION.items()})
     search = SearchProgress(**{name: members[stored] for name, stored in _SEARCH.items()})

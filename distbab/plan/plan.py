@@ -28,7 +28,7 @@ from distbab.search.driver import Output, Search
 from distbab.search.goals import Goal
 from distbab.search.tree import State
 
-LARGE_NETWORK = 10**6  # weights; from here a short attack is much cheaper than the first bounds
+CORNERS = 4
 ROUNDS_OVER_STEPS = 6
 REPLAYS = 4  # of an attack's best points
 
@@ -41,7 +41,7 @@ class Plan:
         workers: Dispatcher, local_workers: Dispatcher, statistics: Statistics,
         lock: AbstractContextManager[object] | None = None,
     ) -> None:  # fmt: skip
-        """`local_workers` do the first bounds and the fold, so that a cluster is not started for an easy instance."""
+        """`local_workers` do the fold and short first bounds, so that a cluster is not started for an easy instance."""
         self._network, self._regions, self._goal, self._method = network, prop.regions, goal, method
         self._dispatcher, self._local_workers, self._statistics = workers, local_workers, statistics
         self._first_case = np.cumsum([0, *(len(region.cases) for region in prop.regions)])
@@ -68,10 +68,11 @@ class Plan:
             self._note("done")
 
     def _first_look(self, region: int) -> None:
-        bounds = self._begin(region)
+        bounds = self._bounds_so_far(region)
         if self._method.settings.attack or not len(bounds.free):
             self._offer(bounds, np.zeros((1, len(bounds.free))))
-        if len(bounds.matrix.values) > LARGE_NETWORK:
+        if bounds.is_large and not bounds.layers_done:  # a short attack is much cheaper than the first bounds
+            self._try_corners(bounds)
             self._attack(bounds, StepSchedule(4))
         self._bound_neurons(bounds)
         self._attack(bounds, StepSchedule(20))
@@ -129,33 +130,49 @@ class Plan:
 
     def _begin(self, region: int) -> NeuronBounds:
         bounds = self._new_bounds(region)
+        kind = "region" if bounds.is_read.all() else "pruned_region"
         with self.lock:
             self._abandon_search()
-            self.progress.region = RegionProgress(region)
-            self._write([record("region", region=region, middle=bounds.middle, radius=bounds.radius)])
+            self.progress.region = RegionProgress(region, layers_done=0)
+            self._write([record(kind, region=region, middle=bounds.middle, radius=bounds.radius)])
+        return bounds
+
+    def _bounds_so_far(self, index: int) -> NeuronBounds:
+        """The region's neuron bounds, as far as the progress has them."""
+        region = self.progress.region
+        if index != region.index or not len(region.lower):
+            return self._begin(index)
+        if self._bounds:
+            return self._bounds
+        if not (bounds := self._new_bounds(index)).is_pruned_like(region.lower, region.upper):
+            bounds = self._new_bounds(index, prunes=False)
+        bounds.adopt(region.lower, region.upper, region.layers_done)
+        self.obstacle = bounds.obstacle or self.obstacle
         return bounds
 
     def _enter(self, index: int) -> NeuronBounds:
         """Get the region's neuron bounds back. A checkpoint leaves the wedges out, as they are as large as the core."""
-        region = self.progress.region
-        if index != region.index or not len(region.lower):
-            self._bound_neurons(bounds := self._begin(index))
-            return bounds
-        if self._bounds:
-            return self._bounds
-        (bounds := self._new_bounds(index)).adopt(region.lower, region.upper)
-        self.obstacle = bounds.obstacle or self.obstacle
-        if region.rung and not region.is_tightening:
+        is_resumed, bounds, region = not self._bounds, self._bounds_so_far(index), self.progress.region
+        if region.layers_done is not None:
+            self._bound_neurons(bounds)
+        elif is_resumed and region.rung and not region.is_tightening:
             cases = np.union1d(self._open_cases(), self.progress.search.cases if self.progress.search else [])
             bounds.revisit(self._tightening(cases.astype(np.int64), 0, narrows=False))
             self._keep(bounds)
         return bounds
 
-    def _new_bounds(self, region: int) -> NeuronBounds:
+    def _new_bounds(self, region: int, prunes: bool = True) -> NeuronBounds:
         self._note("first bounds")
+        self._bounds = None  # so that two are never held at once
         self._bounds = NeuronBounds(
-            self._network, self._regions[region], self._local_workers, [] if self.proof else None
+            self._network,
+            self._regions[region],
+            self._local_workers,
+            [] if self.proof else None,
+            self._dispatcher,
+            prunes,
         )
+        self._bounds.on_progress = self._note_layer
         return self._bounds
 
     def _bound_neurons(self, bounds: NeuronBounds, splits: int | None = None) -> None:
@@ -163,11 +180,16 @@ class Plan:
         cases, region = self._open_cases(), self.progress.region
         if self._goal.reached or not len(cases):
             return
-        if splits is None:
-            found = steps.propagate(bounds)
-        else:
+        if splits is not None:
             found = steps.propagate(bounds, self._tightening(cases, splits), partial(self._keep, bounds))
-        self._keep(bounds)
+        elif region.layers_done is None:  # a resumed run had them all
+            found = steps.Propagated(region.bounding_seconds, None)
+        else:
+            self._note("first bounds")
+            found = steps.propagate(bounds, after_layer=partial(self._keep_layer, bounds) if bounds.is_large else None)
+        with self.lock:
+            self._keep(bounds)
+            region.layers_done = None
         region.bounding_seconds, self.obstacle = found.seconds, bounds.obstacle or self.obstacle
         region.narrowing = region.narrowing if found.narrowing is None else found.narrowing
         # The plain SDP can be looser than these bounds, and must not borrow from them.
@@ -188,6 +210,16 @@ class Plan:
             if bounds.evidence:
                 self._write(bounds.evidence)
                 bounds.evidence.clear()
+
+    def _keep_layer(self, bounds: NeuronBounds) -> None:
+        with self.lock:
+            self._keep(bounds)
+            self.progress.region.layers_done = bounds.layers_done
+
+    def _try_corners(self, bounds: NeuronBounds) -> None:
+        """One at a time on the runtime, which needs no memory of its own."""
+        for _ in range(CORNERS if self._method.settings.attack and len(bounds.free) else 0):
+            self._offer(bounds, self._random.choice([-1.0, 1.0], (1, len(bounds.free))))
 
     def _attack(self, bounds: NeuronBounds, schedule: StepSchedule, seconds: float = 0.0) -> None:
         cases = self._open_cases()
@@ -308,9 +340,13 @@ class Plan:
     def _gap(self, cases: np.ndarray) -> float:
         return float(self.progress.case_bounds[cases].max()) - self._goal.cutoff
 
-    def _note(self, phase: str) -> None:
+    def _note(self, phase: str, detail: str = "") -> None:
         (open_nodes, settled), nodes = self.progress.work_left(self._search), self.progress.tree.size
-        self._statistics.add(Sample(self._statistics.seconds, phase, self.bound, open_nodes, nodes, settled))
+        self._statistics.add(Sample(self._statistics.seconds, phase, self.bound, open_nodes, nodes, settled, detail))
+
+    def _note_layer(self, layer: int, share: float) -> None:
+        if self._statistics.sample_due:
+            self._note(self._statistics.latest.phase, f"layer {layer + 1} of {len(self._network.layers)}, {share:.0%}")
 
     def _sample(self) -> None:
         if self._statistics.sample_due:

@@ -19,6 +19,7 @@ class RegionProgress:
     # On every variable that `NeuronBounds` has, as of the last layer that was finished.
     lower: np.ndarray = field(default_factory=lambda: np.zeros(0))
     upper: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    layers_done: int | None = None  # while the first bounds are under way
     rung: int = 0  # how many of the ladder's rungs are done
     bounding_seconds: float = 0.0  # of the last rung, or of the first bounds
     narrowing: float = 1.0  # the share of their ranges that the last rung took off the unstable neurons

@@ -22,6 +22,7 @@ class Sample:
     open_nodes: int
     nodes: int
     settled: float  # the share of the region that is decided
+    detail: str = ""  # how far the phase has got
 
 
 class Activity(NamedTuple):

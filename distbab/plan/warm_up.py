@@ -2,15 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
+from distbab.attack.gradient import StepSchedule
 from distbab.bounds.cases import Cases
+from distbab.bounds.fold import fold
+from distbab.bounds.forward import ForwardForms
 from distbab.bounds.neuron_bounds import NeuronBounds
 from distbab.bounds.outline import Outline
 from distbab.plan.method import Method
-from distbab.plan.steps import search_job
+from distbab.plan.steps import attack, search_job
 from distbab.pools.dispatch import Dispatcher
 from distbab.pools.inline import InlinePool
+from distbab.problem.convolution import Convolution
 from distbab.problem.deadline import Deadline
 from distbab.problem.functions import FUNCTIONS
 from distbab.problem.network import RELU, Layer, Network
@@ -19,20 +26,41 @@ from distbab.problem.settings import Settings
 from distbab.problem.sparse import Sparse
 from distbab.search.messages import Slice
 
+MIXING = np.array([[1.0, 1.0], [1.0, -1.0]])
 
-def compile_kernels() -> None:
-    """A network of ReLUs has kernels of its own, and each curve is compiled by itself."""
-    for function in RELU, "tanh":
-        _search_briefly(function)
-    Outline.of([(function, 0.0) for function in FUNCTIONS.values()])
+
+def compile_kernels(backwards: bool = False) -> None:
+    """Curves and convolutions have kernels of their own. Two processes can start at opposite ends."""
+    steps: list[Callable[[], object]] = [
+        partial(step, function) for function in (RELU, "tanh") for step in (_search_briefly, _convolve)
+    ]
+    steps.insert(2, partial(Outline.of, [(function, 0.0) for function in FUNCTIONS.values()]))
+    for step in reversed(steps) if backwards else steps:
+        step()
+
+
+def _first_bounds(layers: tuple[Layer, ...]) -> tuple[Network, NeuronBounds]:
+    (region,) = Property.box([-1, -1], [1, 1]).outputs_satisfy([[1, 1]], [0]).regions
+    network = Network(2, layers, np.array([4, 5]))
+    (bounds := NeuronBounds(network, region, Dispatcher(InlinePool, Deadline()))).propagate()
+    ForwardForms(bounds).bounds(bounds.graph, 0, bounds.workers)
+    return network, bounds
+
+
+def _convolve(function: str) -> None:
+    both = np.arange(2, dtype=np.int32)
+    parts = (Convolution(MIXING, both[None] + first, both, both, 0 * both) for first in (0, 2))
+    _, bounds = _first_bounds(tuple(Layer(Sparse.empty(2), np.zeros(2), function, convolutions=(p,)) for p in parts))
+    cases = Cases.of(list(bounds.region.cases), bounds.region.on_outputs)
+    fold(bounds, cases.rows)
+    next(attack(bounds, cases, StepSchedule(1), 0.0, np.random.default_rng(0)))
 
 
 def _search_briefly(function: str) -> None:
-    mixing = np.array([[1.0, 1.0], [1.0, -1.0]])
-    layers = tuple(Layer(Sparse.from_dense(mixing, first), np.zeros(2), function) for first in (0, 2))
-    (region,) = Property.box([-1, -1], [1, 1]).outputs_satisfy([[1, 1]], [0]).regions
-    network, workers = Network(2, layers, np.array([4, 5])), Dispatcher(InlinePool, Deadline())
-    (bounds := NeuronBounds(network, region, workers)).propagate()
+    network, bounds = _first_bounds(
+        tuple(Layer(Sparse.from_dense(MIXING, first), np.zeros(2), function) for first in (0, 2))
+    )
+    region, workers = bounds.region, bounds.workers
     for split in "neuron", "input":
         job = search_job(
             Method.of(Settings(split=split)), network, bounds, Cases.of(list(region.cases), region.on_outputs)

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from distbab.bounds.neuron_bounds import unit_box
+from distbab.bounds.scaled_network import unit_box
 from distbab.problem.property import Property
 from distbab.search.tree import LABELS, NODE, State
 

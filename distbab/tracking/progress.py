@@ -18,6 +18,9 @@ class ProgressLine:
 
     def show(self, statistics: Statistics) -> None:
         now, before = statistics.latest, (statistics.history[-RATE_SAMPLES:] or [statistics.latest])[0]
+        if now.detail:
+            self.write(f"{statistics.seconds:5.1f}s {now.phase}: {now.detail}")
+            return
         rate = (now.nodes - before.nodes) / max(now.seconds - before.seconds, 1e-9)
         self.write(
             f"{statistics.seconds:5.1f}s bound {now.bound:+.4g} | {now.open_nodes:,} open"

@@ -1,0 +1,195 @@
+"""Bounds from affine forms that are carried forwards, for large networks in which few inputs vary.
+
+Each variable is `centre + G eps`, give or take a `remainder` for rounding. `eps` lies in [-1, 1], and has a column for
+each varying input and each relaxed neuron so far. Columns go through a layer in blocks, one to a lane, and a block
+holds only the variables that it reaches.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from distbab.bounds.backward import LANES, Work, clear
+from distbab.bounds.core import Graph
+from distbab.bounds.nonlinear import CURVE, OVER, OVER_OFFSET, UNDER, UNDER_OFFSET
+from distbab.bounds.rounding import TINY
+from distbab.bounds.scaled_network import ScaledNetwork
+from distbab.bounds.windows import convolve, part_count, row_part, weight_scale
+from distbab.native.kernel import kernel
+from distbab.native.lanes import ROW_BYTES, load, splat, store
+from distbab.pools.dispatch import Dispatcher
+from distbab.pools.pool import WorkerId
+from distbab.problem import memory
+from distbab.problem.network import LINEAR
+
+# The remainder grows as an interval does, so each row pays for its own length only: 8 times its worst rounding.
+STEP_ERROR, SPARE_STEPS = 2.0**-50, 64
+CENTRE, REMAINDER, MAGNITUDE = range(3)
+NEURONS_PER_INPUT = 32  # with fewer, a column for each input costs more than the passes that it saves
+
+
+class Block(NamedTuple):
+    rows: np.ndarray  # variables, whose slopes are still to be applied; or -1 - variable, in a new column
+    values: np.ndarray  # (rows, lanes)
+
+
+class ForwardForms:
+    """Call `bounds` for each layer in turn, and `relax` once that layer's ranges are final."""
+
+    def __init__(self, network: ScaledNetwork) -> None:
+        self._network, inputs = network, np.arange(len(network.free))
+        self._summary = np.zeros((network.size, 3))
+        self._summary[inputs, MAGNITUDE] = 1
+        self._slope, self._blocks = np.ones(network.size), _blocks_of(inputs, np.ones(len(inputs)))
+        self._last_reader = np.full(network.size, -1, np.int32)
+        for layer in range(len(network.layers)):
+            self._last_reader[network.parents(layer, network.is_read)] = layer
+        self._weights = np.array([network.weight_counts[first:end].sum() for first, end in network.spans], float)
+        relaxes = [layer.function != LINEAR for layer in network.layers]
+        self._neurons = np.array([network.is_read[first:end].sum() for first, end in network.spans]) * relaxes
+
+    @staticmethod
+    def suit(network: ScaledNetwork) -> bool:
+        return network.is_large and NEURONS_PER_INPUT * len(network.free) < network.is_read.sum()
+
+    def pay(self, layer: int) -> bool:
+        """Whether going on costs less than a backward pass for each later neuron would, and fits."""
+        network, (first, end) = self._network, self._network.spans[layer]
+        forwards = LANES * len(self._blocks) * self._weights[layer:].sum()
+        backwards = 2 * self._neurons[layer:] @ (np.cumsum(self._weights) - self._weights)[layer:]
+        held, growth = sum(block.values.nbytes for block in self._blocks), 2 * (end - first) * ROW_BYTES
+        growth = min(len(self._blocks) * growth, 8 * held + 4 * growth)
+        fits = growth + 2 * network.size * ROW_BYTES < memory.available()
+        return network.layers[layer].factors is None and bool(forwards < backwards) and fits
+
+    def bounds(self, graph: Graph, layer: int, workers: Dispatcher) -> tuple[np.ndarray, np.ndarray]:
+        network, (first, end), own = self._network, self._network.spans[layer], self._network.layers[layer]
+        lengths = own.matrix.counts
+        for part in own.convolutions:
+            lengths[part.rows] += part.filters.shape[1]
+        shifts = network.error[first:end] / network.rounding  # the size of what the inputs' middles added to the bias
+        _summarise(graph, first, network.is_read, STEP_ERROR * (lengths + SPARE_STEPS), shifts, self._summary)
+        job, spread = Advance(graph, layer, self._slope, self._last_reader, network.is_read), np.zeros(end - first)
+        # Each block is let go as soon as the next is there, so `Dispatcher.map` gets a few at a time.
+        for start in range(0, len(self._blocks), 16):
+            found = workers.share(job, self._blocks[start : start + 16])
+            for index, (block, rows, sums) in enumerate(found, start):
+                self._blocks[index] = block
+                spread[rows - first] += sums
+        self._slope[:first], self._blocks = 1, [block for block in self._blocks if len(block.rows)]
+        summary = self._summary[first:end]
+        reach = (spread + summary[:, REMAINDER]) * (1 + STEP_ERROR * (LANES * len(self._blocks) + SPARE_STEPS))
+        summary[:, MAGNITUDE] = np.abs(summary[:, CENTRE]) + reach
+        reach += 8 * STEP_ERROR * summary[:, MAGNITUDE]
+        return summary[:, CENTRE] - reach, summary[:, CENTRE] + reach
+
+    def relax(self, layer: int, lower: np.ndarray, upper: np.ndarray) -> None:
+        """From the forms of `z` to those of `y = slope z + band`. Each band is a new column."""
+        network, (first, end) = self._network, self._network.spans[layer]
+        lower, upper, summary = lower[first:end], upper[first:end], self._summary[first:end]
+        is_relu, low, high = network.floor[first:end] == 0, np.zeros(end - first), np.zeros(end - first)
+        slope = np.where(is_relu & (upper <= 0), 0.0, 1.0)
+        free = is_relu & (lower < 0) & (upper > 0)
+        slope[free] = upper[free] / (upper[free] - lower[free])
+        high[free] = np.maximum((1 - slope) * upper, -slope * lower)[free]
+        if network.nonlinear and (curves := network.nonlinear.kind[first:end] == CURVE).any():
+            lines, ends = network.nonlinear.lines[first:end][curves], np.stack([lower[curves], upper[curves]])
+            slope[curves] = (lines[:, OVER] + lines[:, UNDER]) / 2
+            high[curves] = ((lines[:, OVER] - slope[curves]) * ends).max(0) + lines[:, OVER_OFFSET]
+            low[curves] = ((lines[:, UNDER] - slope[curves]) * ends).min(0) + lines[:, UNDER_OFFSET]
+        summary[slope == 0] = 0
+        summary *= np.stack([slope, np.abs(slope), np.abs(slope)], 1)
+        summary[:, CENTRE] += (low + high) / 2
+        summary[:, MAGNITUDE] += np.maximum(-low, high)
+        sizes = summary[:, MAGNITUDE] + np.abs(slope) * np.maximum(-lower, upper)
+        summary[:, REMAINDER] += np.where(high > low, STEP_ERROR * SPARE_STEPS * sizes + TINY, 0)
+        self._slope[first:end] = slope
+        is_column = (high > low) & (self._last_reader[first:end] > layer)
+        if network.nonlinear:
+            is_flat = curves & network.nonlinear.is_flat(slice(first, end))
+            summary[is_flat, REMAINDER] += (high - low)[is_flat] / 2
+            is_column &= ~is_flat
+        new = network.by_locality(first + np.flatnonzero(is_column))
+        self._blocks += [
+            block._replace(rows=-1 - block.rows) for block in _blocks_of(new, (high - low)[new - first] / 2)
+        ]
+
+
+def _blocks_of(variables: np.ndarray, sizes: np.ndarray) -> list[Block]:
+    """One column for each variable."""
+    parts = [slice(first, first + LANES) for first in range(0, len(variables), LANES)]
+    return [Block(variables[part], sizes[part, None] * np.eye(len(sizes[part]), LANES)) for part in parts]
+
+
+@dataclass(frozen=True, eq=False)
+class Advance:
+    """A `Job`. A payload is a block, and its value the block one layer on, and the rows and sums of `|G|` there."""
+
+    graph: Graph
+    layer: int
+    slope: np.ndarray
+    last_reader: np.ndarray
+    is_read: np.ndarray
+
+    def start(self, worker: WorkerId) -> Callable[[Block], tuple[Block, np.ndarray, np.ndarray]]:
+        return self._advance
+
+    def _advance(self, block: Block) -> tuple[Block, np.ndarray, np.ndarray]:
+        work, (first, end) = Work.of_this_thread(self.graph.matrix.height), self.graph.starts[self.layer :][:2]
+        sums = np.empty(end - first)
+        _advance(self.graph, self.layer, block, self.slope, self.is_read, work, sums)
+        reached = np.flatnonzero(work.used[:end])
+        kept, new = reached[self.last_reader[reached] > self.layer], reached[reached >= first]
+        return Block(kept, work.values.take(kept, 0)), new, sums[new - first]
+
+
+@kernel
+def _advance(
+    graph: Graph, layer: int, block: Block, slope: np.ndarray, is_read: np.ndarray, work: Work, sums: np.ndarray
+) -> None:
+    """Leaves the block, and the layer's rows, in `work.values`."""
+    values, used, matrix, first = work.values, work.used, graph.matrix, graph.starts[layer]
+    clear(work, len(used))
+    for k in range(len(block.rows)):
+        j = block.rows[k]
+        j, factor = (j, slope[j]) if j >= 0 else (-1 - j, 1.0)
+        if factor != 0:
+            store(values, j, load(block.values, k) * factor)
+            used[j] = True
+    for j in range(first, graph.starts[layer + 1]):
+        total, is_reached = splat(values, 0.0), False
+        for k in range(matrix.starts[j], matrix.starts[j + 1] if is_read[j] else 0):
+            if used[matrix.columns[k]]:
+                total, is_reached = total + load(values, matrix.columns[k]) * matrix.values[k], True
+        if is_reached:
+            store(values, j, total)
+            used[j] = True
+    convolve(graph.windows, layer, False, values, used, work.tiles)
+    for j in range(first, graph.starts[layer + 1]):
+        size = 0.0
+        for lane in range(LANES if used[j] else 0):
+            size += abs(values[j, lane])
+        sums[j - first] = size
+
+
+@kernel
+def _summarise(
+    graph: Graph, first: int, is_read: np.ndarray, rounding: np.ndarray, shifts: np.ndarray, summary: np.ndarray
+) -> None:
+    """The centre and the remainder of each row from `first` on."""
+    for j in range(first, first + len(shifts)):
+        centre, remainder, size = graph.bias[j], 0.0, abs(graph.bias[j]) + shifts[j - first]
+        for part in range(part_count(graph.windows, j) if is_read[j] else 0):
+            columns, weights = row_part(graph.matrix, graph.windows, j, part)
+            for k in range(len(columns)):
+                if columns[k] >= 0:
+                    i = np.uint32(columns[k])
+                    weight = weights[k] * weight_scale(graph.windows, part, columns[k])
+                    centre += weight * summary[i, CENTRE]
+                    remainder += abs(weight) * summary[i, REMAINDER]
+                    size += abs(weight) * summary[i, MAGNITUDE]
+        summary[j, CENTRE], summary[j, REMAINDER] = centre, remainder + rounding[j - first] * size + TINY
