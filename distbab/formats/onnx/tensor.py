@@ -22,7 +22,7 @@ from distbab.problem.sparse import Sparse
 
 MAX_WEIGHTS = 2**27  # in one table of a layer
 # A convolution with fewer weights, counted at every position, is expanded into sparse rows.
-SMALL_CONVOLUTION: float = np.inf
+SMALL_CONVOLUTION: float = 2**16
 
 
 @dataclass(frozen=True)
