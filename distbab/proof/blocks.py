@@ -46,7 +46,10 @@ class Block:
         self.columns, place = distinct(np.concatenate([matrix.columns, *(windows.variables for windows, _ in parts)]))
         for windows, _ in parts:
             windows.renumber(self.columns)
-        self.layers_read = set((np.flatnonzero(np.diff(np.searchsorted(self.columns, [0, *starts]))) - 1).tolist())
+        edges = np.array([0, *starts])
+        read = np.flatnonzero(np.diff(np.searchsorted(self.columns, edges)))
+        self.layers_read: list[int] = (read - 1).tolist()  # where the inputs are -1
+        self.spans_read = edges[read[:, None] + [0, 1]]
         own = matrix.values, place[: len(matrix.values)], matrix.starts
         self._sparse = sparse.csr_array(own, (matrix.height, len(self.columns)), copy=True)
         self.rows = Weights(self._sparse, parts)

@@ -13,7 +13,7 @@ from distbab.problem.network import LINEAR, RELU
 from distbab.proof.listed import Listed
 from distbab.proof.passes import Passes, highest
 from distbab.proof.patches import NOWHERE, Patch, summed
-from distbab.proof.reader import UNDERFLOW, require
+from distbab.proof.reader import UNDERFLOW, Rejected, require
 from distbab.proof.terms import MAX_COST, Lines, product_term, relu_term
 
 Seeds = list[tuple[np.ndarray, np.ndarray]]  # the sum of each `weights * z[rows]`, with rows of one layer
@@ -89,7 +89,7 @@ def _pass_by_rule(
         if nodes and layer in nodes[0].listing.by_layer and (lines := nodes[0].lines(layer, rule)) is not None:
             listing = nodes[0].listing
             own = listing.neurons[listing.by_layer[layer]]
-            at = np.searchsorted(patch.places, own).clip(max=len(patch.places) - 1)
+            at = patch.places[:-1].searchsorted(own)
             c = patch.values[at]
             if not (used := (patch.places[at] == own) & c.any(1)).all():
                 at, c, lines = at[used], c[used], lines[:, :, used]
@@ -117,7 +117,11 @@ class _Pass:
 
     def enter(self, layer: int, also: np.ndarray = NOWHERE) -> Patch:
         """The weights on a layer's variables, once all later layers have been left."""
-        return summed(self.reached.pop(layer, []), len(self.offset), also)
+        parts, starts = self.reached.pop(layer, []), self._passes.starts
+        width = starts[layer + 1] - starts[layer] if layer >= 0 else starts[0]
+        if len(parts) == 1 and (not len(also) or len(parts[0].places) == width):
+            return parts[0]
+        return summed(parts, len(self.offset), also)
 
     def follow(self, c: np.ndarray, lines: Lines) -> np.ndarray:
         """Adds the terms of neurons with these weights, and gives their multipliers."""
@@ -140,8 +144,9 @@ class _Pass:
         neurons = variables - span.start
         others = passes.upper[variables] > 0 if function == RELU else np.ones(len(c), bool)
         others[own] = False
-        others[others] = c[others].any(1) if 3 * others.sum() < len(c) else np.asarray(c.any(1))[others]
-        bent = np.flatnonzero(others & (passes.lower[variables] < 0 if function == RELU else function != LINEAR))
+        if count := np.count_nonzero(others):
+            others[others] = c[others].any(1) if 3 * count < len(c) else np.asarray(c.any(1))[others]
+        bent = (others & (passes.lower[variables] < 0 if function == RELU else function != LINEAR)).nonzero()[0]
         parts = [] if multipliers is None else [(own, multipliers)]
         if len(bent):
             parts.append((bent, self.follow(c[bent], passes.lines(layer, rule)[:, :, neurons[bent]])))
@@ -152,7 +157,7 @@ class _Pass:
             return
         for at, (lam,) in parts:
             c[at], others[at] = lam, lam.any(1)
-        if len(at := np.flatnonzero(others)):
+        if len(at := others.nonzero()[0]):
             self._substitute(layer, neurons[at], c if len(at) == len(c) else c[at])
 
     def reached_form(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -162,25 +167,27 @@ class _Pass:
 
     def form(self) -> tuple[np.ndarray, np.ndarray]:
         inputs, slopes, offset = self.reached_form()
-        return summed([Patch(inputs, slopes)], len(offset), np.arange(self._passes.inputs)).values, offset
+        on_all = np.zeros((self._passes.inputs, len(offset)))
+        on_all[inputs] = slopes
+        return on_all, offset
 
     def _substitute(self, layer: int, rows: np.ndarray, lam: np.ndarray) -> None:
         if self._nodes and (slack := self._nodes[0].slack):
             cost = np.einsum("kn,kn->n", slack[layer][rows].take(self._nodes[1], 1), np.abs(lam))
         else:
             each = self._passes.layer_slack(layer)[rows]
-            require(each < np.inf, f"layer {layer} is not bounded yet")
+            if not (each < np.inf).all():
+                raise Rejected(f"layer {layer} is not bounded yet")
             cost = each @ np.abs(lam)
         self._add(layer, rows, lam)
         self.offset += self._passes.bias[self._passes.span(layer)][rows] @ lam + np.where(cost < MAX_COST, cost, np.inf)
 
     def _add(self, layer: int, rows: np.ndarray, lam: np.ndarray) -> None:
-        passes = self._passes
-        for variables, values in passes.blocks[layer].transposed_times(rows, lam):
-            for read in passes.blocks[layer].layers_read:
-                first, end = np.searchsorted(
-                    variables, passes.starts[read : read + 2] if read >= 0 else [0, passes.inputs]
-                )
+        block = self._passes.blocks[layer]
+        for variables, values in block.transposed_times(rows, lam):
+            for read, (first, end) in zip(
+                block.layers_read, variables.searchsorted(block.spans_read).tolist(), strict=True
+            ):
                 if read >= self._layers:
                     require(not values[first:end].any(), "a row depends on a later layer")
                 elif first < end:

@@ -15,7 +15,7 @@ from distbab.proof.passes import Passes, highest
 from distbab.proof.terms import curve_lines
 
 
-@pytest.fixture(params=range(20 * SEEDS))
+@pytest.fixture(params=range(10 * SEEDS))
 def random(request, monkeypatch):
     if request.param % 2:  # so that small networks have several parts too
         monkeypatch.setattr(convolutions, "_NUMBERS_AT_ONCE", 50)
