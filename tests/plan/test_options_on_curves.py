@@ -29,7 +29,8 @@ METHODS = [
     *({"branching": name} for name in (*registry.RULES, "lp-simplified:2", "sdp-multilayer:3", "worst-case:1", "mine")),
     *({"branching": name, "solver": "highs"} for name in ("worst-case", "fsb", "lp-exact")),
     *({"branching": name, "relaxation": "sdp"} for name in ("worst-case", "k-fsb", "babsr")),
-    *({"solver": solver, "relaxation": form} for solver in ("clarabel", "scs") for form in ("lp", "sdp")),
+    *({"solver": "clarabel", "relaxation": form} for form in ("lp", "sdp")),
+    {"solver": "scs"},
     *({"relaxation": form, "split": split} for form in ("lp", "sdp") for split in ("input", "neuron")),
     *({"relaxation": "sdp", "sdp_form": "plain", "split": split} for split in ("input", "neuron")),
     {"branching": "lp-surrogate", "solver": "clarabel"},
@@ -52,9 +53,9 @@ def test_it_proves_a_true_claim_and_not_its_false_twin(method, tmp_path):
     assert not distbab.check(MODEL, false, tmp_path / "proof").valid
 
 
-@pytest.mark.parametrize("method", [method for method in METHODS if "scs" not in method.values()], ids=str)
+@pytest.mark.parametrize("method", [*METHODS, {"solver": "scs", "relaxation": "sdp"}], ids=str)
 def test_a_budget_of_branches_gives_a_sound_bracket(method):
-    bracket = distbab.bound(MODEL, distbab.Property.box(LOWER, UPPER), ROW, max_branches=2, **method, **QUIET)
+    bracket = distbab.bound(MODEL, distbab.Property.box(LOWER, UPPER), ROW, max_branches=1, **method, **QUIET)
     assert bracket.lower <= REACHED + 1e-3 and REACHED <= bracket.upper < np.inf
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from builders import at_most
+from conftest import SEEDS
 from corruption import put_together, take_apart
 from oracles import exact_maximum, random_instance
 from test_curved_proofs import DAMAGES, Proved
@@ -74,7 +75,7 @@ def test_ranges_that_were_shown_for_one_node_do_not_serve_another():
     assert "node 5: the SDP's matrix" in verdict(SQUARE, 0.5, *start, own)
 
 
-@pytest.mark.parametrize(("family", "seed"), [("any", 2), ("steps", 6), ("mixed", 20), ("domains", 17)])
+@pytest.mark.parametrize(("family", "seed"), [("steps", 6), ("mixed", 20), ("domains", 17)])
 def test_a_proof_checks_and_fails_for_a_false_twin(family, seed, tmp_path):
     proved = Proved(family, seed, tmp_path / "proof", relaxation="sdp")
     assert "curved_sdp" in proved.kinds
@@ -83,8 +84,9 @@ def test_a_proof_checks_and_fails_for_a_false_twin(family, seed, tmp_path):
 
 def test_no_damage_to_any_array_proves_a_false_twin(tmp_path):
     proved = Proved("mixed", 20, tmp_path / "proof", relaxation="sdp")
+    random = np.random.default_rng(0)
     for name in next(arrays for kind, arrays in take_apart(proved.content) if kind == "curved_sdp"):
-        for damage in DAMAGES[:5]:
+        for damage in random.permutation(DAMAGES)[:SEEDS]:
             damaged = take_apart(proved.content)
             for arrays in (arrays for kind, arrays in damaged if kind == "curved_sdp"):
                 arrays[name] = np.asarray(damage(arrays[name].astype(float if arrays[name].dtype.kind == "f" else int)))

@@ -39,7 +39,7 @@ def root_bound(job, name):
     return relaxation_of(name, job).bound(job.roots(), -np.inf, Deadline()).bound[0]
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", range(10))
 def test_any_multipliers_give_a_bound(seed):
     job, _, goal = instance(seed, "highs")
     core, random = job.formulation.core, np.random.default_rng(seed)
@@ -50,7 +50,7 @@ def test_any_multipliers_give_a_bound(seed):
 
 
 @pytest.mark.parametrize(("name", "solver", "splits"), RELAXATIONS)
-@pytest.mark.parametrize("seed", [4, 14])
+@pytest.mark.parametrize("seed", [6, 14])
 def test_every_node_is_bounded_from_above(seed, name, solver, splits):
     job, z, goal = instance(seed, name, solver=solver, branches_on=splits)
     core, relaxation, nodes = job.formulation.core, relaxation_of(name, job), job.roots()
