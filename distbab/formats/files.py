@@ -10,7 +10,7 @@ from pathlib import Path
 from distbab.problem.errors import InputError
 
 MAX_MODEL_BYTES = 2**30
-MAX_TEXT_BYTES = 2**28
+MAX_TEXT_BYTES = 2**30
 
 # UTF-32's marks start with UTF-16's, so they come first.
 _BYTE_ORDER_MARKS = (

@@ -30,6 +30,8 @@ _TOO_WIDE = (
 def bounded(prop: Property, name_of: Callable[[int], str] = "X_{}".format) -> Property:
     """`prop` with finite boxes that lose no point of it."""
     regions, empty = [], []
+    if prop.regions and _are_plain_boxes(prop):
+        return prop
     for region in map(_without_huge_bounds, prop.regions):
         on_outputs, by_polytope = region.on_outputs, defaultdict(list)
         for case in region.cases:
@@ -56,6 +58,18 @@ def bounded(prop: Property, name_of: Callable[[int], str] = "X_{}".format) -> Pr
             stacklevel=2,
         )
     return replace(prop, regions=tuple(regions))
+
+
+def _are_plain_boxes(prop: Property) -> bool:
+    """With nothing to derive, and no row that reads an input. All at once, as they may be a million."""
+    for first in range(0, len(prop.regions), step := 1 + 2**20 // (1 + prop.input_size)):
+        some = prop.regions[first : first + step]
+        ends = np.concatenate([side for region in some for side in (region.lower, region.upper)])
+        matrices = {id(region.rows): region.rows for region in some}.values()
+        reads_outputs = all(rows.counts.all() and (rows.columns >= prop.input_size).all() for rows in matrices)
+        if not (reads_outputs and (np.abs(ends) < HUGE).all()):
+            return False
+    return True
 
 
 def _without_huge_bounds(region: Region) -> Region:

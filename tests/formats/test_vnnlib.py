@@ -113,7 +113,9 @@ def test_an_empty_box_gives_a_warning():
         ("(declare-const X_1 Int)", "line 5.*Real"),
         pytest.param("(" * 200_000, "line 5.*nest", id="nesting"),
         pytest.param(
-            "".join(f"(assert (or (> Y_0 {i}) (< Y_0 -{i})))" for i in range(60)), "limit of 100,000 cases", id="cases"
+            "".join(f"(assert (or (> Y_0 {i}) (< Y_0 -{i})))" for i in range(60)),
+            "limit of 2,000,000 cases",
+            id="cases",
         ),
     ],
 )

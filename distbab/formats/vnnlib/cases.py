@@ -5,60 +5,67 @@ from __future__ import annotations
 import math
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
+from decimal import Decimal
 from fractions import Fraction
+from functools import cache, partial
 from itertools import chain, product
 
 import numpy as np
 
-from distbab.formats.vnnlib.formulas import Formula, Junction, Row
+from distbab.formats.vnnlib.formulas import Formula, Junction, Row, Rows, Variable
 from distbab.problem.errors import InputError, InputWarning
 from distbab.problem.property import Region
 from distbab.problem.sparse import Sparse
 
-MAX_CASES = 100_000
-MAX_NUMBERS = 20_000_000  # rows over all cases, and bounds and weights over all regions
+MAX_CASES = 2_000_000
+MAX_NUMBERS = 100_000_000  # rows over all cases, and bounds and weights over all regions
 
-Limit = tuple[int, bool, float]  # an input, whether this is its upper limit, and the value
+Weights = tuple[tuple[Variable, Fraction | int], ...]
 
 
 def regions_of(
-    assertions: list[Formula], lower: np.ndarray, upper: np.ndarray, name_of: Callable[[int], str]
+    assertions: list[Formula], rows: list[Row], lower: np.ndarray, upper: np.ndarray, name_of: Callable[[int], str]
 ) -> tuple[Region, ...]:
     """`lower` and `upper` are the limits that hold in every case."""
-    rows: dict[Row, int] = {}
     formula = Junction(True, assertions)
     _check_size(*_count(formula))
-    cases = _expand(formula, rows)
-    table, limits = list(rows), [_as_limit(row) for row in rows]
-    everywhere = set(cases[0]).intersection(*cases[1:]) if cases else set()
-    lower, upper = _narrowed(lower, upper, [limit for k in everywhere if (limit := limits[k])])
+    cases, limits = _expand(formula), _Limits(rows, len(lower))
+    everywhere = limits.rows.intersection(*cases)
+    (lower,), (upper,) = limits.boxes(lower, upper, [tuple(everywhere)])
 
-    by_box: dict[frozenset[int], dict[tuple[int, ...], None]] = {}
-    for case in cases:
-        own_limits = frozenset(k for k in case if limits[k] and k not in everywhere)
-        by_box.setdefault(own_limits, {})[tuple(sorted({k for k in case if not limits[k]}))] = None
-    used = {box: sorted(set(chain(*its_cases))) for box, its_cases in by_box.items()}
-    _check_size(1, sum(len(lower) + sum(len(table[k].weights) for k in ks) for ks in used.values()))
+    by_box: dict[Rows, dict[Rows, None]] = {}
+    not_everywhere = limits.rows - everywhere
+    for members in map(set, cases):
+        by_box.setdefault(tuple(sorted(members & not_everywhere)), {})[tuple(sorted(members - limits.rows))] = None
+    used = [sorted(set(chain(*its_cases))) for its_cases in by_box.values()]
+    _check_size(1, len(lower) * len(used) + sum(len(rows[k].weights) for k in chain(*used)))
 
-    regions, why_empty = [], "the assertions contradict each other"
-    for box, its_cases in by_box.items():
-        low, high = _narrowed(lower, upper, [limit for k in box if (limit := limits[k])])
-        if (low > high).any():
-            why_empty = f"the lower bound of {name_of(int(np.argmax(low > high)))} is above its upper bound"
+    lowers, uppers = limits.boxes(lower, upper, list(by_box))
+    crossed, regions = lowers > uppers, []
+    matrix_of = cache(partial(_matrix, len(lower)))  # most boxes of a file differ only in their constants
+    for low, high, is_empty, its_rows, its_cases in zip(
+        lowers, uppers, crossed.any(1).tolist(), used, by_box.values(), strict=True
+    ):
+        if is_empty:
             continue
-        place = {k: i for i, k in enumerate(used[box])}
-        renumbered = tuple(tuple(place[k] for k in case) for case in its_cases)
-        regions.append(_region(low, high, [table[k] for k in place], renumbered))
+        place, own = {k: i for i, k in enumerate(its_rows)}, [rows[k] for k in its_rows]
+        constants, strict = np.array([rounded(row.constant) for row in own]), [row.strict for row in own]
+        renumbered = tuple([tuple(map(place.__getitem__, case)) for case in its_cases])
+        matrix = matrix_of(tuple([row.weights for row in own]))
+        regions.append(Region(low, high, matrix, constants, np.array(strict, bool), renumbered))
     if not regions:
-        warnings.warn(f"the input region is empty: {why_empty}", InputWarning, stacklevel=2)
+        why = "the assertions contradict each other"
+        if by_box:
+            why = f"the lower bound of {name_of(int(np.argmax(crossed[-1])))} is above its upper bound"
+        warnings.warn(f"the input region is empty: {why}", InputWarning, stacklevel=2)
     return tuple(regions)
 
 
 def _count(formula: Formula) -> tuple[int, int]:
     """How many cases the normal form has, and how many rows in all."""
-    if isinstance(formula, Row):
-        return 1, 1
+    if not isinstance(formula, Junction):
+        return 1, len(formula)
     cases, rows = int(formula.conjunctive), 0
     for part_cases, part_rows in map(_count, formula.parts):
         if formula.conjunctive:
@@ -76,51 +83,60 @@ def _check_size(cases: int, numbers: int) -> None:
         raise InputError(f"the property's cases hold more than the limit of {MAX_NUMBERS:,} numbers")
 
 
-def _expand(formula: Formula, rows: dict[Row, int]) -> list[tuple[int, ...]]:
-    if isinstance(formula, Row):
-        return [(rows.setdefault(formula, len(rows)),)]
-    parts = [_expand(part, rows) for part in formula.parts]
-    if formula.conjunctive:
+def _expand(formula: Formula) -> list[Rows]:
+    if not isinstance(formula, Junction):
+        return [formula]
+    parts = [_expand(part) for part in formula.parts]
+    if formula.conjunctive and len(parts) != 1:
         return [tuple(chain(*choice)) for choice in product(*parts)]
     return list(chain(*parts))
 
 
-def _as_limit(row: Row) -> Limit | None:
-    if len(row.weights) != 1:
-        return None
-    (((is_output, index), weight),) = row.weights
-    if is_output:
-        return None
-    value = rounded(-row.constant / weight)
-    # No float lies in the step that this skips, and the bounds cover the real numbers that do.
-    if row.strict:
-        value = math.nextafter(value, -math.inf if weight < 0 else math.inf)
-    return index, weight < 0, value
+class _Limits:
+    """The rows that bound one input."""
+
+    def __init__(self, rows: Iterable[Row], inputs: int) -> None:
+        self.rows, self._inputs = set[int](), inputs
+        places, values = [], []  # among the lower limits, and then the upper ones with their signs turned
+        for k, (weights, constant, strict) in enumerate(rows):
+            (is_output, index), weight = weights[0]
+            value = 0.0
+            if len(weights) == 1 and not is_output:
+                self.rows.add(k)
+                value = -rounded(constant if abs(weight) == 1 else Fraction(constant) / abs(weight))
+            # No float lies in the step that a strict row skips, and the bounds cover the real numbers that do.
+            values.append(math.nextafter(value, math.inf) if strict else value)
+            places.append(index + inputs * (weight < 0))
+        self._places, self._values = np.array(places, np.int64), np.array(values)
+
+    def boxes(self, lower: np.ndarray, upper: np.ndarray, members: Sequence[Rows]) -> tuple[np.ndarray, np.ndarray]:
+        """Shape (members, inputs): the box, narrowed by each set of these rows."""
+        ends = np.full((len(members), 2, self._inputs), -np.inf)
+        step = 1 + 2**20 // (1 + max(map(len, members), default=0))
+        for first in range(0, len(members), step):
+            some = members[first : first + step]
+            rows = np.fromiter(chain.from_iterable(some), np.int64)
+            starts = np.repeat(2 * self._inputs * np.arange(first, first + len(some)), list(map(len, some)))
+            np.maximum.at(ends.reshape(-1), starts + self._places[rows], self._values[rows])
+        low, high = ends[:, 0], ends[:, 1]
+        low += 0.0  # a checkpoint's digest would tell -0.0 from 0.0
+        np.subtract(0.0, high, out=high)
+        np.copyto(low, lower, where=low <= lower)
+        np.copyto(high, upper, where=high >= upper)
+        return low, high
 
 
-def _narrowed(lower: np.ndarray, upper: np.ndarray, limits: list[Limit]) -> tuple[np.ndarray, np.ndarray]:
-    lower, upper = lower.copy(), upper.copy()
-    for index, is_upper, value in limits:
-        if is_upper:
-            upper[index] = min(upper[index], value)
-        else:
-            lower[index] = max(lower[index], value)
-    return lower, upper
-
-
-def _region(lower: np.ndarray, upper: np.ndarray, rows: list[Row], cases: tuple[tuple[int, ...], ...]) -> Region:
-    entries = [entry for row in rows for entry in row.weights]
-    matrix = Sparse.from_counts(
-        np.array([len(row.weights) for row in rows], int),
-        np.array([index + is_output * len(lower) for (is_output, index), _ in entries]),
+def _matrix(inputs: int, rows: tuple[Weights, ...]) -> Sparse:
+    entries = list(chain(*rows))
+    return Sparse.from_counts(
+        np.array(list(map(len, rows)), int),
+        np.array([index + is_output * inputs for (is_output, index), _ in entries]),
         np.array([rounded(weight) for _, weight in entries]),
     )
-    constants = np.array([rounded(row.constant) for row in rows])
-    return Region(lower, upper, matrix, constants, np.array([row.strict for row in rows], bool), cases)
 
 
-def rounded(number: Fraction) -> float:
-    """The nearest float, which must be near in the relative sense."""
-    if abs(number) > sys.float_info.max or 0 < abs(number) < math.ulp(0):
+def rounded(number: Fraction | Decimal | int) -> float:
+    """The nearest float, which must be near in the relative sense. The parser makes no `Decimal` that is not."""
+    if isinstance(number, Fraction) and (abs(number) > sys.float_info.max or 0 < abs(number) < math.ulp(0)):
         raise InputError("a number in the property is outside the range of float64")
-    return float(number)
+    return float(number) + 0.0

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable
+from contextlib import suppress
+from decimal import Decimal
 from fractions import Fraction
-from itertools import combinations, pairwise
+from itertools import chain, combinations, pairwise
 from typing import NamedTuple
 
-from distbab.formats.vnnlib.syntax import NUMBER, Expression, Form, SyntaxFault
+from distbab.formats.vnnlib.syntax import NUMBER, Expression, FlatAnd, Form, SyntaxFault, forms
 
 Variable = tuple[bool, int]  # whether it is an output, and its flat index
 # Exact, so that each coefficient is rounded once, at the end. The key None holds the constant.
@@ -16,13 +18,17 @@ Term = dict[Variable | None, Fraction]
 
 MAX_DIGITS = 2000  # of a number as written, and of a product's numerator and denominator
 _NUMBER = re.compile(NUMBER)
+# A variable against a number that is surely in range. The closing parenthesis is left out.
+_THRESHOLD = re.compile(
+    r"\s*+\(([<>]=?) ([A-Za-z_]\w*+(?:\[[0-9,]*+\])?) ([-+]?[0-9]{1,40}(?:\.[0-9]{0,40})?(?:[eE][-+]?[0-9]{1,2})?)"
+)
 
 
 class Row(NamedTuple):
-    """`sum(weight * variable) + constant >= 0`, or `> 0` if strict."""
+    """`sum(weight * variable) + constant >= 0`, or `> 0` if strict. The numbers are exact."""
 
-    weights: tuple[tuple[Variable, Fraction], ...]
-    constant: Fraction
+    weights: tuple[tuple[Variable, Fraction | int], ...]
+    constant: Fraction | Decimal
     strict: bool
 
 
@@ -30,20 +36,26 @@ class Junction(NamedTuple):
     """All of the parts, or any of them. With no parts it is true, or false."""
 
     conjunctive: bool
-    parts: list[Row | Junction]
+    parts: list[Formula]
 
 
-Formula = Row | Junction
+Rows = tuple[int, ...]  # all of these, by their numbers
+Formula = Rows | Junction
 
 
 class FormulaParser:
     def __init__(self, look_up: Callable[[str], Variable | None]) -> None:
         self._look_up = look_up
+        self.rows: dict[Row, int] = {}  # numbered in the order of their first use
+        self._parts = _Remembered(self._part)
 
     def formula(self, node: Expression, offset: int, holds: bool = True) -> Formula:
         """`node` if `holds`, or else its negation."""
         if node in ("true", "false"):
             return Junction((node == "true") == holds, [])
+        if holds and isinstance(node, FlatAnd):
+            with suppress(SyntaxFault):  # the long way reads it, or finds the fault's place
+                return tuple(chain.from_iterable(map(self._parts.__getitem__, node.parts)))
         head, arguments, offset = _call(node, offset, "a condition")
         if head in ("and", "or"):
             return Junction((head == "and") == holds, [self.formula(a, offset, holds) for a in arguments])
@@ -58,7 +70,7 @@ class FormulaParser:
         if head == "distinct" and len(terms) > 100:
             raise SyntaxFault(offset, "'distinct' has more than the limit of 100 arguments")
         pairs = combinations(terms, 2) if head == "distinct" else pairwise(terms)
-        return Junction(holds, [_compare(head, a, b, holds) for a, b in pairs])
+        return Junction(holds, [self._compare(head, a, b, holds) for a, b in pairs])
 
     def term(self, node: Expression, offset: int) -> Term:
         if isinstance(node, str):
@@ -82,6 +94,52 @@ class FormulaParser:
                 raise SyntaxFault(offset, f"a number here needs more than the limit of {MAX_DIGITS} digits")
         return result
 
+    def _part(self, text: str) -> Rows:
+        """Of a `FlatAnd`."""
+        if (match := _THRESHOLD.fullmatch(text)) and (variable := self._look_up(match[2])):
+            relation, number = match[1], Decimal(match[3])
+            sign, constant = (1, number.copy_negate()) if relation[0] == ">" else (-1, number)
+            return self._numbered(Row(((variable, sign),), constant, len(relation) == 1))
+        return _conjoined(self.formula(next(forms(f"{text})")), 0))
+
+    def _compare(self, relation: str, a: Term, b: Term, holds: bool) -> Formula:
+        if relation in ("=", "==", "!=", "distinct"):
+            equal = (relation in ("=", "==")) == holds
+            return Junction(equal, [self._row(a, b, strict=not equal), self._row(b, a, strict=not equal)])
+        if relation.startswith("<"):
+            a, b = b, a
+        strict = len(relation) == 1
+        return self._row(a, b, strict) if holds else self._row(b, a, not strict)
+
+    def _row(self, larger: Term, smaller: Term, strict: bool) -> Formula:
+        difference = dict(larger)
+        _accumulate(difference, smaller, -1)
+        constant = difference.pop(None, Fraction(0))
+        weights = sorted((key, weight) for key, weight in difference.items() if key and weight)
+        if not weights:
+            return Junction(constant > 0 or (constant == 0 and not strict), [])
+        return self._numbered(Row(tuple(weights), constant, strict))
+
+    def _numbered(self, row: Row) -> Rows:
+        return (self.rows.setdefault(row, len(self.rows)),)
+
+
+class _Remembered(dict[str, Rows]):
+    def __init__(self, read: Callable[[str], Rows]) -> None:
+        self._read = read
+
+    def __missing__(self, text: str) -> Rows:
+        rows = self[text] = self._read(text)
+        return rows
+
+
+def _conjoined(formula: Formula) -> Rows:
+    if not isinstance(formula, Junction):
+        return formula
+    if not formula.conjunctive:
+        raise SyntaxFault(0, "it has several cases")
+    return tuple(chain.from_iterable(map(_conjoined, formula.parts)))
+
 
 def exact_number(text: str, offset: int) -> Fraction:
     exponent = text.lower().partition("e")[2]
@@ -93,29 +151,11 @@ def exact_number(text: str, offset: int) -> Fraction:
 def _call(node: Expression, offset: int, what: str) -> tuple[str, list[Expression], int]:
     if not isinstance(node, Form):
         raise SyntaxFault(offset, f"expected {what}, but found {node[:60]!r}")
+    if isinstance(node, FlatAnd):
+        node = node.opened()
     if not node or not isinstance(node[0], str):
         raise SyntaxFault(node.offset, f"expected {what}, which starts with an operator")
     return node[0][:60], node[1:], node.offset
-
-
-def _compare(relation: str, a: Term, b: Term, holds: bool) -> Formula:
-    if relation in ("=", "==", "!=", "distinct"):
-        equal = (relation in ("=", "==")) == holds
-        return Junction(equal, [_row(a, b, strict=not equal), _row(b, a, strict=not equal)])
-    if relation.startswith("<"):
-        a, b = b, a
-    strict = len(relation) == 1
-    return _row(a, b, strict) if holds else _row(b, a, not strict)
-
-
-def _row(larger: Term, smaller: Term, strict: bool) -> Formula:
-    difference = dict(larger)
-    _accumulate(difference, smaller, -1)
-    constant = difference.pop(None, Fraction(0))
-    weights = sorted((key, weight) for key, weight in difference.items() if key and weight)
-    if not weights:
-        return Junction(constant > 0 or (constant == 0 and not strict), [])
-    return Row(tuple(weights), constant, strict)
 
 
 def _accumulate(total: Term, term: Term, sign: int) -> None:

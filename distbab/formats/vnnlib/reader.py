@@ -10,12 +10,14 @@ import numpy as np
 
 from distbab.formats.files import read_text
 from distbab.formats.polytope import bounded
-from distbab.formats.vnnlib.cases import MAX_NUMBERS, regions_of
+from distbab.formats.vnnlib.cases import regions_of
 from distbab.formats.vnnlib.declarations import check_element_type
 from distbab.formats.vnnlib.formulas import Formula, FormulaParser, Variable
 from distbab.formats.vnnlib.syntax import NUMBER, Form, SyntaxFault, forms
 from distbab.problem.errors import InputError
 from distbab.problem.property import Port, Property
+
+MAX_ELEMENTS = 20_000_000  # of a declared tensor
 
 _IGNORED = ("set-logic", "set-info", "set-option", "check-sat", "get-model", "get-value", "exit", "vnnlib-version")
 _FLAT_NAME = re.compile(r"([XY])_(0|[1-9][0-9]{0,8})")
@@ -72,7 +74,7 @@ class _Script:
         lower, upper = np.full(inputs, -np.inf), np.full(inputs, np.inf)
         np.maximum.at(lower, np.array(self._limits[">="][0], int), self._limits[">="][1])
         np.minimum.at(upper, np.array(self._limits["<="][0], int), self._limits["<="][1])
-        regions = regions_of(self._assertions, lower, upper, self._input_name)
+        regions = regions_of(self._assertions, list(self._parser.rows), lower, upper, self._input_name)
         ports = dict(self._tensors.values())
         declared = (self._network_name, ports[False], ports.get(True)) if ports else None
         return bounded(Property(inputs, outputs, regions, declared), self._input_name)
@@ -113,7 +115,7 @@ class _Script:
             is_output = words[0] == "declare-output"
             typed = words[2] if "[" in words[2] else " ".join(words[2:4])  # a comment may stand before the shape
             element_type, shape = _split_index(typed)
-            if "[" not in typed or shape is None or not 0 < math.prod(shape) <= MAX_NUMBERS:
+            if "[" not in typed or shape is None or not 0 < math.prod(shape) <= MAX_ELEMENTS:
                 raise SyntaxFault(form.offset, f"{typed[:40]!r} is not a type with a usable shape")
             check_element_type(words[1], element_type, form.offset)
             if words[1] in self._tensors or any(kind == is_output for kind, _ in self._tensors.values()):

@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import re
+import sys
 from collections.abc import Iterator
 
 MAX_NESTING = 200
 
 NUMBER = r"[-+]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 _ATOM = r"[^\s()\[\];]++(?:\s*+\[[^\]()]*+\])?|\[[^\]()]*+\]"
-# An image's property is thousands of the first two forms, so each is matched in one go.
+# An image's property is thousands of the first two forms, and one of many boxes thousands of the third.
+# So each is matched in one go.
 _TOKEN = re.compile(
     r"\(assert \((<=|>=) ([\w\[\],]++) ([-+.0-9eE]++)\)\)"
     r"|\(declare-const (\w++) (\w++)\)"
+    r"|\(and\s*+((?:\([^();]*+\)\s*+)++)\)"
     rf"|;[^\n]*+|([()]|{_ATOM}|\S)"
 )
 
@@ -24,6 +27,21 @@ class Form(list["Form | str"]):
     offset: int
 
 
+class FlatAnd(Form):
+    """An `and` of forms that hold only words. They stay text, as a file of many boxes has millions, mostly alike."""
+
+    __slots__ = ("match",)
+    match: re.Match[str]
+
+    @property
+    def parts(self) -> list[str]:
+        """Each without its closing parenthesis."""
+        return self.match[6].split(")")[:-1]
+
+    def opened(self) -> Form:
+        return _form(self.offset, "and", *forms(self.match.string, *self.match.span(6)))
+
+
 Expression = Form | str
 
 
@@ -33,10 +51,10 @@ class SyntaxFault(Exception):
         self.offset = offset
 
 
-def forms(text: str) -> Iterator[Form]:
+def forms(text: str, start: int = 0, end: int = sys.maxsize) -> Iterator[Form]:
     """The top-level forms, one at a time."""
     stack: list[Form] = []
-    for match in _TOKEN.finditer(text):
+    for match in _TOKEN.finditer(text, start, end):
         kind, offset = match.lastindex, match.start()
         if kind is None:
             continue
@@ -46,7 +64,10 @@ def forms(text: str) -> Iterator[Form]:
             limit.offset = done.offset = offset
         elif kind == 5:
             done = _form(offset, "declare-const", *match.group(4, 5))
-        elif (token := match[6]) == "(":
+        elif kind == 6:
+            done = FlatAnd(("and",))
+            done.offset, done.match = offset, match
+        elif (token := match[7]) == "(":
             if len(stack) == MAX_NESTING:
                 raise SyntaxFault(offset, f"parentheses nest deeper than the limit of {MAX_NESTING}")
             stack.append(_form(offset))
