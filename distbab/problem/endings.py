@@ -5,6 +5,7 @@ A rewritten property is met wherever the written one is, so a proof for it is a 
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from dataclasses import dataclass, replace
 from fractions import Fraction
@@ -153,14 +154,14 @@ def _threshold_row(name: str, column: int, sign: int, level: Fraction, strict: b
 def _last_below(name: str, sign: int, level: Fraction) -> float | None:
     """About the largest `t` at which the increasing `sign * f(sign * t)` is surely below `level`."""
 
-    function, rough = FUNCTIONS[name].value, float(min(max(level, -(2**1000)), 2**1000))
+    function, rough = FUNCTIONS[name].value, float(level) if abs(level) < 2**1000 else math.nan
 
     def is_below(t: float) -> bool:
         try:
             value = sign * function(sign * t, 0.0)
         except OverflowError:
             return sign < 0 and level > -(2**1000)
-        if abs(value - rough) > 2.0**-47 * abs(value) + 1e-290 and abs(rough) < 2.0**1000:  # no need to be exact
+        if abs(value - rough) > 2.0**-47 * abs(value) + 1e-290:  # no need to be exact
             return value < rough
         return Fraction(value) + abs(Fraction(value)) * _VALUE_ERROR + _SMALLEST < level
 

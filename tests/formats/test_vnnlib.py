@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 from distbab.formats.objective import parse_objective
 from distbab.formats.vnnlib.reader import parse_property, read_property
+from distbab.plan.fingerprint import property_digest
 from distbab.problem.errors import InputError, InputWarning
 
 NAMES = ["X_0", "X_1", "Y_0", "Y_1"]
@@ -99,6 +100,9 @@ def test_an_empty_box_gives_a_warning():
     ("line", "message"),
     [
         ("(assert (>= Y_7 0))", "line 5: Y_7"),
+        ("(assert (and (>= Y_0 0)\n (>= Y_7 0)))", "line 6: Y_7"),
+        ("(assert (and (>= Y_0 0) (>= Y_0 1e-330)))", "outside the range"),
+        ("(assert (>= Y_0 (and (>= Y_0 0))))", "line 5: .and. with 1 arg"),
         ("(assert (>= (* X_0 Y_0) 0))", "line 5.*not linear"),
         ("(assert (>= Y_0 0)", "line 5.*never closed"),
         ("(assert (>= Y_0 0)))", "line 5: unexpected"),
@@ -130,3 +134,26 @@ def test_objectives():
     for text in "Y_2", "Y_0*Y_1", "Y_0 +", "exit()", "", "Y_0**2":
         with pytest.raises(InputError, match="objective"):
             parse_objective(text, 1, 2)
+
+
+spellings = st.sampled_from(
+    ["0", "-0.0", "0.10", "1e-1", "+.1", "1.", "-1", "0.1000000000000000000001", "Y_1", "1e-300"]
+)
+comparisons = st.tuples(st.sampled_from(["<", "<=", ">", ">=", "=", "!="]), st.sampled_from(NAMES), spellings)
+
+
+@pytest.mark.filterwarnings("ignore::distbab.problem.errors.InputWarning")
+@given(st.lists(st.lists(comparisons, min_size=1, max_size=4), min_size=1, max_size=5))
+def test_a_flat_and_is_read_as_any_other(cases):
+    """A comment makes the reader take the long way. Proofs and checkpoints rely on the order, and on every bit."""
+    quick, long = (
+        vnnlib([-2, -2], [2, 2], 2, spell(("or", *((head, *case) for case in cases)))) for head in ("and", "and ;\n")
+    )
+    assert property_digest(quick) == property_digest(long)
+
+
+def test_more_cases_than_any_suite_has():
+    boxes = (f"(and (>= X_0 {i}) (<= X_0 {i + 1}) (<= Y_0 {k}))" for i in range(500) for k in range(260))
+    regions = vnnlib([0], [1000], 1, f"(or {' '.join(boxes)})").regions
+    assert [(*r.lower, *r.upper, len(r.cases)) for r in regions] == [(i, i + 1, 260) for i in range(500)]
+    assert regions[-1].constants.tolist() == list(range(260))

@@ -44,9 +44,8 @@ def regions_of(
     lowers, uppers = limits.boxes(lower, upper, list(by_box))
     crossed, regions = lowers > uppers, []
     matrix_of = cache(partial(_matrix, len(lower)))  # most boxes of a file differ only in their constants
-    for low, high, is_empty, its_rows, its_cases in zip(
-        lowers, uppers, crossed.any(1).tolist(), used, by_box.values(), strict=True
-    ):
+    are_empty = np.asarray(crossed.any(1))
+    for low, high, is_empty, its_rows, its_cases in zip(lowers, uppers, are_empty, used, by_box.values(), strict=True):
         if is_empty:
             continue
         place, own = {k: i for i, k in enumerate(its_rows)}, [rows[k] for k in its_rows]
@@ -103,7 +102,7 @@ class _Limits:
             value = 0.0
             if len(weights) == 1 and not is_output:
                 self.rows.add(k)
-                value = -rounded(constant if abs(weight) == 1 else Fraction(constant) / abs(weight))
+                value = -rounded(constant if weight in (1, -1) else Fraction(constant) / abs(Fraction(weight)))
             # No float lies in the step that a strict row skips, and the bounds cover the real numbers that do.
             values.append(math.nextafter(value, math.inf) if strict else value)
             places.append(index + inputs * (weight < 0))
