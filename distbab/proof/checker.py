@@ -11,6 +11,7 @@ import numpy as np
 from distbab.problem.network import Network
 from distbab.problem.property import Property
 from distbab.proof.forward import Forms
+from distbab.proof.halvings import check_halvings
 from distbab.proof.neuron_bounds import check_curves, check_layer, check_trees, check_wedges, unproved
 from distbab.proof.passes import Passes
 from distbab.proof.reader import UNDERFLOW, Rejected, records, require
@@ -48,6 +49,7 @@ class _Checker:
     def __init__(self, network: Network, prop: Property) -> None:
         self._network, self._regions = network, prop.regions
         self._cases = [(index, rows) for index, region in enumerate(prop.regions) for rows in region.cases]
+        self._first_case = np.cumsum([0, *(len(region.cases) for region in prop.regions)]).tolist()
         self._why_open = dict.fromkeys(range(len(self._cases)), "the proof does not refute it")
         self._search: tuple[Tree, list[int]] | None = None
         self._forms: Forms | None = None
@@ -55,6 +57,12 @@ class _Checker:
         self.sizes = {"I": network.input_size}
 
     def follow(self, kind: str, record: SimpleNamespace) -> None:
+        if kind == "halvings":  # it stands alone, so the region and the search under way go on
+            check_halvings(self._network, self._regions, record)
+            for region in record.regions.tolist():
+                for case in range(*self._first_case[region : region + 2]):
+                    self._why_open.pop(case, None)
+            return
         if self._is_empty and kind not in ("region", "pruned_region", "end"):
             return
         self._check(kind, record)
@@ -112,8 +120,8 @@ class _Checker:
     def _leave_empty_region(self) -> None:
         """Bounds have crossed, so no input meets the rows that they assume. The region's other records are skipped."""
         self._end_search()
-        for case, (region, rows) in enumerate(self._cases):
-            if region == self._region and self._assumed_rows <= set(rows):
+        for case in range(*self._first_case[self._region : self._region + 2]):
+            if self._assumed_rows <= set(self._cases[case][1]):
                 self._why_open.pop(case, None)
         self._is_empty = True
         self.sizes.clear()

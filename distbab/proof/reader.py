@@ -44,6 +44,7 @@ SCHEMA = {
     "curved_boxes": f"{_CLAIMS} {_CURVES} {_BOXES}",
     "sdp": "node n:1 case n: lower f:V upper f:V keep_active n: products f:8M gamma f:R squares f:V",
     "curved_sdp": f"node n:1 case n: {_LIFTED} c f:M lam f:L identities f:M tie_pairs n:2t ties f:t gamma f:R",
+    "halvings": "regions n:b cuts i:c",
     "end": "",
 }
 
