@@ -15,7 +15,7 @@ from distbab.attack.gradient import StepSchedule
 from distbab.bounds.cases import MAX_CASES_AT_ONCE, Cases
 from distbab.bounds.neuron_bounds import NeuronBounds, Refinement
 from distbab.bounds.tightening import Tightening
-from distbab.plan import steps, strategy
+from distbab.plan import many_boxes, steps, strategy
 from distbab.plan.method import Method
 from distbab.plan.progress import Progress, RegionProgress, SearchProgress
 from distbab.plan.statistics import Sample, Statistics
@@ -57,15 +57,36 @@ class Plan:
         """Returns when the goal is reached or nothing more can be done. Raises `Expired`."""
         progress, count = self.progress, len(self._regions)
         try:
+            if many_boxes.suits(self._method, self._goal, count):
+                self._bound_together()
+            is_closed = progress.closed_regions(self._first_case)
             while progress.regions_seen < count and not self._goal.reached:
-                self._first_look(progress.regions_seen)
+                if not is_closed[progress.regions_seen]:
+                    self._first_look(progress.regions_seen)
                 progress.regions_seen += 1
-            worst = [progress.case_bounds[self._open_cases(i)].max(initial=-np.inf) for i in range(count)]
-            for region in sorted(range(count), key=lambda i: (i != progress.region.index, -worst[i])):
+            left = np.flatnonzero(~is_closed).tolist()
+            worst = {i: progress.case_bounds[self._open_cases(i)].max(initial=-np.inf) for i in left}
+            for region in sorted(left, key=lambda i: (i != progress.region.index, -worst[i])):
                 if len(self._open_cases(region)) and not self._goal.reached:
                     self._climb_ladder(self._enter(region))
         finally:
             self._note("done")
+
+    def _bound_together(self) -> None:
+        chosen = self.progress.untouched_regions(self._first_case)
+        self._note("first bounds")
+        for found in many_boxes.bound_together(
+            self._network, self._regions, chosen, self._first_case, self._dispatcher
+        ):
+            with self.lock:
+                self.progress.take_row_bounds(found.cases, found.bounds, found.bounds < 0, found.seconds)
+                self._write(found.evidence)
+            for region, point in found.suspects if self._method.settings.attack else ():
+                if (x := self._goal.offer(self._regions[region], point)) is not None:
+                    with self.lock:
+                        self.progress.best_region, self.progress.best_point = region, x
+                    return
+            self._note("first bounds")
 
     def _first_look(self, region: int) -> None:
         bounds = self._bounds_so_far(region)
@@ -196,7 +217,7 @@ class Plan:
         if not (self._method.is_plain_sdp or bounds.obstacle):
             values, refuted = steps.bound_by_rows(bounds, self._members(cases), self._goal)
             with self.lock:
-                self.progress.take_row_bounds(cases, values, refuted)
+                self.progress.take_row_bounds(cases, values, refuted, region.bounding_seconds)
                 self._write([record("close", cases=cases[refuted])])
 
     def _tightening(self, cases: np.ndarray, splits: int, narrows: bool = True) -> Refinement:
@@ -341,6 +362,9 @@ class Plan:
         return float(self.progress.case_bounds[cases].max()) - self._goal.cutoff
 
     def _note(self, phase: str, detail: str = "") -> None:
+        # A sample reads every case, so one for each step of each region would take quadratic time.
+        if len(self._regions) >= many_boxes.MANY_REGIONS and phase != "done" and not self._statistics.sample_due:
+            return
         (open_nodes, settled), nodes = self.progress.work_left(self._search), self.progress.tree.size
         self._statistics.add(Sample(self._statistics.seconds, phase, self.bound, open_nodes, nodes, settled, detail))
 

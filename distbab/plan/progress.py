@@ -58,10 +58,20 @@ class Progress:
     def all_closed(self) -> bool:
         return bool((self.case_states == State.CLOSED).all())
 
-    def take_row_bounds(self, cases: np.ndarray, bounds: np.ndarray, refuted: np.ndarray) -> None:
+    def closed_regions(self, first_case: np.ndarray) -> np.ndarray:
+        """Marks those that have cases, all of them closed."""
+        return (_count(self.case_states != State.CLOSED, first_case) == 0) & (np.diff(first_case) > 0)
+
+    def untouched_regions(self, first_case: np.ndarray) -> np.ndarray:
+        """Those with cases, none of which has a bound yet, that have not been begun by themselves."""
+        is_untouched = (_count(self.case_bounds < np.inf, first_case) == 0) & (np.diff(first_case) > 0)
+        is_untouched[: max(self.regions_seen, self.region.index + 1)] = False
+        return np.flatnonzero(is_untouched)
+
+    def take_row_bounds(self, cases: np.ndarray, bounds: np.ndarray, refuted: np.ndarray, seconds: float) -> None:
         """A case that needs no search gets one closed node."""
         self.case_bounds[cases] = np.minimum(self.case_bounds[cases], bounds)
-        closed, seconds = cases[refuted], self.region.bounding_seconds / len(cases)
+        closed, seconds = cases[refuted], seconds / len(cases)
         self.case_states[closed] = State.CLOSED
         self.tree.add(
             len(closed), case=closed, bound=self.case_bounds[closed], state=State.CLOSED,
@@ -104,3 +114,8 @@ class Progress:
             open_nodes += search.open_count - counted
             unsettled += search.open_share * len(search.case_ids) - counted
         return int(open_nodes), float(np.clip(1 - unsettled / max(len(is_open), 1), 0, 1))
+
+
+def _count(marks: np.ndarray, first_case: np.ndarray) -> np.ndarray:
+    """For each region, how many of its cases are marked."""
+    return np.diff(np.append(0, np.cumsum(marks))[first_case])
