@@ -35,6 +35,9 @@ class CurvedLp:
         low, high = np.append(least, lower[bent]), np.append(most, upper[bent])
         self._middle, self._radius = low / 2 + high / 2, high / 2 - low / 2
         self._radius[column[size + defined]] += core.slack[defined]
+        steps = np.flatnonzero(core.is_step)
+        # The columns of the steps' `z`, once each step has only one value.
+        self.settled_steps = column[size + steps] if (least[steps] == most[steps]).all() else steps[:0]
         self.equalities, self.columns = len(defined), len(low) + 1
 
         planes, constraints = self._planes, size + np.arange(core.constraints)

@@ -19,6 +19,7 @@ from distbab.relax.relaxation import Formulation, Relaxation
 
 _SECONDS_PER_RUN = 0.25  # between looks at the deadline
 _LARGEST = 1e12  # HiGHS refuses weights from 1e15, and takes limits from 1e20 as infinite
+_JUMP_MARGIN = 1e-4  # of the radius of a step's range
 _Status = highspy.HighsModelStatus
 
 
@@ -55,6 +56,7 @@ class HighsRelaxation(Relaxation):
                         # The optimum tends to lie on a face of the polytope, which rounding can cross.
                         inner = model.solve(np.where(roles == UNUSED, UNUSED, GOAL), deadline)[1]
                         found = found if inner is None else [*model.towards(point, inner), point]
+                    found += model.off_the_jumps(roles, deadline)
                     points += found
                     point_case += [case] * len(found)
         stacked = np.reshape(points, (len(points), core.inputs))
@@ -75,6 +77,10 @@ class _Model:
     def _add_rows(self, rows: Sparse, lower: np.ndarray, upper: np.ndarray) -> None:
         starts, values = rows.starts[:-1].astype(np.int32), rows.values.clip(-_LARGEST, _LARGEST)
         _accepted(self._highs.addRows(rows.height, lower, upper, len(values), starts, rows.columns, values))
+
+    def off_the_jumps(self, roles: np.ndarray, deadline: Deadline) -> list[np.ndarray]:
+        """More points to try, where the optimum may lie on the wrong side of a step's jump."""
+        return []
 
     def _optimise(self, roles: np.ndarray, deadline: Deadline) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
         """The rows' multipliers, the roles that they are for, and the optimal inputs' columns if there are any."""
@@ -179,11 +185,16 @@ class _CurvedModel(_Model):
     def set_node(self, lower: np.ndarray, upper: np.ndarray) -> None:
         self._lp = CurvedLp(self.core, self._outline, lower, upper)
 
-    def solve(self, roles: np.ndarray, deadline: Deadline) -> tuple[CaseBound, np.ndarray | None]:
+    def off_the_jumps(self, roles: np.ndarray, deadline: Deadline) -> list[np.ndarray]:
+        point = self.solve(roles, deadline, _JUMP_MARGIN)[1] if len(self._lp.settled_steps) else None
+        return [] if point is None else [point]
+
+    def solve(self, roles: np.ndarray, deadline: Deadline, margin: float = 0) -> tuple[CaseBound, np.ndarray | None]:
         highs, lp, basis = self._highs, self._lp, self._highs.getBasis()
         rows, constants = lp.for_case(roles)
         cost, reach = -np.eye(1, lp.columns, lp.columns - 1)[0], np.ones(lp.columns)
         reach[-1] = np.inf if (roles == GOAL).any() else 0
+        reach[lp.settled_steps] -= margin
         _accepted(highs.clearModel())
         nothing = np.zeros(0, np.int32)
         _accepted(highs.addCols(lp.columns, cost, -reach, reach, 0, nothing, nothing, np.zeros(0)))

@@ -85,6 +85,14 @@ def test_highs_points_are_witnesses_inside_a_polytope(seed):
     assert distbab.verify(model_of(network), prop, solver="highs", **QUIET).verdict == "sat"
 
 
+def test_highs_reaches_a_maximum_that_lies_between_jumps():
+    network, lower, upper, row, reached = random_case(41)
+    bracket = distbab.bound(
+        model_of(network), distbab.Property.box(lower, upper), row, solver="highs", gap=1e-3, **QUIET
+    )
+    assert bracket.verdict == "optimal" and reached - 1e-3 <= bracket.lower <= bracket.upper
+
+
 def test_the_first_estimate_counts_the_planes_of_products():
     core = instance(4, "highs")[0].formulation.core
     assert len(core.products) and first_solve_seconds(core) > 2e-3 + 3e-8 * core.neurons * len(core.matrix.values)
