@@ -14,6 +14,7 @@ from distbab.proof.patches import Patch
 from distbab.proof.reader import LARGEST, UNDERFLOW, require
 
 GROUP_COLUMNS = 64
+FLAT = 1e-9  # a curve whose values differ by at most this share of their size gets no column
 _STEP = 2.0**-52
 
 
@@ -77,6 +78,11 @@ class Forms:
         size = np.where(slope != 0, np.abs(slope) * self._size[span], 0) + band
         self._centre[span] = np.where(slope != 0, slope * self._centre[span], 0) + shift
         self._error[span] = np.where(slope != 0, np.abs(slope) * self._error[span], 0) + 8 * _STEP * size + UNDERFLOW
+        if layer in passes.curves:
+            values = passes.values[:, span]
+            is_flat = values[1] - values[0] <= FLAT * np.abs(values).max(0)
+            self._error[span] += np.where(is_flat, np.abs(half), 0)
+            half[is_flat] = 0
         spread = np.abs(half)
         for group in self._groups:
             if layer in group:
@@ -101,14 +107,12 @@ class Forms:
         passes = self._passes
         span = passes.span(self._latest)
         (above, over), (below, under) = passes.lines(self._latest, 0)[..., 0]
-        ends, values = np.array([passes.lower[span], passes.upper[span]]), passes.values[:, span]
-        slope = over / 2 + under / 2
+        ends, slope = np.array([passes.lower[span], passes.upper[span]]), over / 2 + under / 2
         # The lines leave out the rounding of their slopes times `z`, over the range on which they were made.
         margin = 8 * _STEP * (np.abs(over) + np.abs(under)) * passes.reach_of_lines[self._latest]
         most = above + ((over - slope) * ends).max(0) + margin + 8 * _STEP * np.abs(above)
         least = -below + ((under - slope) * ends).min(0) - margin - 8 * _STEP * np.abs(below)
-        is_level = values[0] == values[1]
-        return np.where(is_level, 0, slope), np.where(is_level, values[0], least), np.where(is_level, values[0], most)
+        return slope, least, most
 
     def _add_columns(self, start: int, weights: np.ndarray) -> None:
         """One for each variable of the latest layer whose weight is not 0."""
