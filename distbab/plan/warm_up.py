@@ -11,7 +11,7 @@ from distbab.attack.gradient import StepSchedule
 from distbab.bounds.cases import Cases
 from distbab.bounds.fold import fold
 from distbab.bounds.forward import ForwardForms
-from distbab.bounds.many_boxes.bands import Bands, apply_curve
+from distbab.bounds.many_boxes.bands import Bands
 from distbab.bounds.neuron_bounds import NeuronBounds
 from distbab.bounds.outline import Outline
 from distbab.plan.method import Method
@@ -36,14 +36,15 @@ def compile_kernels(backwards: bool = False) -> None:
         partial(step, function) for function in (RELU, "tanh") for step in (_search_briefly, _convolve)
     ]
     steps.insert(2, partial(Outline.of, [(function, 0.0) for function in FUNCTIONS.values()]))
-    steps.insert(3, _fit_band)
+    steps.insert(3, _use_bands)
     for step in reversed(steps) if backwards else steps:
         step()
 
 
-def _fit_band() -> None:
-    outline = Outline.of([(FUNCTIONS["tanh"], 0.0)])
-    apply_curve(Bands(np.zeros((1, 1, 1)), np.zeros((1, 1))), np.ones((1, 1)), outline, 0.0)
+def _use_bands() -> None:
+    (bands := Bands(np.zeros((3, 2, 2)), np.zeros((3, 2)))).settle(0.0)
+    bands.multiply(np.array([[0, 1]]), bands.at(slice(2, 3)))
+    bands.bend(Outline.of([(FUNCTIONS["tanh"], 0.0)]), 0.0)
 
 
 def _first_bounds(layers: tuple[Layer, ...]) -> tuple[Network, NeuronBounds]:

@@ -7,9 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distbab.bounds.many_boxes.bands import Bands, apply_curve, apply_relu, multiply
+from distbab.bounds.many_boxes.bands import Bands
 from distbab.bounds.outline import Outline
-from distbab.bounds.rounding import HUGE
 from distbab.problem.network import Layer, Network
 from distbab.problem.sparse import Sparse
 
@@ -65,7 +64,7 @@ class Step:
         """Sets the neurons' bands to those of `z` without its bias, and returns them."""
         z, boxes = bands.at(self.span), bands.radius.shape[1]
         if self._factors is not None:
-            multiply(bands.at(self._factors[:, 0]), bands.at(self._factors[:, 1]), z)
+            bands.multiply(self._factors, z)
         width = z.form.shape[1] * boxes
         for strip in self._strips:
             read = bands.at(strip.columns)
@@ -73,19 +72,15 @@ class Step:
             np.matmul(strip.absolute, read.radius, out=z.radius[strip.rows])
         return z
 
-    def activate(self, z: Bands, rounding: float, unused: np.ndarray | None = None) -> np.ndarray:
+    def activate(
+        self, z: Bands, rounding: float, plus: tuple[Bands, np.ndarray] | None, unused: slice | np.ndarray = slice(0)
+    ) -> np.ndarray:
         """From `z` to `y`, in place, with the `unused` neurons at 0. Marks the boxes on which the rest are bounded."""
-        if unused is not None:
-            z.form[unused] = z.radius[unused] = 0
-        reach, largest = z.widen(rounding)
-        if self._is_relu:
-            apply_relu(z, reach)
-        elif self._outline:
-            apply_curve(z, reach, self._outline, rounding)
-            if unused is not None:
-                z.form[unused] = z.radius[unused] = 0
-            largest = np.maximum(largest, z.widen(rounding)[1])
-        return np.asarray(largest < HUGE)
+        is_bounded = z.settle(rounding, self._is_relu, plus)
+        if self._outline:
+            z.bend(self._outline, rounding)
+        z.clear(unused)
+        return is_bounded & z.settle(rounding) if self._outline else is_bounded
 
 
 class Moving:
@@ -121,10 +116,7 @@ class Moving:
 
 
 class Constants(NamedTuple):
-    """For each variable of a `Moving` and each box: its value if it is still, or else what is added to its `z`."""
-
-    centre: np.ndarray
-    radius: np.ndarray
+    level: Bands  # for each variable of a `Moving`: its value if it is still, or else what is added to its `z`
     is_bounded: np.ndarray  # for each box
 
 
@@ -139,41 +131,33 @@ class Passes:
         ]
 
     def constants(self, moving: Moving, points: np.ndarray, rounding: float) -> Constants:
-        """`points` has shape (inputs, boxes). Its moving inputs are not read."""
-        bands = Bands.blank(self._starts[-1], 0, points.shape[1])
-        centre, radius = np.zeros((2, moving.size, points.shape[1]))
-        x = bands.at(slice(len(points)))
+        """`points` has shape (inputs, boxes). All that moves is held at 0, so that it adds nothing to a row."""
+        bands, level = (Bands.blank(size, 0, points.shape[1]) for size in (self._starts[-1], moving.size))
+        x, first_lane = bands.at(slice(len(points))), np.zeros(points.shape[1], np.int64)
         x.centre[:], x.radius[:] = points, 0
-        x.centre[moving.inputs] = 0
-        is_bounded = x.widen(rounding)[1] < HUGE
+        x.clear(moving.inputs)
+        level.clear(slice(None))
+        is_bounded = x.settle(rounding)
         for layer, step, own in zip(self._network.layers, self._steps, moving.neurons, strict=True):
-            z = step.gather(bands)
+            z, bias = step.gather(bands), None
             if layer.factors is None:
-                z.centre[:] += layer.bias[:, None]
-                z.radius[:] += rounding * np.abs(layer.bias[:, None])
+                bias = Bands(layer.bias.astype(float)[:, None, None], rounding * np.abs(layer.bias[:, None]))
                 place = moving.place[step.span.start + own]
-                centre[place], radius[place] = z.centre[own], z.radius[own]
-            if len(own) < len(z.radius):
-                is_bounded &= step.activate(z, rounding, own)
-            else:
-                z.form[:] = z.radius[:] = 0
+                level.form[place], level.radius[place] = z.form[own] + bias.form[own], z.radius[own] + bias.radius[own]
+            is_bounded &= step.activate(z, rounding, (bias, first_lane) if bias else None, own)
         place = moving.place[moving.still]
-        centre[place], radius[place] = bands.centre[moving.still], bands.radius[moving.still]
-        return Constants(centre, radius, is_bounded)
+        level.form[place], level.radius[place] = bands.at(moving.still)
+        return Constants(level, is_bounded)
 
 
 def bound_moving(
     moving: Moving, constants: Constants, owner: np.ndarray, x: Bands, rounding: float
 ) -> tuple[Bands, np.ndarray]:
     """From the bands of its inputs on pieces of the boxes `owner`. Also marks the pieces on which all is bounded."""
-    inputs, still = slice(len(moving.inputs)), slice(len(moving.inputs), len(moving.inputs) + len(moving.still))
-    bands = Bands.blank(moving.size, x.form.shape[1] - 1, len(owner))
-    bands.form[inputs], bands.radius[inputs], bands.form[still] = x.form, x.radius, 0
-    bands.centre[still], bands.radius[still] = constants.centre[still, owner], constants.radius[still, owner]
-    is_bounded = constants.is_bounded[owner] & (bands.at(inputs).widen(rounding)[1] < HUGE)
+    bands, given = Bands.blank(moving.size, x.form.shape[1] - 1, len(owner)), slice(len(x.form) + len(moving.still))
+    bands.clear(given)
+    bands.form[: len(x.form)], bands.radius[: len(x.form)] = x
+    is_bounded = constants.is_bounded[owner] & bands.at(given).settle(rounding, plus=(constants.level.at(given), owner))
     for step in moving.steps:
-        z = step.gather(bands)
-        z.centre[:] += constants.centre[step.span].take(owner, 1)
-        z.radius[:] += constants.radius[step.span].take(owner, 1)
-        is_bounded &= step.activate(z, rounding)
+        is_bounded &= step.activate(step.gather(bands), rounding, (constants.level.at(step.span), owner))
     return bands, is_bounded
