@@ -19,7 +19,10 @@ _NONE_BEFORE = np.zeros(1, np.int32)
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """No two parts of a row share a variable. An entry is a weight that is neither zero nor on padding."""
+    """No two parts of a row share a variable, even with a weight of 0.
+
+    An entry is a weight that is neither zero nor on padding.
+    """
 
     matrix: Sparse
     convolutions: tuple[Convolution, ...] = ()
@@ -88,6 +91,10 @@ class Rows:
         if not self.convolutions:
             return self.matrix.columns
         return np.concatenate([self.matrix.columns, *(part.variables() for part in self.convolutions)])
+
+    def taps(self) -> np.ndarray:
+        """Like `variables`, but also those on which a window has only weights of 0."""
+        return np.concatenate([self.matrix.columns, *(part.windows[part.windows >= 0] for part in self.convolutions)])
 
     def weights(self) -> np.ndarray:
         """The entries' values, each at least once."""

@@ -1,10 +1,14 @@
 """Convolutions that are kept give the very network that expanding them gives."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
+from builders import GraphBuilder
 from onnx import TensorProto, helper, numpy_helper
 from operators.judge import FAULTS, judge
 
+from distbab import Property, verify
 from distbab.formats.onnx import tensor
 from distbab.formats.sources import load_model
 from distbab.plan.fingerprint import network_digest
@@ -85,7 +89,8 @@ def check_promises(layer):
         assert (np.diff(part.rows) > 0).all() and part.filters.dtype == np.float64
         assert {array.dtype for array in part[1:]} == {np.dtype(np.int32)}
         assert len(set(zip(part.filter_of, part.window_of, strict=True))) == len(part.rows)
-    rows = layer.expanded(np.arange(len(layer.bias)))
+    all_taps = tuple(part._replace(filters=np.ones_like(part.filters)) for part in layer.convolutions)
+    rows = replace(layer, convolutions=all_taps).expanded(np.arange(len(layer.bias)))
     assert len(set(zip(rows.row_of_entry, rows.columns, strict=True))) == len(rows.columns)
 
 
@@ -121,3 +126,20 @@ def test_a_block_with_a_stride_a_batch_norm_and_a_shortcut_expands_nothing(monke
     first, last = load_model(graph.model()).network.layers
     assert [part.filters.shape for part in first.convolutions] == [(4, 16)] * 4 and not len(first.matrix.values)
     assert len(last.convolutions) == 1 and (last.matrix.counts == 1).all()
+
+
+@pytest.mark.parametrize("shortcut", ["Slice", "Conv"])
+@pytest.mark.parametrize("limit, verdict", [(0.65, "sat"), (0.75, "unsat")])
+def test_a_shortcut_from_a_channel_on_which_a_convolution_is_zero(shortcut, limit, verdict, monkeypatch):
+    """The maximum is 9 * 0.1 + 1 - 1.2."""
+    monkeypatch.setattr(tensor, "SMALL_CONVOLUTION", 0)
+    g, (on_first, on_second) = GraphBuilder([1, 2, 3, 3]), np.zeros((2, 1, 2, 3, 3))
+    on_first[0, 0], on_second[0, 1, 1, 1] = 0.1, 1
+    image = g("Relu", "x")
+    second = g("Slice", image, [1], [2], [1]) if shortcut == "Slice" else g("Conv", image, on_second, pads=[1] * 4)
+    total = g("Add", g("Conv", image, on_first, pads=[1] * 4), second)
+    g("Slice", g("Relu", g("Sub", total, 1.2)), [1, 1], [2, 2], [2, 3])
+    for layer in load_model(g.model()).network.layers:
+        check_promises(layer)
+    prop = Property.box(-np.ones(18), np.ones(18)).outputs_satisfy([[1]], [limit])
+    assert verify(g.model(), prop, attack=False, workers=1, timeout=120).verdict == verdict

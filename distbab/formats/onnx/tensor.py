@@ -235,6 +235,8 @@ def add(left: Value, right: Value) -> Value:
     if overlap:
         rows, entries_rounded = _merge_repeats(rows, builder.size)
         rounded |= entries_rounded
+    elif rows.convolutions and _share_variables(a.rows, b.rows, builder.size, Rows.taps):
+        rows = Rows(rows.expanded())  # a weight of 0 in a window lies on a variable of the other part
     return Tensor(builder, rows, a.bias + b.bias, shape, max(a.roundings, b.roundings, int(rounded)))
 
 
@@ -295,12 +297,12 @@ def broadcast(tensor: Tensor, shape: tuple[int, ...]) -> Tensor:
     return tensor.builder.lift(rearrange(lambda index: np.broadcast_to(index, shape), tensor))
 
 
-def _share_variables(a: Rows, b: Rows, width: int) -> bool:
+def _share_variables(a: Rows, b: Rows, width: int, read: Callable[[Rows], np.ndarray] = Rows.variables) -> bool:
     if b.is_empty or a.is_empty:
         return False
     in_a = np.zeros(width, bool)
-    in_a[a.variables()] = True
-    return bool(in_a[b.variables()].any())
+    in_a[read(a)] = True
+    return bool(in_a[read(b)].any())
 
 
 def _merge_repeats(joined: Rows, width: int) -> tuple[Rows, bool]:
