@@ -53,6 +53,8 @@ def _with_curves(bounds: NeuronBounds, nonlinear: Nonlinear, depth: int, last: n
     # Where the network may be undefined, every neuron must be shown to be defined, whether or not it is read.
     live = bounds.upper > bounds.floor
     live &= bool(bounds.obstacle) or bounds.ancestors(last, live)
+    if bounds.obstacle:  # without its dead ReLUs a row would pass for one over inputs, which needs no domain
+        live[bounds.matrix.take(last).columns] = True
     rows = None
     if bounds.folds_well and not bounds.obstacle and bounds.slack[live].max(initial=0) < MAX_FOLDED_SLACK:
         stays, products = bounds.relaxed | bounds.has_limits, np.flatnonzero(nonlinear.kind == PRODUCT)

@@ -84,7 +84,9 @@ def attack_over_steps(bounds: NeuronBounds, cases: Cases, rounds: int, random: n
 
 def search_job(method: Method, network: Network, bounds: NeuronBounds, cases: Cases) -> SearchJob:
     core, settings = fold(bounds, cases.rows), method.settings
-    cases = cases.without_idle_rows(bounds).with_sign_proofs(bounds, core)
+    cases = cases.without_idle_rows(bounds)
+    if not bounds.obstacle:  # signs would close a node before it is shown to be in the domain
+        cases = cases.with_sign_proofs(bounds, core)
     branches_on = method.branches_on(bounds)
     return SearchJob(
         Formulation(core, cases, branches_on, method.solver, settings.sdp_form == "cuts", method.is_budgeted),

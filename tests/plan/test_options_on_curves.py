@@ -104,3 +104,20 @@ def test_a_core_that_is_too_large_for_the_sdp():
     network = Network(2, (hidden, Layer(Sparse.from_dense(weights[2:], 2), np.zeros(1), "linear")), np.array([2002]))
     result = distbab.verify(model_of(network), at_most(LOWER, UPPER, [1], 200), relaxation="sdp", **QUIET)
     assert result.verdict == "unknown" and "relaxation=sdp takes at most 1,500 neurons" in result.reason
+
+
+@pytest.mark.parametrize(
+    "unsafe, shift, verdict",
+    [("(< Y_0 0)", -0.5, "unknown"), ("(>= Y_1 1)", -0.5, "unknown"), ("(>= Y_1 1)", 0.5, "unsat")],
+)
+def test_a_row_that_needs_no_bound_still_waits_for_the_domain(unsafe, shift, verdict, tmp_path):
+    """The outputs are `relu(log(|x| - |x| + shift))` and `relu(x - 5)`. Only smaller boxes show the domain."""
+    layers = (
+        Layer(Sparse.from_dense(np.array([[1.0], [-1], [1], [-1], [1]])), np.array([0.0, 0, 0, 0, -5]), "relu"),
+        Layer(Sparse.from_dense(np.array([[1.0, 1, -1, -1]]), 1), np.array([shift]), "log"),
+        Layer(Sparse.from_dense(np.ones((1, 1)), 6), np.zeros(1), "relu"),
+    )
+    model, prop = model_of(Network(1, layers, np.array([7, 5]))), vnnlib([-1], [1], 2, unsafe)
+    result = distbab.verify(model, prop, proof=tmp_path / "proof", **QUIET)
+    assert result.verdict == verdict
+    assert distbab.check(model, prop, tmp_path / "proof").valid if verdict == "unsat" else "negative" in result.reason
