@@ -14,6 +14,7 @@ from distbab.bounds.ranges import Ranges, certified_ranges
 from distbab.formats.sources import NetworkSource, PropertySource, load_model, load_property
 from distbab.formats.vnnlib.writer import vnnlib_text
 from distbab.pools.dispatch import Dispatcher
+from distbab.problem import memory
 from distbab.problem.deadline import Deadline
 from distbab.problem.errors import InputError
 from distbab.problem.result import Bracket, Result
@@ -42,6 +43,7 @@ class Options(TypedDict, total=False):
     workers: int | None
     address: str | None
     frontier_mib: int
+    memory_mib: int | None
     checkpoint: str | os.PathLike[str] | None
     proof: str | os.PathLike[str] | None
     attack: bool
@@ -135,4 +137,5 @@ def _for_data(
 ) -> tuple[Settings, Samples, dict[str, Any]]:
     about_data = {name: value for name, value in options.items() if name in DataOptions.__annotations__}
     settings = _settings({name: value for name, value in options.items() if name not in about_data}).for_samples()
-    return settings, Samples(network, data, settings.output, cast(DataOptions, about_data)), about_data
+    with memory.limited_to(settings.memory_mib):
+        return settings, Samples(network, data, settings.output, cast(DataOptions, about_data)), about_data

@@ -12,6 +12,7 @@ import numpy as np
 
 from distbab.cli.arguments import settings_from
 from distbab.cli.output import print_json, say, tell, tell_logged, writing
+from distbab.problem import memory
 from distbab.session import robustness as inquiries
 from distbab.session.data_outputs import accuracy_curve, logged, output_files, start_logging
 from distbab.session.robustness import Radii, Robustness
@@ -32,7 +33,9 @@ def radius(arguments: Namespace) -> int:
 
 
 def samples_from(arguments: Namespace) -> Samples:
-    samples = Samples(arguments.network, arguments.data, arguments.output, cast(DataOptions, _data_options(arguments)))
+    with memory.limited_to(settings_from(arguments).memory_mib):
+        options = cast(DataOptions, _data_options(arguments))
+        samples = Samples(arguments.network, arguments.data, arguments.output, options)
     if samples.divide_by != 1:
         tell(f"Values are divided by {samples.divide_by:g}, and clipped to [{samples.clip[0]}, {samples.clip[1]}].")
     return samples

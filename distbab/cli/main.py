@@ -37,8 +37,8 @@ def run(
         status = (command or _handler(arguments))(arguments)
     except SystemExit as stop:
         status = int(stop.code or 0)
-    except InputError as error:
-        print(f"distbab: error: {error}", file=sys.stderr)
+    except (InputError, MemoryError) as error:  # a run gives `unknown` for the latter, but a data set's has not begun
+        print(f"distbab: error: {str(error) or 'there is not enough memory'}", file=sys.stderr)
         status = 2
     except (KeyboardInterrupt, Terminated) as stop:
         print("distbab: interrupted", file=sys.stderr)

@@ -7,10 +7,12 @@ import gzip
 import zlib
 from pathlib import Path
 
+from distbab.problem import memory
 from distbab.problem.errors import InputError
 
 MAX_MODEL_BYTES = 2**30
 MAX_TEXT_BYTES = 2**30
+BYTES_PER_CHARACTER = 8  # of a text, once it is parsed
 
 # UTF-32's marks start with UTF-16's, so they come first.
 _BYTE_ORDER_MARKS = (
@@ -32,6 +34,7 @@ def read_bytes(path: Path, limit: int) -> bytes:
                 size += len(chunk)
                 if size > limit:
                     raise InputError(f"{path}: larger than the limit of {limit >> 20} MiB")
+                memory.require(size, f"reading {path.name}", in_all=16 * max(size, path.stat().st_size))
     except (gzip.BadGzipFile, EOFError, zlib.error) as error:
         raise InputError(f"{path}: a damaged gzip file ({error})") from None
     except OSError as error:
@@ -40,7 +43,9 @@ def read_bytes(path: Path, limit: int) -> bytes:
 
 
 def read_text(path: Path) -> str:
-    return decode(read_bytes(path, MAX_TEXT_BYTES))
+    raw = read_bytes(path, MAX_TEXT_BYTES)
+    memory.require(BYTES_PER_CHARACTER * len(raw), f"reading {path.name}")
+    return decode(raw)
 
 
 def decode(raw: bytes) -> str:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import threading
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from dataclasses import replace
 from functools import cached_property, partial
 from itertools import chain
@@ -22,6 +22,7 @@ from distbab.plan.statistics import Sample, Statistics
 from distbab.pools.dispatch import Dispatcher
 from distbab.pools.pool import Reply
 from distbab.problem.evidence import ProofSink, Record, record
+from distbab.problem.memory import OverBudget
 from distbab.problem.network import Network
 from distbab.problem.property import Property
 from distbab.search.driver import Output, Search
@@ -253,10 +254,11 @@ class Plan:
             rounds = chain(
                 steps.attack_over_steps(bounds, self._as_cases(worst), ROUNDS_OVER_STEPS, self._random), rounds
             )
-        for found in rounds:
-            self._offer(bounds, found.best(REPLAYS, self._goal.target).points)
-            if self._goal.reached:
-                return
+        with suppress(OverBudget):  # the search can do without
+            for found in rounds:
+                self._offer(bounds, found.best(REPLAYS, self._goal.target).points)
+                if self._goal.reached:
+                    return
 
     def _offer(self, bounds: NeuronBounds, points: np.ndarray) -> None:
         goal, progress = self._goal, self.progress

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 from distbab.pools.pool import Job, Reply, Task, WorkerId
+from distbab.problem import memory
 
 JOBS_KEPT = 3
 
@@ -20,16 +21,23 @@ class Worker:
         self.id = WorkerId(index, os.uname().nodename, os.getpid())
         self._started: dict[Job, Callable[[Any], Any]] = {}
 
+    def forget(self) -> None:
+        self._started.clear()
+
     def run(self, job: Job, task: Task) -> Reply:
         """An exception becomes the reply's value, for the task's owner to raise."""
         start = time.perf_counter()
         try:
             function = self._started.pop(job, None)
-            while len(self._started) >= JOBS_KEPT:
+            while len(self._started) >= (1 if function is None and memory.is_tight() else JOBS_KEPT):
                 del self._started[next(iter(self._started))]
             function = self._started[job] = function or job.start(self.id)
             value = function(task.payload)
         except BaseException as error:
+            if isinstance(error, MemoryError):  # which can leave a solver half changed
+                self.forget()
+                traceback.clear_frames(error.__traceback__)
+                function = None
             # A panic in a solver written in Rust is no Exception, and cannot travel between processes.
             value = error if isinstance(error, Exception) else RuntimeError(f"a worker was stopped by {error!r}")
             value.add_note("".join(traceback.format_tb(error.__traceback__)))

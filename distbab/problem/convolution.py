@@ -29,9 +29,9 @@ class Convolution(NamedTuple):
         """If it were expanded, padding included."""
         return len(self.rows) * self.filters.shape[1]
 
-    def times(self, vector: np.ndarray) -> np.ndarray:
-        """One value for each of `rows`."""
-        return self._products(self.filters, lambda windows: np.where(windows < 0, 0.0, vector.take(windows)))
+    def times(self, vector: np.ndarray, of: Callable[[np.ndarray], np.ndarray] = np.asarray) -> np.ndarray:
+        """One value for each of `rows`, from `of(vector)`."""
+        return self._products(self.filters, lambda windows: np.where(windows < 0, 0.0, of(vector.take(windows))))
 
     def counts(self) -> np.ndarray:
         """For each of `rows`, its weights that are neither zero nor on padding."""
@@ -42,7 +42,9 @@ class Convolution(NamedTuple):
     def variables(self) -> np.ndarray:
         """Those that some row has a weight for."""
         pairs = self._pairs()
-        is_met = pairs.any(1, keepdims=True) if self.filters.all() else pairs @ (self.filters != 0).astype(np.float32) > 0
+        is_met = (
+            pairs.any(1, keepdims=True) if self.filters.all() else pairs @ (self.filters != 0).astype(np.float32) > 0
+        )
         is_read = np.zeros(self.windows.max(initial=0) + 2, bool)
         is_read[np.where(is_met, self.windows, -1)] = True
         return np.flatnonzero(is_read[:-1])
@@ -73,7 +75,7 @@ class Convolution(NamedTuple):
         return Sparse.from_counts(counts, filled.columns, filled.values)
 
     def _products(self, filters: np.ndarray, values_in: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        products = np.empty((len(filters), len(self.windows)))
+        products, filters = np.empty((len(filters), len(self.windows))), filters.astype(float, copy=False)
         step = max(_NUMBERS_AT_ONCE // max(filters.shape[1], 1), 1)
         for first in range(0, len(self.windows), step):
             products[:, first : first + step] = filters @ values_in(self.windows[first : first + step]).T

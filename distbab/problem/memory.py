@@ -5,7 +5,9 @@ from __future__ import annotations
 import math
 import os
 import sys
-from collections.abc import Iterator
+import threading
+import time
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
@@ -13,28 +15,80 @@ from pathlib import Path
 MIB = 2**20
 DEFAULT_SHARE = 0.75  # of the memory that is free when the process first asks
 _SMALL = MIB  # a smaller request is not worth a look at the process's size
+_SECONDS_BETWEEN_TRIMS = 0.25
+_HEADROOM = 1.5  # in the figure that a message gives, as later steps need memory too
 
 _given: list[int] = []  # in MiB, by each session that is open
+_claims: dict[int, float] = {}  # the latest request of each thread that is on a task, which may not be resident yet
+_next_trim = 0.0
 
 
 class OverBudget(MemoryError):
     """The text names what does not fit, and the budget that would do."""
 
+    total_bytes = 0.0
 
-def require(count_of_bytes: float, what: str) -> None:
-    """Raises `OverBudget` unless so many more bytes fit. `what` is the subject of the message."""
-    if count_of_bytes >= _SMALL and count_of_bytes > available():
-        raise over_budget(resident() + count_of_bytes, what)
+
+def require(count_of_bytes: float, what: str, in_all: float = 0) -> None:
+    """Raises `OverBudget` unless so many more bytes fit. `in_all` is what the whole of `what` may come to."""
+    if count_of_bytes < _SMALL:
+        return
+    thread = threading.get_ident()
+    claimed = sum(claim for other, claim in _claims.copy().items() if other != thread) if thread in _claims else 0
+    if not fits(count_of_bytes + claimed):
+        raise over_budget(resident() + max(count_of_bytes, in_all), what)
+    if thread in _claims:
+        _claims[thread] = count_of_bytes
+
+
+def fits(count_of_bytes: float) -> bool:
+    if resident() + count_of_bytes > budget():
+        trim()
+    return resident() + count_of_bytes <= budget()
 
 
 def available() -> int:
-    """The bytes that are left."""
-    return max(budget() - resident(), 0)
+    """The bytes that are left, or for a thread on a task, its share of those."""
+    if is_tight() and time.monotonic() > _next_trim:
+        trim()
+    return max(budget() - resident(), 0) // (len(_claims) if threading.get_ident() in _claims else 1)
+
+
+def is_tight() -> bool:
+    """Whether half the budget is used, so that what can be made again should not be kept."""
+    return 2 * resident() > budget()
 
 
 def over_budget(total_bytes: float, what: str) -> OverBudget:
-    enough = 64 * math.ceil(1.1 * total_bytes / MIB / 64)
-    return OverBudget(f"the memory budget of {budget() // MIB} MiB is too small for {what}: try --memory-mib {enough}")
+    enough = 64 * math.ceil(_HEADROOM * max(total_bytes, budget()) / MIB / 64)
+    error = OverBudget(f"the memory budget of {budget() // MIB} MiB is too small for {what}: try --memory-mib {enough}")
+    error.total_bytes = total_bytes
+    return error
+
+
+@contextmanager
+def on_a_task() -> Iterator[None]:
+    """For one of several threads that share what is left."""
+    _claims[threading.get_ident()] = 0
+    try:
+        yield
+    finally:
+        del _claims[threading.get_ident()]
+
+
+def trim() -> None:
+    """Hands back what has been freed. The GNU C library would keep much of it resident."""
+    global _next_trim
+    if malloc_trim := _malloc_trim():
+        malloc_trim(0)
+    _next_trim = time.monotonic() + _SECONDS_BETWEEN_TRIMS
+
+
+@cache
+def _malloc_trim() -> Callable[[int], int] | None:
+    import ctypes
+
+    return getattr(ctypes.CDLL(None), "malloc_trim", None)
 
 
 def budget() -> int:
@@ -80,9 +134,8 @@ def free_bytes(root: Path) -> int:
         free.append(1024 * _table(root / "proc/meminfo")["MemAvailable:"])
     for group, limit, usage, cached in _control_groups(root):
         with suppress(OSError, ValueError):  # a limit may be "max"
-            left = int((group / limit).read_text()) - int((group / usage).read_text())
-            if left < min(free):
-                free.append(left + _table(group / "memory.stat").get(cached, 0))
+            free.append(int((group / limit).read_text()) - int((group / usage).read_text()))
+            free[-1] += _table(group / "memory.stat").get(cached, 0)
     return max(min(free), 0)
 
 

@@ -102,16 +102,23 @@ class Rows:
             return self.matrix.values
         return np.concatenate([self.matrix.values, *(part.weights() for part in self.convolutions)])
 
-    def times(self, vector: np.ndarray) -> np.ndarray:
-        result = self.matrix.times(vector)
+    def times(self, vector: np.ndarray, of: Callable[[np.ndarray], np.ndarray] = np.asarray) -> np.ndarray:
+        """The product with `of(vector)`, which is computed only where it is read."""
+        result = self.matrix.row_sums(self.matrix.values * of(vector.take(self.matrix.columns)))
         for part in self.convolutions:
-            result[part.rows] += part.times(vector)
+            result[part.rows] += part.times(vector, of)
         return result
 
     def mapped(self, function: Callable[[np.ndarray], np.ndarray]) -> Rows:
         """With this function of each weight. It must keep zero."""
-        parts = tuple(part._replace(filters=function(part.filters)) for part in self.convolutions)
+        parts = tuple(
+            part._replace(filters=function(part.filters.astype(float, copy=False))) for part in self.convolutions
+        )
         return replace(self, matrix=self.matrix._replace(values=function(self.matrix.values)), convolutions=parts)
+
+    def in_float64(self) -> Rows:
+        """As a layer needs its filters. Until then, they may have any type."""
+        return self.mapped(lambda weights: weights)
 
     def renumbered(self, numbers: np.ndarray) -> Rows:
         """`numbers` may have -1 for a variable with no entry."""

@@ -12,6 +12,7 @@ from scipy import sparse
 
 from distbab.bounds.cases import GOAL, UNUSED, first_case
 from distbab.bounds.core import Core
+from distbab.problem import memory
 from distbab.problem.deadline import Deadline
 from distbab.problem.evidence import Evidence
 from distbab.relax.curved_lp import CurvedLp
@@ -22,6 +23,7 @@ from distbab.relax.sdp.certificate import Multipliers, Solution
 from distbab.relax.sdp.lifting import ONE, Lifted
 
 _Solved = tuple[CaseBound, np.ndarray] | None  # the certified bound, and the optimal `t`
+_BYTES_PER_WEIGHT = 512
 _compiling = threading.Lock()  # CVXPY numbers its variables, and marks parameters, globally
 warnings.filterwarnings("ignore", "Solution may be inaccurate")  # every answer is checked anyway
 
@@ -60,6 +62,7 @@ class CvxpyLp(Relaxation):
 
     def __init__(self, formulation: Formulation) -> None:
         super().__init__(formulation)
+        memory.require(_BYTES_PER_WEIGHT * (len(self.core.matrix.values) + 16 * self.core.size), "CVXPY's model")
         self._model = (_CurvedModel if self.core.nonlinear else _TriangleModel)(self.core, formulation.solver)
 
     def bound(self, nodes: Nodes, cutoff: float, deadline: Deadline, evidence: Evidence = None) -> Bounded:
@@ -177,6 +180,9 @@ class CvxpySdp:
 
     def _compile(self, problem: Lifted, pattern: np.ndarray) -> None:
         size, rows = len(problem.objective), len(problem.factor)
+        # An interior-point solver holds a dense square over the matrix's entries.
+        squares = 0 if self._solver == "scs" else 24 * (size * (size + 1) // 2) ** 2
+        memory.require(_BYTES_PER_WEIGHT * (int(pattern.sum()) + size**2) + squares, "CVXPY's model")
         # One spare row and entry, as CVXPY has no empty expressions.
         term, column = np.nonzero(np.vstack([pattern, np.arange(size) == ONE]))
         row = np.concatenate([np.arange(rows), np.arange(rows)[problem.mixed], [rows]])[term]

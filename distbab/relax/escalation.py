@@ -9,6 +9,7 @@ import numpy as np
 
 from distbab.problem.deadline import Deadline
 from distbab.problem.evidence import Evidence
+from distbab.problem.memory import OverBudget
 from distbab.relax.dual import DualRelaxation
 from distbab.relax.nodes import Bounded, Nodes
 from distbab.relax.relaxation import Formulation, Relaxation
@@ -83,7 +84,11 @@ class Escalating(DualRelaxation):
         if self._sdp is None:
             self._sdp = RELAXATIONS["sdp"].load()(self._formulation)
         start, by_sdp[node] = time.perf_counter(), True
-        result = self._sdp.bound(nodes.take(np.array([node])), cutoff, deadline, self._evidence)
+        try:
+            result = self._sdp.bound(nodes.take(np.array([node])), cutoff, deadline, self._evidence)
+        except OverBudget:  # the LP goes on alone
+            self._sdp_seconds, by_sdp[node] = math.inf, False
+            return bounded._replace(points=bounded.points[:0], point_case=bounded.point_case[:0])
         self._sdp_seconds = _smoothed(self._sdp_seconds, time.perf_counter() - start)
         gain = max(float(bounded.bound[node] - max(result.bound[0], cutoff)), 0.0)
         if result.bound[0] < cutoff:  # it stopped early, so the true gain is larger

@@ -9,6 +9,7 @@ import numpy as np
 
 from distbab.bounds.cases import GOAL, SIDE, UNUSED, cases_in
 from distbab.bounds.core import Core
+from distbab.problem import memory
 from distbab.problem.deadline import Deadline
 from distbab.problem.evidence import Evidence
 from distbab.problem.sparse import Sparse
@@ -18,6 +19,7 @@ from distbab.relax.nodes import Bounded, Nodes
 from distbab.relax.relaxation import Formulation, Relaxation
 
 _SECONDS_PER_RUN = 0.25  # between looks at the deadline
+_BYTES_PER_WEIGHT = 128  # by rows, by columns, scaled, and in the basis's factors
 _LARGEST = 1e12  # HiGHS refuses weights from 1e15, and takes limits from 1e20 as infinite
 _JUMP_MARGIN = 1e-4  # of the radius of a step's range
 _Status = highspy.HighsModelStatus
@@ -33,6 +35,7 @@ class HighsRelaxation(Relaxation):
 
     def __init__(self, formulation: Formulation) -> None:
         super().__init__(formulation)
+        memory.require(_BYTES_PER_WEIGHT * (len(self.core.matrix.values) + 16 * self.core.size), "HiGHS's model")
         self._model = _CurvedModel(self.core) if self.core.nonlinear else _TriangleModel(self.core)
 
     def bound(self, nodes: Nodes, cutoff: float, deadline: Deadline, evidence: Evidence = None) -> Bounded:

@@ -6,7 +6,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from distbab.problem import memory
 from distbab.relax.nodes import Nodes
+
+MEMORY_SHARE = 0.125  # of what is left: nodes are also copied, and out with the workers
 
 
 class Frontier:
@@ -77,6 +80,7 @@ class BoundedFrontier:
     def __init__(self, template: Nodes, budget_bytes: int, revive: Callable[[np.ndarray], Nodes]) -> None:
         self.awake = Frontier(template.take(np.zeros(0, int)))
         self.dormant: list[Dormant] = []
+        budget_bytes = min(budget_bytes, int(MEMORY_SHARE * memory.available()))
         self._capacity = max(budget_bytes // self.awake.node_bytes, 2)
         self._revive, self._dormant_count = revive, 0
 

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from distbab.problem import memory
+
 
 class State(IntEnum):
     OPEN = 0
@@ -59,6 +61,7 @@ class Tree:
         """Returns the new ids."""
         end = self.size + len(records)
         if end > len(self._records):
+            memory.require(end * NODE.itemsize, "the tree")
             grown = np.zeros(4 * end, NODE)  # pages that are never written take no memory
             grown.view(_OPAQUE)[: self.size] = self.records.view(_OPAQUE)
             self._records = grown

@@ -15,6 +15,7 @@ from distbab.branching.rule import Rule, Splits, View
 from distbab.branching.worst_case import last_resort
 from distbab.native.lanes import lane_count
 from distbab.pools.pool import WorkerId
+from distbab.problem import memory
 from distbab.problem.deadline import Deadline, Expired
 from distbab.problem.evidence import Evidence, record
 from distbab.relax.dual import DualRelaxation
@@ -28,6 +29,7 @@ from distbab.search.tree import LABELS, State, Tree
 
 BATCH_SECONDS = 0.05
 MAX_BATCH = 512
+MEMORY_SHARE = 0.0625  # of what is left, for the open nodes and the proof that one slice makes
 STALL = 0.01  # a split stalls if it closes less than this share of the gap to the cutoff
 
 
@@ -67,14 +69,16 @@ class SubtreeSolver:
         self._task, self._tree, self._undecided, self._bounded = task, Tree(), 0, 0
         frontier = self._frontier = Frontier(task.nodes._replace(id=self._add_given(task.nodes)))
         self._evidence: Evidence = [] if self.job.prove else None
-        branches = 0
+        branches = evidence_bytes = evidence_count = 0
+        room = int(MEMORY_SHARE * memory.available())
+        most_at_once = min(MAX_BATCH, max(room // (4 * frontier.node_bytes), 1))
         if task.max_branches is not None:  # the worst leaf is known only once all are bounded
             nodes = frontier.pop(frontier.size)
             planned, others = nodes.take(nodes.has_split), nodes.take(~nodes.has_split)
             frontier.push(Nodes.join([planned, self._bound_and_plan(others)]))
         while frontier.size and not self._heuristic.has_news:
             before = time.perf_counter()
-            nodes = self._close_refuted(frontier.pop(self._batch_size(), task.deepest_first))
+            nodes = self._close_refuted(frontier.pop(min(self._batch_size(), most_at_once), task.deepest_first))
             steps = int(nodes.has_split.sum())
             if task.max_branches is not None and branches + steps > task.max_branches:
                 frontier.push(nodes)
@@ -84,7 +88,13 @@ class SubtreeSolver:
             now = time.perf_counter()
             fitting = int(nodes.size * BATCH_SECONDS / (now - before))
             self._batch = min(max(fitting, self._relaxation.least_batch), MAX_BATCH)
-            if now - start > task.seconds or not task.deadline.remaining:
+            if self._evidence:
+                evidence_bytes += sum(
+                    a.nbytes for item in self._evidence[evidence_count:] for a in item.arrays.values()
+                )
+                evidence_count = len(self._evidence)
+            is_full = evidence_bytes + (frontier.size - task.nodes.size) * frontier.node_bytes > room
+            if now - start > task.seconds or not task.deadline.remaining or is_full:
                 break
         points = self._heuristic.finish(task.target, time.perf_counter() - start if frontier.size else 0)
         returned = frontier.pop(task.most_returned or frontier.size)
@@ -144,7 +154,7 @@ class SubtreeSolver:
             if self._relaxation.defers_to_highs and not self._relaxation.exact:
                 self._budget.earn(time.perf_counter() - start)
                 nodes = self._exact_step(nodes, ~nodes.has_split, deadline)
-                with suppress(Expired):
+                with suppress(Expired, memory.OverBudget):
                     allowed = deadline.within(2 * self._budget.seconds)
                     nodes = self._exact_step(nodes, self._budget.affordable(nodes), allowed)
             if (stuck := ~nodes.has_split).any():

@@ -22,6 +22,7 @@ from distbab.pools.dispatch import Dispatcher
 from distbab.pools.handle import PoolHandle
 from distbab.pools.pool import Pool, WorkersLost
 from distbab.pools.shutdown import finished_before_exit
+from distbab.problem import memory
 from distbab.problem.deadline import Deadline, Expired
 from distbab.problem.errors import InputError
 from distbab.problem.model import Model
@@ -36,6 +37,8 @@ if TYPE_CHECKING:
 GRACE_SECONDS = 0.3  # for the search to stop by itself after the deadline
 SECONDS_BETWEEN_FRAMES = 0.2
 SECONDS_BETWEEN_SAVES = 15.0
+SECONDS_BETWEEN_LOOKS = 0.01  # at the process's size, when little of the budget is left
+FASTEST_GROWTH = 2**33  # bytes a second
 
 
 class Run:
@@ -69,12 +72,17 @@ class Run:
         """Run until there is an answer or the time is up. Call `close` after it, whatever it raises."""
         thread = threading.Thread(target=self._search, name="distbab-driver", daemon=True)
         thread.start()
-        next_save = SECONDS_BETWEEN_SAVES
+        next_save, next_frame = SECONDS_BETWEEN_SAVES, time.monotonic() + SECONDS_BETWEEN_FRAMES
         try:
             while thread.is_alive() and self.deadline.remaining:
-                thread.join(min(SECONDS_BETWEEN_FRAMES, self.deadline.remaining))
-                if on_progress and thread.is_alive():
+                safe_seconds = max(memory.available() / FASTEST_GROWTH, SECONDS_BETWEEN_LOOKS)
+                thread.join(min(SECONDS_BETWEEN_FRAMES, safe_seconds, self.deadline.remaining))
+                if thread.is_alive() and not memory.fits(0):
+                    self.obstacle = self.obstacle or str(memory.over_budget(memory.resident(), "this run"))
+                    break
+                if on_progress and thread.is_alive() and time.monotonic() >= next_frame:
                     on_progress(self.statistics)
+                    next_frame = time.monotonic() + SECONDS_BETWEEN_FRAMES
                 if self.statistics.seconds > next_save and self.deadline.remaining > 2:
                     self._save()
                     next_save = self.statistics.seconds + SECONDS_BETWEEN_SAVES

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
@@ -104,6 +105,7 @@ class Session:
     def log(self, answer: Answer, record: RunRecord) -> Answer:
         """`answer` with its MLflow run's id, if tracking is on and the store takes it in good time."""
         self._close_runs()
+        _reclaim()
         return replace(answer, run_id=self.tracker.log_run(record)) if self.settings.track else answer
 
     def ask_all(self, questions: Iterable[Question | None]) -> Iterator[Answered]:
@@ -139,6 +141,7 @@ class Session:
             running -= 1
             self._unclosed.remove(run)
             run.close()
+            _reclaim()
             if isinstance(error, InputError):
                 yield Answered(position, run.question, error, None)
             elif error:
@@ -151,6 +154,7 @@ class Session:
         self, question: Question, answer_of: Callable[[Run], Answer], started: float | None
     ) -> tuple[Answer, RunRecord]:
         self._close_runs()
+        _reclaim()
         self._unclosed.append(run := Run(question, self._load, self.pool, self._local_pool, started))
         run.wait(self._on_progress)
         answer = answer_of(run)
@@ -166,6 +170,16 @@ class Session:
         """A network is read, checked and sent to each worker once."""
         source, output = question.network, question.settings.output
         key = os.fspath(source) if isinstance(source, str | os.PathLike) else id(source), output
+        if key not in self._loaded and self._loaded and memory.is_tight():
+            self._loaded = {}
+            _reclaim()
         entry = self._loaded.get(key) or (source, WholeRuns(load_model(source, output)))
         self._loaded = dict([*list(self._loaded.items())[1 - NETWORKS_KEPT :], (key, entry)])
         return entry[1]
+
+
+def _reclaim() -> None:
+    """A run's objects refer to each other, so only the collector frees their arrays."""
+    if memory.is_tight():
+        gc.collect()
+        memory.trim()

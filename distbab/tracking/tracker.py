@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import sys
 import threading
 import time
 import warnings
@@ -11,6 +12,7 @@ from dataclasses import replace
 from pathlib import Path
 from queue import SimpleQueue
 
+from distbab.problem import memory
 from distbab.problem.errors import InputWarning
 from distbab.tracking.entries import group_entry, run_entry, write_artifacts
 from distbab.tracking.record import RunRecord
@@ -20,6 +22,7 @@ from distbab.tracking.upload import RunRefused, Store, first_line
 
 # How long a store may take over one run. A new local one is slow when many commands set it up at once.
 SERVER_PATIENCE, LOCAL_PATIENCE = 10.0, 40.0
+MLFLOW_BYTES = 256 * memory.MIB  # once it is imported
 SECONDS_PER_BYTE = 5e-7
 
 
@@ -34,6 +37,8 @@ class Tracker:
         self._give_up_at = time.monotonic() + self._patience
         self.run_ids: dict[str, str] = {}  # by the entry's key
         self._uploads = os.environ.get("DISTBAB_UPLOAD") != "later"
+        if self._uploads and "mlflow" not in sys.modules and not memory.fits(MLFLOW_BYTES):
+            self._uploads, self._failure = False, "it does not fit the memory budget"
         if self._uploads:
             threading.Thread(target=self._upload, name="distbab-upload", daemon=True).start()
 

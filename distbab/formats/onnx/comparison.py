@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import random
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -15,6 +16,7 @@ from distbab.formats.onnx.probe import ANYWHERE, INSIDE, Probe, difference, disa
 from distbab.formats.onnx.rules import FLOAT32_STEP
 from distbab.formats.onnx.runtime import Runtime
 from distbab.formats.onnx.trace import LARGEST_COMPARED
+from distbab.problem import memory
 from distbab.problem.errors import InputError
 from distbab.problem.network import Network
 from distbab.problem.property import Region
@@ -30,7 +32,7 @@ class Comparison:
     network: Network
     runtime: Runtime
     precision: float  # of the coarsest number type in the graph
-    probe: Probe | None  # does not travel: a copy builds its own if it is given a property
+    probe: Probe | None  # does not travel: it is built again when a property comes
     properties_seen: int = 0
 
     def __reduce__(self) -> tuple[type[Comparison], tuple[object, ...]]:
@@ -58,6 +60,9 @@ class Comparison:
                 low, high = region.lower.clip(-limit, limit), region.upper.clip(-limit, limit)
                 self._compare_at(low * (1 - share) + high * share, INSIDE)
         self.properties_seen += 1
+        if self._is_large and memory.is_tight():
+            self.probe = None
+            gc.collect()
 
     def _compare_at(self, x: np.ndarray, where: str) -> None:
         """Each node, and then the whole graph as the runtime has rewritten it, which judges witnesses."""
@@ -89,7 +94,7 @@ class Comparison:
     def _probe(self) -> Probe:
         if self.probe is None:
             model = proto.parse_model(self.runtime.content)
-            self.probe = Probe(model, lower(model, self.runtime.output))
+            self.probe = Probe(model, lower(model, self.runtime.output, self.network.layers))
         return self.probe
 
     @property

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from distbab.formats.onnx import tensor
-from distbab.formats.onnx.tensor import Tensor, check_size, finite, variables_of
+from distbab.formats.onnx.tensor import READING, Tensor, check_size, finite, variables_of
 from distbab.problem import memory
 from distbab.problem.convolution import Convolution
 from distbab.problem.rows import Rows
@@ -26,6 +26,8 @@ def convolved(value: Tensor, taps: np.ndarray, weights: np.ndarray, groups: int,
     batch, outputs, channels = value.shape[0], len(weights), weights.shape[1]
     shape, table = (batch, outputs, *taps.shape[:-1]), taps.reshape(-1, taps.shape[-1])
     check_size(math.prod(shape))
+    finite(weights)
+    # They keep the file's type, and its array, until they are scaled or enter a layer.
     filters = weights.reshape(groups, outputs // groups, channels, table.shape[1])
     images = variables_of(value)[:-1].reshape(batch, groups, channels, -1)
     images = np.pad(images, [(0, 0), (0, 0), (0, 0), (0, 1)], constant_values=-1)
@@ -37,13 +39,14 @@ def convolved(value: Tensor, taps: np.ndarray, weights: np.ndarray, groups: int,
         if not len(used):
             continue
         check_size(batch * groups * channels * len(spots) * len(used) // 4)  # which take 4 bytes each, twice
-        memory.require(12 * filters[..., :1].size * len(used), "reading the network")
+        memory.require(12 * filters[..., :1].size * len(used), READING)
         sample, filter_of, spot = np.indices((batch, outputs // groups, len(spots)), np.int32).reshape(3, -1)
         rows = ((sample * outputs + filter_of) * len(table) + spots[spot]).astype(np.int32)
         filter_of, window_of = filter_of.copy(), sample * np.int32(len(spots)) + spot
         for group in range(groups):
             windows = images[:, group].take(table[spots][:, used], -1).swapaxes(1, 2)
-            own = finite(filters[group].take(used, -1)).reshape(outputs // groups, -1)
+            own = filters[group] if len(used) == table.shape[1] else filters[group].take(used, -1)
+            own = own.reshape(outputs // groups, -1)
             windows = np.ascontiguousarray(windows).reshape(-1, own.shape[1])
             parts.append(Convolution(own, windows, rows + group * len(own) * len(table), filter_of, window_of))
     size = math.prod(shape)

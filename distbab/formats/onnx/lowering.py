@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -26,11 +27,12 @@ from distbab.formats.onnx import (  # noqa: F401
 from distbab.formats.onnx.control_flow import SIGNATURES, Unrolling, needed_nodes
 from distbab.formats.onnx.ending import pass_on_meaning
 from distbab.formats.onnx.rules import RULES, Node, Remarks, Source, Unreadable
-from distbab.formats.onnx.tensor import Builder, Tensor, Value
+from distbab.formats.onnx.tensor import READING, Builder, Tensor, Value
 from distbab.formats.onnx.versions import DOMAINS, check_version, opsets
+from distbab.problem import memory
 from distbab.problem.errors import InputError
 from distbab.problem.functions import FUNCTIONS
-from distbab.problem.network import Network
+from distbab.problem.network import Layer, Network
 
 _ALWAYS_FLOAT32 = ("Scaler", "LinearRegressor", "LinearClassifier", "Normalizer")
 # On integers these round, and the arithmetic of narrow ones wraps round.
@@ -73,12 +75,20 @@ class Lowered:
     types: dict[str, np.dtype]  # in which the runtime holds each value that depends on the input
 
 
-def lower(model: Any, output: str) -> Lowered:
+def lower(model: Any, output: str, known: Sequence[Layer] = ()) -> Lowered:
+    """`known` are the layers that it has given before."""
     port, shape, dtype = _input_port(model.graph)
     curve_rules.follow_table()
-    walk = _Walk(model, port, Builder(shape, _is_surely_curved(model.graph, port, output)), dtype)
-    with np.errstate(all="ignore"):
-        walk.follow(model.graph.node, [output])
+    walk = _Walk(model, port, Builder(shape, _is_surely_curved(model.graph, port, output), known), dtype)
+    before = memory.resident()
+    try:
+        with np.errstate(all="ignore"):
+            walk.follow(model.graph.node, [output])
+    except memory.OverBudget as error:
+        # The nodes that are left are taken to be like those so far.
+        share = min((len(walk.steps) + 1) / len(model.graph.node), 1)
+        weights = sum(math.prod(tensor.dims) for tensor in model.graph.initializer)
+        raise memory.over_budget(before + (error.total_bytes - before) / share + 24 * weights, READING) from None
     if output not in walk.values and output not in walk.unreadable:
         raise InputError(f"no node of the ONNX graph computes {output!r} as a tensor")
     result = walk.builder.lift(walk.value(output))

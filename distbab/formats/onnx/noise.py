@@ -55,14 +55,17 @@ class Rounding:
     def sum_error(self, tensor: Tensor, variables: np.ndarray) -> np.ndarray:
         """For each item: the rounding of its terms, and the worst that adding them in float32 can do."""
         rows = tensor.rows
-        squares, sizes = rows.mapped(np.square).times(variables**2), rows.mapped(np.abs).times(np.abs(variables))
+        squares, sizes = (
+            rows.mapped(np.square).times(variables, np.square),
+            rows.mapped(np.abs).times(variables, np.abs),
+        )
         of_terms = DEVIATIONS * self.step * np.sqrt(squares + tensor.bias**2)
         return np.asarray(of_terms + FLOAT32_STEP * rows.counts * (sizes + np.abs(tensor.bias)))
 
     def _of_inputs(self, layer: Layer, variables: np.ndarray, variance: np.ndarray) -> np.ndarray:
         if layer.factors is None:
             rows = layer.rows.mapped(np.square)
-            sizes, inherited = rows.times(_squares(variables)) + _squares(layer.bias), rows.times(variance)
+            sizes, inherited = rows.times(variables, _squares) + _squares(layer.bias), rows.times(variance)
         else:
             (a, b), (of_a, of_b) = _squares(variables[layer.factors.T]), variance[layer.factors.T]
             sizes, inherited = a * b, a * of_b + b * of_a + DEVIATIONS**2 * of_a * of_b

@@ -18,6 +18,7 @@ from distbab.formats.onnx.lowering import Lowered, Step, title
 from distbab.formats.onnx.rules import FLOAT32_STEP
 from distbab.formats.onnx.tensor import Tensor
 from distbab.formats.onnx.trace import Trace, trace
+from distbab.problem import memory
 from distbab.problem.errors import InputError
 
 ANYWHERE, INSIDE = "on a random input", "inside the property's region"
@@ -52,6 +53,8 @@ class Probe:
         With `scramble`, later nodes get random numbers up to that size in the place of each ReLU's
         output, so that they are tested even behind a ReLU that is dead.
         """
+        items = sum(self._tensor(name).size for name in self._graph.varying)
+        memory.require((2 if scramble else 1) * 8 * self._starts[-1] + 20 * items, "the comparison with onnxruntime")
         point, graph = trace(self._lowered, x, scramble), self._graph
         feed = {name: self._typed(name, point.given[name]) for name in graph.fed}
         for (name, step), theirs in zip(graph.varying.items(), graph.run(list(graph.varying), feed), strict=True):
@@ -117,9 +120,11 @@ class Probe:
         largest, inherited = _largest(inputs.values()), sum(self._constant_errors.get(n, 0) for n in step.node.input)
         yield outright + step.remarks.relative_error * largest + inherited * (1 + largest)
 
-        variables = point.variables.copy()
-        own = slice(self._starts[step.layers.start], self._starts[step.layers.stop])
-        variables[own] = point.unscrambled[own]
+        own, variables = slice(self._starts[step.layers.start], self._starts[step.layers.stop]), point.variables
+        memory.require(variables.nbytes + 64 * tensor.size, "the comparison with onnxruntime")
+        if point.unscrambled is not variables:
+            variables = variables.copy()
+            variables[own] = point.unscrambled[own]
         yield rounding.sum_error(tensor, variables)
         for layers in step.layers, self._layers_since_inputs(step):
             variance = rounding.variances(self._lowered.network, variables, layers)

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from distbab.formats.files import MAX_MODEL_BYTES
+from distbab.problem import memory
 from distbab.problem.errors import InputError
 
 # TensorProto.DataType: the array type, and the field that holds the values if `raw_data` does not.
@@ -116,6 +117,7 @@ def inline_external_data(model: Any, folder: Path | None) -> bool:
             room -= length
             if length < 0 or room < 0:
                 raise InputError(f"the external data is over the limit of {MAX_MODEL_BYTES >> 20} MiB")
+            memory.require(3 * length, f"reading {location}", in_all=16 * length)
             with open(path, "rb") as file:
                 file.seek(offset)
                 tensor.raw_data = file.read(length)

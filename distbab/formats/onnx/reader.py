@@ -18,6 +18,8 @@ from distbab.formats.onnx.lowering import lower
 from distbab.formats.onnx.probe import Probe
 from distbab.formats.onnx.rules import RULES
 from distbab.formats.onnx.runtime import Runtime
+from distbab.formats.onnx.tensor import READING
+from distbab.problem import memory
 from distbab.problem.errors import InputError
 from distbab.problem.model import Model
 
@@ -34,6 +36,7 @@ def read_model(path: Path, output: str | None = None) -> Model:
 
 def parse_model(content: bytes, output: str | None = None, folder: Path | None = None) -> Model:
     """`output` names the graph's output to use, and `folder` is where external weights lie."""
+    memory.require(2 * len(content), READING, in_all=16 * len(content))
     message = proto.parse_model(content)
     if proto.inline_external_data(message, folder):
         content = message.SerializeToString()

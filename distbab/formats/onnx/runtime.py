@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from distbab.problem import memory
 from distbab.problem.errors import InputError
 from distbab.problem.model import ClassLabels
 from distbab.problem.offline import stay_offline
@@ -18,10 +19,12 @@ class Session:
         stay_offline()
         import onnxruntime
 
+        memory.require((3 if optimised else 2) * len(content), "onnxruntime's copy of the network")
         options = onnxruntime.SessionOptions()
         options.log_severity_level = 4
         options.intra_op_num_threads = 1
         if not optimised:
+            options.enable_cpu_mem_arena = False  # it would keep every node's output for good
             options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
             options.add_session_config_entry("session.disable_prepacking", "1")
         try:

@@ -20,6 +20,7 @@ from distbab.problem.network import LINEAR, MAX_ROUNDINGS, RELU, Layer, Network
 from distbab.problem.rows import Rows
 from distbab.problem.sparse import Sparse
 
+READING = "reading the network"
 MAX_WEIGHTS = 2**27  # in one table of a layer
 # A convolution with fewer weights, counted at every position, is expanded into sparse rows.
 SMALL_CONVOLUTION: float = 2**16
@@ -49,7 +50,10 @@ Value = Tensor | np.ndarray
 
 
 class Builder:
-    def __init__(self, input_shape: tuple[int, ...], is_curved: bool = False) -> None:
+    def __init__(self, input_shape: tuple[int, ...], is_curved: bool = False, known: Sequence[Layer] = ()) -> None:
+        """`known` are the layers from an earlier reading of the graph, which then take no memory twice."""
+        self._known = known
+        self._units: dict[int, tuple[np.ndarray, np.ndarray]] = {}  # the rows' starts and weights, for a size
         self.layers: list[Layer] = []
         self.roundings: list[int] = []  # of each layer's weights
         self.size = 0
@@ -70,7 +74,8 @@ class Builder:
     ) -> Tensor:  # fmt: skip
         is_curved = function not in (LINEAR, RELU)
         layer = Layer(z.rows.matrix, finite(z.bias), function, parameter, factors, limits, self.source * is_curved)
-        self.layers.append(layer.with_rows(z.rows))
+        is_known = len(self.layers) < len(self._known)
+        self.layers.append(self._known[len(self.layers)] if is_known else layer.with_rows(z.rows.in_float64()))
         self.roundings.append(z.roundings)
         self.is_curved |= is_curved
         return self._new_variables(z.shape)
@@ -86,7 +91,10 @@ class Builder:
         network = Network(self.input.size, tuple(self.layers[:layer_count]), np.zeros(0, np.int64))
         if self._are_neurons(tensor):
             return replace(network, outputs=tensor.rows.expanded().columns.astype(np.int64))
-        layers = (*network.layers, Layer(tensor.rows.matrix, finite(tensor.bias), LINEAR).with_rows(tensor.rows))
+        layers = (
+            *network.layers,
+            Layer(tensor.rows.matrix, finite(tensor.bias), LINEAR).with_rows(tensor.rows.in_float64()),
+        )
         return Network(self.input.size, layers, network.layer_starts[-1] + np.arange(tensor.size))
 
     def lift(self, value: Value) -> Tensor:
@@ -103,7 +111,10 @@ class Builder:
     def _new_variables(self, shape: tuple[int, ...]) -> Tensor:
         count = int(np.prod(shape, dtype=object))
         check_size(count)
-        rows = Sparse.from_counts(np.ones(count, int), self.size + np.arange(count), np.ones(count))
+        if count not in self._units:
+            self._units[count] = np.arange(count + 1), np.ones(count)
+        starts, ones = self._units[count]
+        rows = Sparse(starts, np.arange(self.size, self.size + count, dtype=np.int32), ones)
         self.size += count
         return Tensor(self, Rows(rows), np.zeros(count), shape)
 
@@ -117,7 +128,7 @@ def finite(values: np.ndarray) -> np.ndarray:
 def check_size(count: int) -> None:
     if count > MAX_WEIGHTS:
         raise InputError(f"it needs {count:,} numbers, which is over the limit of {MAX_WEIGHTS:,}")
-    memory.require(32 * count, "reading the network")
+    memory.require(32 * count, READING)
 
 
 def positions(shape: tuple[int, ...]) -> np.ndarray:
@@ -133,6 +144,8 @@ def rearrange(move: Callable[..., Any], *values: Value) -> Value:
     offsets = np.cumsum([0, *(tensor.size for tensor in tensors)])
     index = np.asarray(move(*(positions(t.shape) + offsets[i] for i, t in enumerate(tensors))))
     check_size(index.size)
+    entries = max(len(tensor.rows.matrix.values) / max(tensor.size, 1) for tensor in tensors)
+    memory.require((48 + 56 * entries) * index.size, READING)
     return Tensor(
         builder,
         expanded_if_small(Rows.stack([tensor.rows for tensor in tensors]).take(index.ravel())),
@@ -211,10 +224,10 @@ def _scaled(rows: Rows, factors: np.ndarray) -> Rows:
         by_filter[part.filter_of] = own = factors[part.rows]
         if (by_filter[part.filter_of] != own).any():
             return _scaled(Rows(rows.expanded()), factors)
-        memory.require(part.filters.nbytes, "reading the network")
+        memory.require(8 * part.filters.size, READING)
         parts.append(part._replace(filters=product_of_weights(part.filters, by_filter[:, None])))
     if len((matrix := rows.matrix).values):
-        memory.require(32 * len(matrix.values), "reading the network")
+        memory.require(32 * len(matrix.values), READING)
         values = product_of_weights(matrix.values, np.repeat(factors, matrix.counts))
         matrix = matrix._replace(values=values).keep(values != 0)
     return replace(rows, matrix=matrix, convolutions=tuple(parts))
@@ -230,7 +243,7 @@ def add(left: Value, right: Value) -> Value:
         a, b = (builder.add_layer(t, relu=False) if t.roundings else t for t in (a, b))
     shape = np.broadcast_shapes(a.shape, b.shape)
     a, b = broadcast(a, shape), broadcast(b, shape)
-    memory.require(64 * (a.size + len(a.rows.matrix.values) + len(b.rows.matrix.values)), "reading the network")
+    memory.require(64 * (a.size + len(a.rows.matrix.values) + len(b.rows.matrix.values)), READING)
     rows, rounded = a.rows.beside(b.rows), _sum_rounds(a.bias, b.bias)
     if overlap:
         rows, entries_rounded = _merge_repeats(rows, builder.size)
@@ -307,7 +320,7 @@ def _share_variables(a: Rows, b: Rows, width: int, read: Callable[[Rows], np.nda
 
 def _merge_repeats(joined: Rows, width: int) -> tuple[Rows, bool]:
     """Add up the columns that occur twice in a row, and say whether a sum was rounded."""
-    memory.require(72 * joined.entry_count, "reading the network")
+    memory.require(96 * joined.entry_count, READING)
     rows = joined.expanded()
     keys = rows.row_of_entry * width + rows.columns
     order = np.argsort(keys, kind="stable")

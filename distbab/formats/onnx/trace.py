@@ -32,7 +32,7 @@ def trace(lowered: Lowered, x: np.ndarray, scramble: int = 0) -> Trace:
     starts, is_piecewise_linear = network.layer_starts, network.is_piecewise_linear
     variables = np.zeros(starts[-1])
     variables[: network.input_size] = x
-    unscrambled = variables.copy()
+    unscrambled = variables.copy() if scramble else variables
     given, expected = {lowered.port: variables[: network.input_size]}, {}
     products: dict[tuple[int, ...], np.ndarray] = {}
 
@@ -69,6 +69,9 @@ def trace(lowered: Lowered, x: np.ndarray, scramble: int = 0) -> Trace:
             products.clear()
             results = outputs(step)
         given.update(results)
+        kept = {t.rows.identity for t in step.outputs.values() if isinstance(t, Tensor)}
+        for key in products.keys() - kept if kept else ():
+            del products[key]
     compute(range(done, len(network.layers)))
     return Trace(given, expected, variables, unscrambled)
 

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import cho_solve
 
+from distbab.problem import memory
 from distbab.problem.deadline import Deadline
 from distbab.relax.sdp.arrow import Arrow, Factored
 from distbab.relax.sdp.certificate import Multipliers, Solution, certify, emptiness_level
@@ -45,6 +46,8 @@ class InteriorPoint:
         scale = max(float(np.linalg.norm(small.objective[1:])), 1e-100)
         offset, objective = small.objective[ONE], small.objective / scale
         objective[ONE] = 0
+        terms = len(small.factor) + len(small.linear)
+        memory.require(8 * (7 * terms**2 + 8 * terms * len(objective) + 4 * (terms + small.inputs) ** 2), "the SDP")
         system = _System(replace(small, objective=objective))
 
         def solution(point: Point) -> Solution:

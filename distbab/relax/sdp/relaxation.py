@@ -12,6 +12,7 @@ from distbab.bounds.core import Core
 from distbab.bounds.fold import CoreTooLarge
 from distbab.bounds.rounding import TINY
 from distbab.native.kernel import kernel
+from distbab.problem import memory
 from distbab.problem.deadline import Deadline
 from distbab.problem.evidence import Evidence, Record, record
 from distbab.relax.nodes import Bounded, Nodes, neuron_claims
@@ -23,6 +24,7 @@ from distbab.relax.sdp.interior_point import InteriorPoint
 from distbab.relax.sdp.lifting import FIRST_NEURON, lift
 
 MAX_CURVED_NEURONS = 1500  # each has about ten constraints, and a solver holds several dense squares of those
+_LIFTING_BYTES = 32  # for each entry of its dense forms
 
 _tighten_neurons = kernel(backward.tighten_neurons)
 
@@ -56,6 +58,7 @@ class SdpRelaxation(Relaxation):
         for node, (lower, upper) in enumerate(zip(*nodes.ranges(core), strict=True)):
             if boxed and nodes.depth[node]:
                 self._bound_neurons(nodes, node, lower, upper, evidence)
+            memory.require(_LIFTING_BYTES * core.size * (core.size + 8 * core.neurons), "the SDP")
             roles = self._roles[case[node]]
             lifting: CurvedLifting | _ReluLifting
             if self._curved:
