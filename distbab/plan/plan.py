@@ -90,7 +90,12 @@ class Plan:
             self._note("first bounds")
 
     def _first_look(self, region: int) -> None:
-        bounds = self._bounds_so_far(region)
+        try:
+            bounds = self._bounds_so_far(region)
+        except OverBudget:
+            if self._guess_without_bounds(region):
+                return
+            raise
         if self._method.settings.attack or not len(bounds.free):
             self._offer(bounds, np.zeros((1, len(bounds.free))))
         if bounds.is_large and not bounds.layers_done:  # a short attack is much cheaper than the first bounds
@@ -242,6 +247,20 @@ class Plan:
         """One at a time on the runtime, which needs no memory of its own."""
         for _ in range(CORNERS if self._method.settings.attack and len(bounds.free) else 0):
             self._offer(bounds, self._random.choice([-1.0, 1.0], (1, len(bounds.free))))
+
+    def _guess_without_bounds(self, index: int) -> bool:
+        """The box's middle and some corners, where nothing else fits the memory. Says whether that was enough."""
+        region = self._regions[index]
+        for attempt in range(CORNERS + 1 if self._method.settings.attack else 0):
+            self._local_workers.deadline.check()
+            corner = np.where(self._random.random(len(region.lower)) < 0.5, region.lower, region.upper)
+            x = self._goal.offer(region, corner if attempt else region.lower / 2 + region.upper / 2)
+            if x is not None:
+                with self.lock:
+                    self.progress.best_region, self.progress.best_point = index, x
+            if self._goal.reached:
+                break
+        return self._goal.reached
 
     def _attack(self, bounds: NeuronBounds, schedule: StepSchedule, seconds: float = 0.0) -> None:
         cases = self._open_cases()

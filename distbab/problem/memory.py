@@ -26,7 +26,7 @@ _next_trim = 0.0
 class OverBudget(MemoryError):
     """The text names what does not fit, and the budget that would do."""
 
-    total_bytes = 0.0
+    what, total_bytes = "", 0.0
 
 
 def require(count_of_bytes: float, what: str, in_all: float = 0) -> None:
@@ -62,8 +62,17 @@ def is_tight() -> bool:
 def over_budget(total_bytes: float, what: str) -> OverBudget:
     enough = 64 * math.ceil(_HEADROOM * max(total_bytes, budget()) / MIB / 64)
     error = OverBudget(f"the memory budget of {budget() // MIB} MiB is too small for {what}: try --memory-mib {enough}")
-    error.total_bytes = total_bytes
+    error.what, error.total_bytes = what, total_bytes
     return error
+
+
+@contextmanager
+def expecting(more_bytes: Callable[[], float]) -> Iterator[None]:
+    """Adds what the later steps will need to the figure of an `OverBudget`."""
+    try:
+        yield
+    except OverBudget as error:
+        raise over_budget(error.total_bytes + more_bytes(), error.what) from None
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """Convolutions that are kept give the very network that expanding them gives."""
 
+import pickle
 from dataclasses import replace
 
 import numpy as np
@@ -9,9 +10,12 @@ from onnx import TensorProto, helper, numpy_helper
 from operators.judge import FAULTS, judge
 
 from distbab import Property, verify
-from distbab.formats.onnx import tensor
+from distbab.formats.onnx import proto, tensor
+from distbab.formats.onnx.rules import RULES
+from distbab.formats.onnx.window_rules import conv
 from distbab.formats.sources import load_model
 from distbab.plan.fingerprint import network_digest
+from distbab.problem.errors import InputError
 
 
 class Graph:
@@ -143,3 +147,13 @@ def test_a_shortcut_from_a_channel_on_which_a_convolution_is_zero(shortcut, limi
         check_promises(layer)
     prop = Property.box(-np.ones(18), np.ones(18)).outputs_satisfy([[1]], [limit])
     assert verify(g.model(), prop, attack=False, workers=1, timeout=120).verdict == verdict
+
+
+def test_large_weights_are_compared_with_onnxruntime_also_by_a_copy_of_the_model(monkeypatch):
+    monkeypatch.setattr(proto, "_LARGE_TENSOR", 1)
+    box = Property.box(-np.ones(64), np.ones(64))
+    model = pickle.loads(pickle.dumps(load_model(Graph(4).model())))
+    model.fitted(box)
+    monkeypatch.setitem(RULES, "Conv", RULES["Conv"]._replace(read=lambda node: tensor.scale(conv(node), 2)))
+    with pytest.raises(InputError, match="disagree"):
+        load_model(Graph(4).model())

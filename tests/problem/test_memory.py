@@ -1,5 +1,6 @@
 """The budget's arithmetic, and the limits that it finds on a machine."""
 
+import gc
 import pickle
 import re
 import threading
@@ -12,6 +13,7 @@ from distbab.problem.memory import MIB
 
 
 def with_room(mib):
+    gc.collect()
     memory.trim()
     return memory.limited_to(memory.resident() // MIB + mib)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import gc
 import random
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -25,6 +26,11 @@ THOROUGH_PROPERTIES = 4  # the later ones of a model, as in a data set, get one 
 POINTS = 3
 MANY_WEIGHTS = 2**21  # with more, fewer points are compared, as each costs a tenth of the import
 MAX_REGIONS = 8
+SEARCH_BYTES = 320  # about, for each variable
+
+
+def foreseeing_the_search(network: Network) -> AbstractContextManager[None]:
+    return memory.expecting(lambda: SEARCH_BYTES * int(network.layer_starts[-1]))
 
 
 @dataclass(eq=False)
@@ -53,7 +59,7 @@ class Comparison:
         count = 1 if is_brief else max(POINTS, min(len(regions), MAX_REGIONS))
         chosen = generator.sample(regions, min(count, len(regions)))
         limit = min(float(np.finfo(self.runtime.dtype).max), LARGEST_COMPARED)
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), foreseeing_the_search(self.network):
             for index, region in enumerate((chosen * count)[:count]):
                 share = noise.uniform(generator, self.network.input_size)
                 share = share.round() if index % POINTS else share  # a corner, or a point within
@@ -93,8 +99,9 @@ class Comparison:
 
     def _probe(self) -> Probe:
         if self.probe is None:
-            model = proto.parse_model(self.runtime.content)
-            self.probe = Probe(model, lower(model, self.runtime.output, self.network.layers))
+            memory.require(2 * len(self.runtime.content), "the comparison with onnxruntime")
+            model, weights = proto.weights_apart(proto.parse_model(self.runtime.content))
+            self.probe = Probe(model, lower(model, self.runtime.output, weights, self.network.layers))
         return self.probe
 
     @property

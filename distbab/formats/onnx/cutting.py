@@ -31,6 +31,10 @@ class CutGraph:
         # A ZipMap gives no array.
         steps = [step for step in _with_control_flow(model, lowered) if step.node.op_type != "ZipMap"]
         self._makers = {name: step.node for step in steps for name in step.node.output}
+        # Large weights are fed, so that onnxruntime needs no copy of them.
+        for index in reversed(range(len(model.graph.initializer))):
+            if model.graph.initializer[index].name in lowered.weights:
+                del model.graph.initializer[index]
         try:
             self._session = self._open(steps)
         except InputError:
@@ -42,6 +46,7 @@ class CutGraph:
             return []
         assert self._session
         names = [name + _COMPUTED * (name in self.varying) for name in outputs]
+        feed = feed | self._lowered.weights
         try:
             return self._session.run(names, feed)
         except InputError:
@@ -94,9 +99,10 @@ class CutGraph:
         for part in "node", "input", "output", "value_info":
             graph.ClearField(part)
         graph.input.extend(ports)
-        for name in self.fed:
-            shape = {"dim": [{"dim_value": size} for size in values[name].shape]}
-            kind = {"elem_type": proto.type_code(self._lowered.types[name]), "shape": shape}
+        for name in *self.fed, *(arrays := self._lowered.weights):
+            shape = {"dim": [{"dim_value": size} for size in (arrays if name in arrays else values)[name].shape]}
+            dtype = arrays[name].dtype if name in arrays else self._lowered.types[name]
+            kind = {"elem_type": proto.type_code(dtype), "shape": shape}
             graph.input.add(name=name, type={"tensor_type": kind})
         graph.node.extend(step.node for step in steps)
         for node in graph.node:

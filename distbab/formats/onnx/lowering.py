@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -27,12 +26,14 @@ from distbab.formats.onnx import (  # noqa: F401
 from distbab.formats.onnx.control_flow import SIGNATURES, Unrolling, needed_nodes
 from distbab.formats.onnx.ending import pass_on_meaning
 from distbab.formats.onnx.rules import RULES, Node, Remarks, Source, Unreadable
-from distbab.formats.onnx.tensor import READING, Builder, Tensor, Value
+from distbab.formats.onnx.tensor import Builder, Tensor, Value
 from distbab.formats.onnx.versions import DOMAINS, check_version, opsets
 from distbab.problem import memory
 from distbab.problem.errors import InputError
 from distbab.problem.functions import FUNCTIONS
 from distbab.problem.network import Layer, Network
+
+Weights = dict[str, np.ndarray]
 
 _ALWAYS_FLOAT32 = ("Scaler", "LinearRegressor", "LinearClassifier", "Normalizer")
 # On integers these round, and the arithmetic of narrow ones wraps round.
@@ -73,27 +74,34 @@ class Lowered:
     steps: list[Step]
     values: dict[str, Value]
     types: dict[str, np.dtype]  # in which the runtime holds each value that depends on the input
+    weights: Weights
 
 
-def lower(model: Any, output: str, known: Sequence[Layer] = ()) -> Lowered:
-    """`known` are the layers that it has given before."""
+def lower(model: Any, output: str, weights: Weights | None = None, known: Sequence[Layer] = ()) -> Lowered:
+    """`weights` stand for the initializers of those names. `known` are the layers that it has given before."""
     port, shape, dtype = _input_port(model.graph)
     curve_rules.follow_table()
-    walk = _Walk(model, port, Builder(shape, _is_surely_curved(model.graph, port, output), known), dtype)
+    walk = _Walk(model, port, Builder(shape, _is_surely_curved(model.graph, port, output), known), dtype, weights or {})
     before = memory.resident()
-    try:
-        with np.errstate(all="ignore"):
-            walk.follow(model.graph.node, [output])
-    except memory.OverBudget as error:
-        # The nodes that are left are taken to be like those so far.
-        share = min((len(walk.steps) + 1) / len(model.graph.node), 1)
-        weights = sum(math.prod(tensor.dims) for tensor in model.graph.initializer)
-        raise memory.over_budget(before + (error.total_bytes - before) / share + 24 * weights, READING) from None
+
+    def still_needed() -> float:
+        """The nodes that are left are taken to be like those so far."""
+        return (memory.resident() - before) * len(model.graph.node) / (len(walk.steps) + 1)
+
+    with np.errstate(all="ignore"), memory.expecting(still_needed):
+        walk.follow(model.graph.node, [output])
     if output not in walk.values and output not in walk.unreadable:
         raise InputError(f"no node of the ONNX graph computes {output!r} as a tensor")
     result = walk.builder.lift(walk.value(output))
     return Lowered(
-        walk.builder.network(result), port, result, walk.sources.get(output), walk.steps, walk.values, walk.types
+        walk.builder.network(result),
+        port,
+        result,
+        walk.sources.get(output),
+        walk.steps,
+        walk.values,
+        walk.types,
+        walk.weights,
     )
 
 
@@ -102,7 +110,8 @@ def title(node: Any) -> str:
 
 
 class _Walk:
-    def __init__(self, model: Any, port: str, builder: Builder, dtype: np.dtype) -> None:
+    def __init__(self, model: Any, port: str, builder: Builder, dtype: np.dtype, weights: Weights) -> None:
+        self.weights = weights
         self.builder, self.opsets = builder, opsets(model)
         self.values: dict[str, Value] = {port: self.builder.input}
         self.types = {port: dtype}
@@ -129,7 +138,7 @@ class _Walk:
         if name not in self.values:
             if name not in self._initializers:
                 raise InputError(f"nothing before it computes its input {name!r}")
-            self.values[name] = proto.to_array(self._initializers[name])
+            self.values[name] = self.weights[name] if name in self.weights else proto.to_array(self._initializers[name])
         return self.values[name]
 
     def known_attributes(self, node: Any) -> dict[str, Any]:

@@ -54,7 +54,7 @@ class Probe:
         output, so that they are tested even behind a ReLU that is dead.
         """
         items = sum(self._tensor(name).size for name in self._graph.varying)
-        memory.require((2 if scramble else 1) * 8 * self._starts[-1] + 20 * items, "the comparison with onnxruntime")
+        memory.require((2 if scramble else 1) * 8 * self._starts[-1] + 18 * items, "the comparison with onnxruntime")
         point, graph = trace(self._lowered, x, scramble), self._graph
         feed = {name: self._typed(name, point.given[name]) for name in graph.fed}
         for (name, step), theirs in zip(graph.varying.items(), graph.run(list(graph.varying), feed), strict=True):
@@ -121,8 +121,9 @@ class Probe:
         yield outright + step.remarks.relative_error * largest + inherited * (1 + largest)
 
         own, variables = slice(self._starts[step.layers.start], self._starts[step.layers.stop]), point.variables
-        memory.require(variables.nbytes + 64 * tensor.size, "the comparison with onnxruntime")
+        memory.require(48 * tensor.size, "the comparison with onnxruntime")
         if point.unscrambled is not variables:
+            memory.require(variables.nbytes, "the comparison with onnxruntime")
             variables = variables.copy()
             variables[own] = point.unscrambled[own]
         yield rounding.sum_error(tensor, variables)

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import functools
 import importlib.util
+import math
 import sys
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +24,7 @@ DATA_TYPES: dict[int, tuple[str, str]] = {
     7: ("<i8", "int64_data"), 9: ("?", "int32_data"), 10: ("<f2", "int32_data"),
     11: ("<f8", "double_data"), 12: ("<u4", "uint64_data"), 13: ("<u8", "uint64_data"),
 }  # fmt: skip
-_EXTERNAL = 1
+_EXTERNAL, _FLOATS, _LARGE_TENSOR = 1, (1, 10, 11), 2**16
 _ATTRIBUTE_FIELDS = {1: "f", 2: "i", 3: "s", 4: "t", 6: "floats", 7: "ints", 8: "strings"}
 
 
@@ -51,6 +53,18 @@ def parse_model(content: bytes) -> Any:
     if not model.graph.output:
         raise InputError("not an ONNX model: it has no graph with an output")
     return model
+
+
+def weights_apart(model: Any) -> tuple[Any, dict[str, np.ndarray]]:
+    """The model with its large floating-point initializers empty, and their arrays. `model` is spoilt."""
+    weights = {}
+    for tensor in model.graph.initializer:
+        if tensor.data_type in _FLOATS and math.prod(tensor.dims) >= _LARGE_TENSOR and tensor.HasField("raw_data"):
+            with suppress(ValueError):  # the node that reads it names the fault
+                weights[tensor.name] = to_array(tensor)
+                tensor.ClearField("raw_data")
+    # A message frees its memory only as a whole.
+    return parse_model(model.SerializeToString()) if weights else model, weights
 
 
 def data_type(code: int) -> np.dtype:

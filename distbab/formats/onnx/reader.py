@@ -9,7 +9,7 @@ import numpy as np
 
 from distbab.formats.files import MAX_MODEL_BYTES, read_bytes
 from distbab.formats.onnx import proto
-from distbab.formats.onnx.comparison import Comparison
+from distbab.formats.onnx.comparison import Comparison, foreseeing_the_search
 from distbab.formats.onnx.control_flow import SIGNATURES
 from distbab.formats.onnx.curve_rules import follow_table
 from distbab.formats.onnx.ending import views
@@ -40,16 +40,18 @@ def parse_model(content: bytes, output: str | None = None, folder: Path | None =
     message = proto.parse_model(content)
     if proto.inline_external_data(message, folder):
         content = message.SerializeToString()
+    message, weights = proto.weights_apart(message)
     graph = message.graph
     output = _choose_output(graph, output)
-    lowered = lower(message, output)
+    lowered = lower(message, output, weights)
     network = lowered.network
     shape, dtype = lowered.values[lowered.port].shape, lowered.types[lowered.port]
     runtime = Runtime(content, lowered.port, shape, dtype, output, zip_map_keys(graph, output))
-    output_shape = runtime.shaped(np.zeros(shape)).shape
-    labels, precision = class_labels(graph, output, network.output_size), _coarsest_precision(graph, dtype)
-    comparison = Comparison(network, runtime, precision, Probe(message, lowered))
-    comparison.anywhere()
+    with foreseeing_the_search(network):
+        output_shape = runtime.shaped(np.zeros(shape)).shape
+        labels, precision = class_labels(graph, output, network.output_size), _coarsest_precision(graph, dtype)
+        comparison = Comparison(network, runtime, precision, Probe(message, lowered))
+        comparison.anywhere()
     found = views(network, lowered.output, lowered.origin)
     return Model(network, dtype, shape, output_shape, runtime, found, labels, comparison.inside)
 
