@@ -7,7 +7,7 @@ import pytest
 from builders import GraphBuilder
 from hypothesis import given
 from hypothesis import strategies as st
-from onnx import helper, numpy_helper
+from onnx import defs, helper, numpy_helper
 from operators.case import Case
 from operators.judge import OPERATORS
 
@@ -50,7 +50,7 @@ def test_layers_keep_their_promises(operator):
         try:
             case = Case(operator, seed)
             lowered = lower(case.model(), case.output)
-        except InputError:
+        except (InputError, defs.SchemaError):  # the opset that was drawn may lack an operator
             continue
         points, network = [case.inputs() for _ in range(3)], pruned(lowered.network)
         check_layers(network, points)
