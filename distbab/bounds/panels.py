@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from distbab.native.kernel import compiled, kernel
+from distbab.native.kernel import compiled, inlined, kernel
 from distbab.native.lanes import ROW_BYTES, STRIPS, load_strip, store_strip
 from distbab.problem.sparse import Sparse
 
@@ -62,7 +62,7 @@ class PanelBuilder:
         most = int((matrix.starts[rows + 1] - matrix.starts[rows]).sum())
         found = np.empty((min(most, len(groups) * (matrix.height // BLOCK_COLUMNS + 1)), 4), np.int64)
         totals = np.array([0, self._entry_count])
-        blocks = np.zeros(matrix.height // BLOCK_COLUMNS + 1, np.bool_)
+        blocks = np.zeros((2, matrix.height // BLOCK_COLUMNS + 1), np.int64)
         _pack(matrix, groups, live_columns, self._slots, blocks, panels, found, totals)
         found, self._entry_count = found[: totals[0]], int(totals[1])
         found = found[np.argsort(found[:, 0], kind="stable")]
@@ -81,6 +81,18 @@ def by_locality(matrix: Sparse, rows: np.ndarray) -> np.ndarray:
     return rows[np.argsort(matrix.columns[middle.clip(max=len(matrix.columns) - 1)], kind="stable")]
 
 
+@inlined
+def _mark(blocks: np.ndarray, count: int, block: int) -> int:
+    """Put a block into the list of `count`, unless it is there. Returns how many were added."""
+    if blocks[0, block]:
+        return 0
+    while count and blocks[1, count - 1] > block:
+        blocks[1, count] = blocks[1, count - 1]
+        count -= 1
+    blocks[0, block], blocks[1, count] = 1, block
+    return 1
+
+
 @kernel
 def _pack(
     matrix: Sparse,
@@ -92,21 +104,22 @@ def _pack(
     found: np.ndarray,
     totals: np.ndarray,
 ) -> None:
-    """Append the groups' entries to `panels`; `found` gets (block, group, start, end) per segment."""
+    """Append the groups' entries to `panels`; `found` gets (block, group, start, end) per segment.
+
+    `blocks` is room for marks on the blocks that a group reaches, and for a sorted list of them.
+    """
     height = len(slots)
     segment, entry = totals[0], totals[1]
     for group in range(len(groups)):
-        first = entry
+        first, reached = entry, 0
         for row in groups[group]:
             if row < height:
                 for k in range(matrix.starts[row], matrix.starts[row + 1]):
                     if live[matrix.columns[k]]:
                         slots[matrix.columns[k]] = 0
-                        blocks[matrix.columns[k] // BLOCK_COLUMNS] = True
-        for block in range(len(blocks)):
-            if not blocks[block]:
-                continue
-            blocks[block] = False
+                        reached += _mark(blocks, reached, matrix.columns[k] // BLOCK_COLUMNS)
+        for block in blocks[1, :reached]:
+            blocks[0, block] = 0
             found[segment, 0], found[segment, 1], found[segment, 2] = block, group, entry
             for column in range(block * BLOCK_COLUMNS, min((block + 1) * BLOCK_COLUMNS, height)):
                 if slots[column] == 0:
