@@ -72,6 +72,10 @@ class ScaledNetwork:
     def is_large(self) -> bool:
         return sum(layer.weight_count for layer in self.layers) > LARGE
 
+    @property
+    def has_steps(self) -> bool:
+        return any(function.is_step for function, _ in self.curves)
+
     @cached_property
     def weight_counts(self) -> np.ndarray:
         """Of each row, if it is read."""

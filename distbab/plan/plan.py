@@ -128,6 +128,9 @@ class Plan:
 
     def _search_to_the_end(self, bounds: NeuronBounds, cases: np.ndarray) -> None:
         """Once the LP has made many nodes the SDP is too dear for them, so its trial starts afresh."""
+        if strategy.takes_turns(self._method, bounds):
+            self._take_turns(bounds, cases)
+            return
         method, trial = self._method, len(cases) * strategy.sdp_trial_seconds(self._method, bounds)
         if trial and not self.progress.search:
             if self._search_for(bounds, cases, trial, method):
@@ -142,6 +145,26 @@ class Plan:
             else:
                 self._abandon_search()
         self._search_for(bounds, cases, math.inf, method)
+
+    def _take_turns(self, bounds: NeuronBounds, cases: np.ndarray) -> None:
+        """No box along a step's jump closes if the two values' hull is unsafe, so splits of neurons get turns too."""
+        progress, saved = self.progress, self.progress.search
+        methods = {
+            kind: Method.of(replace(self._method.settings, split=kind), self._method.rule)
+            for kind in ("input", "neuron")
+        }
+        first = "neuron" if saved and saved.form[1] > len(bounds.free) else "input"
+        for kind, seconds in strategy.turns(first, progress.tree.size):
+            if kind not in methods:
+                continue
+            if self._search_for(bounds, cases, seconds if len(methods) > 1 else math.inf, methods[kind]):
+                del methods[kind]  # it has done all that it can
+            cases = cases[progress.case_states[cases] != State.CLOSED]
+            if not (methods and len(cases)) or self._goal.reached:
+                return
+            with self.lock:
+                self._abandon_search()
+                progress.case_states[cases] = State.OPEN
 
     def _next_cases(self, finished: np.ndarray) -> np.ndarray:
         """A saved search goes first, unless it is one whose budget has just run out."""
@@ -269,7 +292,7 @@ class Plan:
         self._note("attack")
         worst = cases[np.argsort(-self.progress.case_bounds[cases])[:MAX_CASES_AT_ONCE]]
         rounds = steps.attack(bounds, self._as_cases(worst), schedule, seconds, self._random)
-        if any(function.is_step for function, _ in bounds.curves):
+        if bounds.has_steps:
             rounds = chain(
                 steps.attack_over_steps(bounds, self._as_cases(worst), ROUNDS_OVER_STEPS, self._random), rounds
             )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from distbab.bounds.neuron_bounds import NeuronBounds
@@ -25,6 +26,7 @@ EXTENSION = 4.0  # a search that is near its end gets up to this multiple of its
 GAINING = 0.3  # of the gap to the cutoff
 LEAST_SEARCH_SECONDS = 0.02
 LEAST_TRIAL_SECONDS = 1.0  # loading the SDP's libraries takes a good part of this
+FIRST_TURN, TURN_GROWTH, NEURON_TURN, SECONDS_PER_NODE = 0.5, 6.0, 0.25, 1e-4
 ATTACK_SHARE = 0.1  # of a rung's expected cost
 
 
@@ -43,6 +45,20 @@ def sdp_trial_seconds(method: Method, bounds: NeuronBounds) -> float:
     solve = expected_sdp_seconds(len(bounds.free), int(bounds.unstable.sum()))
     is_open = method.relaxation(bounds).has_sdp_trial and not bounds.nonlinear and solve <= MAX_SDP_SECONDS
     return max(FIRST_TRIAL * solve, LEAST_TRIAL_SECONDS) if is_open else 0.0
+
+
+def takes_turns(method: Method, bounds: NeuronBounds) -> bool:
+    """Whether input splits alternate with neuron splits."""
+    has_both = {"input", "neuron"} <= method.entries.keys() and not bounds.obstacle
+    return bounds.has_steps and has_both and method.branches_on(bounds) == "input"
+
+
+def turns(first: str, nodes_so_far: int) -> Iterator[tuple[str, float]]:
+    """What to split, and for how long. Each turn starts afresh, so they grow quickly; a resumed one is not the first."""
+    seconds, kinds = FIRST_TURN + SECONDS_PER_NODE * nodes_so_far, ("input", "neuron")[first == "neuron" :]
+    while True:
+        yield from ((kind, seconds * (1 if kind == "input" else NEURON_TURN)) for kind in kinds)
+        seconds, kinds = seconds * TURN_GROWTH, ("input", "neuron")
 
 
 def search_seconds(rung_seconds: float, narrowing: float) -> float:

@@ -1,5 +1,8 @@
 """Convolutions, pruning, constants and forward forms, on small networks that are treated as large."""
 
+import sys
+import time
+
 import numpy as np
 import pytest
 from builders import at_most, inline_workers
@@ -13,7 +16,12 @@ from distbab.bounds import forward, scaled_network
 from distbab.bounds.cases import Cases
 from distbab.bounds.fold import fold
 from distbab.bounds.neuron_bounds import NeuronBounds
+from distbab.plan.statistics import Statistics
+from distbab.problem.deadline import Expired
 from distbab.problem.network import LINEAR, RELU
+from distbab.problem.settings import Settings
+from distbab.session.session import Session
+from distbab.tracking.progress import ProgressLine
 
 KINDS = {"relu": (RELU, RELU, LINEAR), "curves": (RELU, "tanh", "gelu", LINEAR)}
 seeds = pytest.mark.parametrize("seed", range(6 * SEEDS))
@@ -117,3 +125,33 @@ def test_a_search_ends_in_a_proof_that_fails_for_a_false_twin(seed, as_large, tm
     assert distbab.verify(model, true, proof=tmp_path / "proof", **options).verdict == "unsat"
     assert (check := distbab.check(model, true, tmp_path / "proof")).valid, check.reason
     assert not distbab.check(model, false, tmp_path / "proof").valid
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_first_bounds_are_saved_layer_by_layer_and_resumed(seed, as_large, monkeypatch, tmp_path):
+    network, lower, upper, _ = instance(seed, radius=0.1)
+    model, bounded = model_of(network), []
+    prop = at_most(lower, upper, [1, -1], first_bounds(network, lower, upper).row_bounds[0] + 0.5)
+    options = {"track": False, "workers": 1, "checkpoint": tmp_path, "proof": tmp_path / "proof"}
+
+    def passes(bounds, layer, neurons, original=NeuronBounds._bound_by_backward_passes):
+        bounded.append(layer)
+        if bounded == [1, 2]:
+            raise Expired
+        original(bounds, layer, neurons)
+
+    monkeypatch.setattr(NeuronBounds, "_bound_by_backward_passes", passes)
+    assert [distbab.verify(model, prop, **options).verdict for _ in range(2)] == ["timeout", "unsat"]
+    assert bounded == [1, 2, *range(2, len(network.layers))]
+    assert distbab.check(model, prop, tmp_path / "proof").valid
+
+
+def test_the_progress_line_names_the_layer(as_large, monkeypatch, capsys):
+    monkeypatch.setattr(Statistics, "sample_due", True)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    network, lower, upper, _ = instance(1)
+    with Session(Settings(track=False, workers=1)) as session:
+        history = session.verify(model_of(network), at_most(lower, upper, [1, -1], 1e3))[1].history
+    (statistics := Statistics(time.monotonic())).add(next(s for s in history if s.detail.startswith("layer 2")))
+    ProgressLine().show(statistics)
+    assert f"first bounds: layer 2 of {len(network.layers)}, 0%" in capsys.readouterr().err

@@ -1,10 +1,20 @@
 """The conformance suite of the pools, and the tree that the driver builds on them."""
 
+from contextlib import closing
+
 import numpy as np
 import pytest
-from builders import at_most, check_tree
+from builders import at_most, check_tree, inline_workers
+from convolutional_networks import random_convolutional_network
+from curved_networks import highest_found, model_of, random_network
 from oracles import exact_maximum, random_instance
 
+import distbab
+from distbab.bounds import backward_passes
+from distbab.bounds.neuron_bounds import NeuronBounds
+from distbab.pools.dispatch import Dispatcher
+from distbab.problem.deadline import Deadline
+from distbab.problem.network import PRODUCT, RELU
 from distbab.problem.settings import Settings
 from distbab.search.tree import State
 from distbab.session.session import Session
@@ -49,3 +59,28 @@ def test_a_timeout_leaves_an_open_tree_that_all_workers_built(session):
     assert len(bracket.workers) == 2
     check_tree(record.nodes)
     assert bracket.upper == record.nodes["bound"][record.nodes["state"] == State.OPEN].max()
+
+
+@pytest.mark.parametrize("split", ["neuron", "input"])
+def test_a_search_on_curves_is_stopped_resumed_and_proved(session, split, tmp_path):
+    network = random_network(np.random.default_rng(5), 3, ("tanh", "gelu", PRODUCT), depth=2, width=5)
+    model, box = model_of(network), ([-1] * 3, [1] * 3)
+    prop = at_most(*box, [1, 0], highest_found(network, *box, [1, 0])[0] + 0.01)
+    options = {"split": split, "checkpoint": tmp_path, "proof": tmp_path / "proof"}
+    stopped, _ = session.verify(model, prop, max_branches=2, **options)
+    result, record = session.verify(model, prop, **options)
+    assert (stopped.verdict, result.verdict, result.resumed_nodes) == ("unknown", "unsat", stopped.nodes)
+    check_tree(record.nodes)
+    assert distbab.check(model, prop, tmp_path / "proof").valid
+
+
+def test_first_bounds_on_the_pool_are_those_of_one_core(session, monkeypatch):
+    monkeypatch.setattr(backward_passes, "SECONDS_FOR_CLUSTER", 0)
+    monkeypatch.setattr(backward_passes, "SECONDS_PER_TASK", 0)
+    network, replies = random_convolutional_network(np.random.default_rng(0), side=10, kinds=(RELU,)), []
+    region = at_most(*np.outer([-0.3, 0.3], np.ones(network.input_size)), [1, 0], 0).regions[0]
+    with closing(session.pool.open(Deadline())) as pool:
+        cluster = Dispatcher(lambda: pool, Deadline(), replies.append)
+        (shared := NeuronBounds(network, region, inline_workers(), cluster=cluster)).propagate()
+    (alone := NeuronBounds(network, region, inline_workers())).propagate()
+    assert len(replies) > 2 and np.array_equal([shared.lower, shared.upper], [alone.lower, alone.upper])
