@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from distbab.bounds.core import Core
 from distbab.bounds.neuron_bounds import NeuronBounds
 from distbab.branching.registry import rule_named
 from distbab.branching.rule import Rule
@@ -16,6 +17,8 @@ from distbab.relax.table import RELAXATIONS, Entry
 FEW_INPUTS = 20
 # Input splits crawl along a ridge of near-equal values, while neuron splits on a small core soon run out.
 FEW_NEURONS = 24
+# The dual is slow to see that narrow ranges contradict each other, so on a core this small HiGHS needs far fewer nodes.
+FEW_CURVED, FEW_WEIGHTS = 48, 2000
 
 
 class Unbounded(Exception):
@@ -90,6 +93,12 @@ class Method:
         if suits_inputs and not self.is_budgeted and inputs <= FEW_INPUTS and neurons > enough:
             return "input"
         return "neuron" if "neuron" in self.entries else next(iter(self.entries))
+
+    def relaxation_on(self, core: Core, branches_on: str) -> type[Relaxation]:
+        is_own_choice = self.settings.solver == "auto" and self.entries[branches_on].relaxation == "auto"
+        if is_own_choice and core.nonlinear and core.neurons <= FEW_CURVED and len(core.matrix.values) <= FEW_WEIGHTS:
+            return RELAXATIONS["highs"].load()
+        return self.entries[branches_on].load()
 
     def relaxation(self, bounds: NeuronBounds) -> type[Relaxation]:
         return self.entries[self.branches_on(bounds)].load()

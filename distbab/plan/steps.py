@@ -90,7 +90,7 @@ def search_job(method: Method, network: Network, bounds: NeuronBounds, cases: Ca
     branches_on = method.branches_on(bounds)
     return SearchJob(
         Formulation(core, cases, branches_on, method.solver, settings.sdp_form == "cuts", method.is_budgeted),
-        method.entries[branches_on].load(),
+        method.relaxation_on(core, branches_on),
         method.rule.prepared(network, core, bounds.middle),
         attack=settings.attack,
         seed=int(settings.seed),
