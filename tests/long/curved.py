@@ -26,7 +26,8 @@ METHODS = [{}, {"split": "neuron"}, {"split": "input"}, {"split": "neuron"}, {"m
 
 def outcome(seed, proof, method):
     network, lower, upper, row, reached = random_case(seed)
-    model, options = model_of(network), method | {"attack": False, "workers": 1, "track": False, "timeout": 1}
+    model, options = model_of(network), method | {"attack": False, "workers": 1, "track": False}
+    options["timeout"] = None if "max_branches" in method else 1
     bracket = distbab.bound(model, distbab.Property.box(lower, upper), row, gap=1e-3, **options)
     if bracket.upper < reached - 1e-12 * abs(reached):
         return "WRONG"

@@ -208,7 +208,7 @@ def test_a_batch_resumes(hard, tmp_path):
         ]
 
 
-@pytest.mark.parametrize(("version", "nodes"), [(1, 11), (2, 32)])
+@pytest.mark.parametrize(("version", "nodes"), [(1, 11), (2, 32), (3, 9)])
 def test_files_from_each_release_still_open(version, nodes, tmp_path):
     shutil.copytree(ROOT / f"tests/released/{version}", tmp_path, dirs_exist_ok=True)
     files = tmp_path / "net.onnx", tmp_path / "prop.vnnlib"
