@@ -49,7 +49,7 @@ class Block:
         edges = np.array([0, *starts])
         read = np.flatnonzero(np.diff(np.searchsorted(self.columns, edges)))
         self.layers_read: list[int] = (read - 1).tolist()  # where the inputs are -1
-        self.spans_read = edges[read[:, None] + [0, 1]]
+        self.spans_read = np.stack([edges[read], edges[read + 1]], 1)
         own = matrix.values, place[: len(matrix.values)], matrix.starts
         self._sparse = sparse.csr_array(own, (matrix.height, len(self.columns)), copy=True)
         self.rows = Weights(self._sparse, parts)
