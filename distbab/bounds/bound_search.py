@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from distbab.bounds.dual import NEURON, ROOT, WARM, Dual, cold_start, no_multipliers, split_batch, worst_case_terms
-from distbab.bounds.dual_kernels import Batch, Certified
+from distbab.bounds.dual_certificate import Certified
+from distbab.bounds.dual_kernels import Batch
 from distbab.problem.deadline import Deadline
 
 

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from distbab.bounds import dual_kernels
+from distbab.bounds import dual_certificate, dual_kernels
 from distbab.bounds.backward import Work
 from distbab.bounds.cases import GOAL
 from distbab.bounds.core import Core
-from distbab.bounds.dual_kernels import Batch, Certified, Schedule
+from distbab.bounds.dual_certificate import Certified
+from distbab.bounds.dual_kernels import Batch, Schedule
 from distbab.bounds.lane_envelopes import LaneEnvelopes
 from distbab.bounds.wedges import WedgeWork
 from distbab.native.lanes import lane_count, work_array
@@ -40,7 +41,7 @@ class Dual:
             wedges=WedgeWork.of(core.wedges32),
         )
         kind, parameter = work_array(len(widths), np.float64), work_array(core.parameters, np.float64)
-        self._wide = dual_kernels.Wide(Work.for_height(height - 1), kind, parameter, WedgeWork.of(core.wedges64))
+        self._wide = dual_certificate.Wide(Work.for_height(height - 1), kind, parameter, WedgeWork.of(core.wedges64))
         self._others32, self._others64 = LaneEnvelopes.of(core, np.float32), LaneEnvelopes.of(core, np.float64)
 
     def descend(self, batch: Batch, cutoff: np.ndarray, schedule: Schedule) -> np.ndarray:
@@ -63,7 +64,7 @@ class Dual:
             np.empty((count, core.constraints)),
             np.empty((count, core.inputs if with_slopes else 0)),
         )
-        dual_kernels.certify(
+        dual_certificate.certify(
             core.graph64, core.lower, core.upper, self.roles, core.wedges64, batch, self._wide, self._others64, out
         )
         return out
