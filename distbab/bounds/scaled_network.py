@@ -18,7 +18,6 @@ from distbab.problem.network import Network
 from distbab.problem.property import Region
 from distbab.problem.sparse import Sparse
 
-LARGE = 10**6  # weights, with a convolution's counted at every position
 BYTES_PER_NEURON, BYTES_PER_ENTRY, BYTES_PER_TAP = 128, 64, 12  # with the bounds' arrays, and panels
 
 
@@ -39,7 +38,7 @@ class ScaledNetwork:
 
     def __init__(self, network: Network, region: Region, prunes: bool) -> None:
         memory.require(_bytes_for(network), "the network's bounds")
-        self.layers, self.region = network.layers, region
+        self.layers, self.is_large, self.region = network.layers, network.is_large, region
         self.middle, self.radius = unit_box(region)
         self.free = np.flatnonzero(self.radius)
         dropped = network.input_size - len(self.free)
@@ -67,10 +66,6 @@ class ScaledNetwork:
         if prunes:
             self._prune()
         self.windows = Windows.of(self._convolutions, self.radius[self.free], self.is_read)
-
-    @property
-    def is_large(self) -> bool:
-        return sum(layer.weight_count for layer in self.layers) > LARGE
 
     @property
     def has_steps(self) -> bool:

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import math
 import threading
+from collections.abc import Iterable
 from contextlib import AbstractContextManager, suppress
 from dataclasses import replace
 from functools import cached_property, partial
-from itertools import chain
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from distbab.plan.progress import Progress, RegionProgress, SearchProgress
 from distbab.plan.statistics import Sample, Statistics
 from distbab.pools.dispatch import Dispatcher
 from distbab.pools.pool import Reply
-from distbab.problem.evidence import ProofSink, Record, record
+from distbab.problem.evidence import Evidence, ProofSink, Record, record
 from distbab.problem.memory import OverBudget
 from distbab.problem.network import Network
 from distbab.problem.property import Property
@@ -29,8 +29,6 @@ from distbab.search.driver import Output, Search
 from distbab.search.goals import Goal
 from distbab.search.tree import State
 
-CORNERS = 4
-ROUNDS_OVER_STEPS = 6
 REPLAYS = 4  # of an attack's best points
 
 
@@ -83,23 +81,20 @@ class Plan:
                 self.progress.take_row_bounds(found.cases, found.bounds, found.bounds < 0, found.seconds)
                 self._write(found.evidence)
             for region, point in found.suspects if self._method.settings.attack else ():
-                if (x := self._goal.offer(self._regions[region], point)) is not None:
-                    with self.lock:
-                        self.progress.best_region, self.progress.best_point = region, x
+                self._offer_inputs(region, [point])
+                if self._goal.reached:
                     return
             self._note("first bounds")
 
     def _first_look(self, region: int) -> None:
-        try:
-            bounds = self._bounds_so_far(region)
-        except OverBudget:
-            if self._guess_without_bounds(region):
+        if self._network.is_large and self._method.settings.attack:
+            self._offer_inputs(region, steps.guesses(self._regions[region], self._random))
+            if self._goal.reached:
                 return
-            raise
+        bounds = self._bounds_so_far(region)
         if self._method.settings.attack or not len(bounds.free):
             self._offer(bounds, np.zeros((1, len(bounds.free))))
         if bounds.is_large and not bounds.layers_done:  # a short attack is much cheaper than the first bounds
-            self._try_corners(bounds)
             self._attack(bounds, StepSchedule(4))
         self._bound_neurons(bounds)
         self._attack(bounds, StepSchedule(20))
@@ -214,14 +209,9 @@ class Plan:
     def _new_bounds(self, region: int, prunes: bool = True) -> NeuronBounds:
         self._note("first bounds")
         self._bounds = None  # so that two are never held at once
-        self._bounds = NeuronBounds(
-            self._network,
-            self._regions[region],
-            self._local_workers,
-            [] if self.proof else None,
-            self._dispatcher,
-            prunes,
-        )
+        evidence: Evidence = [] if self.proof else None
+        workers, cluster = self._local_workers, self._dispatcher
+        self._bounds = NeuronBounds(self._network, self._regions[region], workers, evidence, cluster, prunes)
         self._bounds.on_progress = self._note_layer
         return self._bounds
 
@@ -266,48 +256,26 @@ class Plan:
             self._keep(bounds)
             self.progress.region.layers_done = bounds.layers_done
 
-    def _try_corners(self, bounds: NeuronBounds) -> None:
-        """One at a time on the runtime, which needs no memory of its own."""
-        for _ in range(CORNERS if self._method.settings.attack and len(bounds.free) else 0):
-            self._offer(bounds, self._random.choice([-1.0, 1.0], (1, len(bounds.free))))
-
-    def _guess_without_bounds(self, index: int) -> bool:
-        """The box's middle and some corners, where nothing else fits the memory. Says whether that was enough."""
-        region = self._regions[index]
-        for attempt in range(CORNERS + 1 if self._method.settings.attack else 0):
-            self._local_workers.deadline.check()
-            corner = np.where(self._random.random(len(region.lower)) < 0.5, region.lower, region.upper)
-            x = self._goal.offer(region, corner if attempt else region.lower / 2 + region.upper / 2)
-            if x is not None:
-                with self.lock:
-                    self.progress.best_region, self.progress.best_point = index, x
-            if self._goal.reached:
-                break
-        return self._goal.reached
-
     def _attack(self, bounds: NeuronBounds, schedule: StepSchedule, seconds: float = 0.0) -> None:
         cases = self._open_cases()
         if self._goal.reached or not (self._method.settings.attack and len(cases) and len(bounds.free)):
             return
         self._note("attack")
         worst = cases[np.argsort(-self.progress.case_bounds[cases])[:MAX_CASES_AT_ONCE]]
-        rounds = steps.attack(bounds, self._as_cases(worst), schedule, seconds, self._random)
-        if bounds.has_steps:
-            rounds = chain(
-                steps.attack_over_steps(bounds, self._as_cases(worst), ROUNDS_OVER_STEPS, self._random), rounds
-            )
         with suppress(OverBudget):  # the search can do without
-            for found in rounds:
+            for found in steps.attack(bounds, self._as_cases(worst), schedule, seconds, self._random):
                 self._offer(bounds, found.best(REPLAYS, self._goal.target).points)
                 if self._goal.reached:
                     return
 
     def _offer(self, bounds: NeuronBounds, points: np.ndarray) -> None:
-        goal, progress = self._goal, self.progress
-        for t in points[np.isfinite(points).all(1)]:
-            if not goal.reached and (x := goal.offer(bounds.region, bounds.input_at(t))) is not None:
+        self._offer_inputs(self.progress.region.index, map(bounds.input_at, points[np.isfinite(points).all(1)]))
+
+    def _offer_inputs(self, region: int, inputs: Iterable[np.ndarray]) -> None:
+        for x in inputs:
+            if not self._goal.reached and (best := self._goal.offer(self._regions[region], x)) is not None:
                 with self.lock:
-                    progress.best_region, progress.best_point = progress.region.index, x
+                    self.progress.best_region, self.progress.best_point = region, best
 
     def _search_for(self, bounds: NeuronBounds, cases: np.ndarray, seconds: float, method: Method) -> bool:
         """False if it has used its `seconds`, with no end in sight."""

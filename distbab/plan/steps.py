@@ -17,10 +17,14 @@ from distbab.plan.method import Method
 from distbab.pools.dispatch import Dispatcher
 from distbab.problem.deadline import Deadline
 from distbab.problem.network import Network
+from distbab.problem.property import Region
 from distbab.relax.relaxation import Formulation
 from distbab.search.driver import Search
 from distbab.search.goals import Goal
 from distbab.search.worker import SearchJob
+
+CORNERS = 4
+ROUNDS_OVER_STEPS = 6
 
 Members = list[tuple[int, ...]]  # the rows of each of some cases
 
@@ -65,6 +69,11 @@ def attack(
 ) -> Iterator[Scored]:
     """One round on the given schedule, and further ones for as long as `seconds`."""
     climber, rounds = Attack(bounds.unfolded_graph(cases.rows), cases.roles, bounds.curves), Deadline(seconds)
+    if bounds.has_steps:  # each of these rounds goes on from the best points of the one before
+        yield (found := climber.from_random_starts(random, OVER_STEPS._replace(steps=OVER_STEPS.steps // 2)))
+        for _ in range(ROUNDS_OVER_STEPS):
+            bounds.workers.deadline.check()
+            yield (found := climber.from_leaders(found, random, OVER_STEPS))
     while True:
         bounds.workers.deadline.check()
         yield climber.from_random_starts(random, schedule)
@@ -73,13 +82,11 @@ def attack(
         schedule = StepSchedule.at_random(random)
 
 
-def attack_over_steps(bounds: NeuronBounds, cases: Cases, rounds: int, random: np.random.Generator) -> Iterator[Scored]:
-    """Each round goes on from the best points of the one before."""
-    climber = Attack(bounds.unfolded_graph(cases.rows), cases.roles, bounds.curves)
-    yield (found := climber.from_random_starts(random, OVER_STEPS._replace(steps=OVER_STEPS.steps // 2)))
-    for _ in range(rounds):
-        bounds.workers.deadline.check()
-        yield (found := climber.from_leaders(found, random, OVER_STEPS))
+def guesses(region: Region, random: np.random.Generator) -> Iterator[np.ndarray]:
+    """The middle and some corners. The runtime tries them one at a time, so they need no memory of their own."""
+    yield region.lower / 2 + region.upper / 2
+    for _ in range(CORNERS):
+        yield np.where(random.random(len(region.lower)) < 0.5, region.lower, region.upper)
 
 
 def search_job(method: Method, network: Network, bounds: NeuronBounds, cases: Cases) -> SearchJob:

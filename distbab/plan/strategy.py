@@ -54,7 +54,7 @@ def takes_turns(method: Method, bounds: NeuronBounds) -> bool:
 
 
 def turns(first: str, nodes_so_far: int) -> Iterator[tuple[str, float]]:
-    """What to split, and for how long. Each turn starts afresh, so they grow quickly; a resumed one is not the first."""
+    """What to split, and for how long. Each turn starts afresh, so they grow quickly, and with a resumed tree."""
     seconds, kinds = FIRST_TURN + SECONDS_PER_NODE * nodes_so_far, ("input", "neuron")[first == "neuron" :]
     while True:
         yield from ((kind, seconds * (1 if kind == "input" else NEURON_TURN)) for kind in kinds)

@@ -14,6 +14,7 @@ from distbab.problem.sparse import Sparse
 # Importing may round a weight this often (a division, a batch norm), but never adds up two rounded
 # numbers. So each one is within that many float64 steps of its true value, and the bounds allow it.
 MAX_ROUNDINGS = 16
+LARGE = 10**6  # weights, with a convolution's counted at every position
 
 
 LINEAR, RELU, PRODUCT = "linear", "relu", "product"
@@ -91,6 +92,10 @@ class Network:
     @property
     def is_piecewise_linear(self) -> bool:
         return all(layer.function in (LINEAR, RELU) and layer.limits is None for layer in self.layers)
+
+    @property
+    def is_large(self) -> bool:
+        return sum(layer.weight_count for layer in self.layers) > LARGE
 
     def variables(self, x: np.ndarray) -> np.ndarray:
         values = np.asarray(x, np.float64).ravel()

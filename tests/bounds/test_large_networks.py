@@ -12,7 +12,7 @@ from curved_networks import model_of, outputs_at, values_at
 
 import distbab
 from distbab.attack.gradient import Attack, StepSchedule
-from distbab.bounds import forward, scaled_network
+from distbab.bounds import forward
 from distbab.bounds.cases import Cases
 from distbab.bounds.fold import fold
 from distbab.bounds.neuron_bounds import NeuronBounds
@@ -29,7 +29,7 @@ seeds = pytest.mark.parametrize("seed", range(6 * SEEDS))
 
 @pytest.fixture
 def as_large(monkeypatch):
-    monkeypatch.setattr(scaled_network, "LARGE", 0)
+    monkeypatch.setattr("distbab.problem.network.LARGE", 0)
     monkeypatch.setattr(forward, "NEURONS_PER_INPUT", 0)
     monkeypatch.setattr(forward.ForwardForms, "pay", lambda forms, layer: True)
 
