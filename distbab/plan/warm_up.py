@@ -69,8 +69,11 @@ def _search_briefly(function: str) -> None:
         tuple(Layer(Sparse.from_dense(MIXING, first), np.zeros(2), function) for first in (0, 2))
     )
     region, workers = bounds.region, bounds.workers
-    for split in "neuron", "input":
+    for relaxation, split in ("lp", "neuron"), ("lp", "input"), ("sdp", "input"):
         job = search_job(
-            Method.of(Settings(split=split)), network, bounds, Cases.of(list(region.cases), region.on_outputs)
+            Method.of(Settings(relaxation=relaxation, split=split)),
+            network,
+            bounds,
+            Cases.of(list(region.cases), region.on_outputs),
         )
         list(workers.map(job, [Slice(job.roots(), seconds=0.0, deadline=Deadline(), cutoff=0.0, target=0.0)]))
