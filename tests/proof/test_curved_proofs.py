@@ -35,6 +35,7 @@ class Proved:
     def __init__(self, family, seed, path, first_try=None, **options):
         self.network, lower, upper, row, reached = random_case(seed, kinds=FAMILIES[family])
         self.prop, self.twin = (at_most(lower, upper, row, reached + margin) for margin in (1e-2, -1e-9))
+        options = {"solver": "native"} | options  # or HiGHS would take cores this small
         options = {"proof": path, "attack": False, "workers": 1, "track": False, "timeout": 300} | options
         if first_try:
             assert distbab.verify(model_of(self.network), self.prop, **options, **first_try).verdict == "unknown"

@@ -168,7 +168,8 @@ def test_mlflows_ui_compares_runs_and_draws_a_report(browser, server, two_rules)
     wait.until(lambda b: all(words in b.page_source for words in ("worst-case", "k-fsb", "global_bound")))
     browser.get(f"{server}/#/experiments/{experiment}/runs/{two_rules[0]}/artifacts/report.html")
     browser.switch_to.frame(wait.until(lambda b: b.find_element("css selector", "iframe")))
-    assert int(wait.until(lambda b: b.find_element("id", "tree").get_attribute("data-shown"))) > 100
+    shown = int(wait.until(lambda b: b.find_element("id", "tree").get_attribute("data-shown")))
+    assert 1 < shown == Store().find_run(two_rules[0]).data.metrics["nodes"]
     browser.switch_to.default_content()
 
 
