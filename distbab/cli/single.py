@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -85,6 +86,8 @@ def _announce(arguments: Namespace, session: Session, outcome: Outcome, record: 
     if not arguments.json:
         say(text)
     tell(summary(outcome))
+    if outcome.verdict == "timeout" and "distbab.native.compiler" in sys.modules:
+        tell("Some of that time went into compiling. `distbab compile` does that once, ahead of all runs.")
     outcome = session.log(outcome, record)
     tell_logged(outcome.run_id)
     if arguments.json:

@@ -11,7 +11,7 @@ import sys
 import numpy as np
 import pytest
 from builders import vnnlib_text
-from conftest import EXAMPLE, run_cli
+from conftest import EXAMPLE, run_cli, run_script
 from oracles import forward, random_layers
 
 from distbab.formats.instances import read_instances
@@ -135,3 +135,10 @@ def test_an_easy_instance_imports_no_heavy_library(files):
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert done.stdout == "unsat\n" and "numpy" in imported
     assert not imported & {"numba", "scipy", "onnx", "ray", "mlflow", "cvxpy", "highspy"}
+
+
+@pytest.mark.parametrize("compiled", [False, True])
+def test_a_timeout_after_compiling_says_how_to_avoid_that(compiled):
+    code = "import distbab.native.compiler; " * compiled + "import distbab.cli.main as main; main.run()"
+    done = run_script("-c", code, "verify", *EXAMPLE, "--timeout", 0.001, "--no-track")
+    assert done.stdout.split() == ["timeout"] and ("distbab compile" in done.stderr) == compiled
