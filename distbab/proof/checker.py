@@ -66,7 +66,7 @@ class _Checker:
         if self._is_empty and kind not in ("region", "pruned_region", "end"):
             return
         self._check(kind, record)
-        if kind in ("bounds", "forward", "trees", "wedged_trees", "wedges") and self._passes.is_empty:
+        if kind in ("bounds", "forward", "probed_forward", "trees", "wedged_trees", "wedges") and self._passes.is_empty:
             self._leave_empty_region()
 
     def _check(self, kind: str, record: SimpleNamespace) -> None:
@@ -84,8 +84,9 @@ class _Checker:
         self._end_search()
         if kind in ("region", "pruned_region"):
             self._enter_region(record, pruned=kind == "pruned_region")
-        elif kind == "forward":
-            self._forms = self._forms if self._forms and record.layer > 0 else Forms(self._passes)
+        elif kind in ("forward", "probed_forward"):
+            if not self._forms or record.layer == 0:
+                self._forms = Forms(self._passes, with_probes=kind == "probed_forward")
             check_layer(self._passes, record, self._forms.advance(int(record.layer)))
         elif kind == "bounds":
             check_layer(self._passes, record)

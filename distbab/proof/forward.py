@@ -11,20 +11,23 @@ import numpy as np
 from distbab.problem.network import RELU
 from distbab.proof.passes import Passes
 from distbab.proof.patches import Patch
+from distbab.proof.probes import Probes
 from distbab.proof.reader import LARGEST, UNDERFLOW, require
 
 GROUP_COLUMNS = 64
 FLAT = 1e-9  # a curve whose values differ by at most this share of their size gets no column
+THIN = 1e-9  # with probes, nor does a band whose half is at most this
 _STEP = 2.0**-52
 
 
 class Forms:
     """They are of `z` in the latest layer, and of `y` in those before it."""
 
-    def __init__(self, passes: Passes) -> None:
+    def __init__(self, passes: Passes, with_probes: bool = False) -> None:
+        self._probes = Probes(passes) if with_probes else None
         self._passes, self._latest, self._columns = passes, -1, 0
         self._centre, self._error = np.zeros((2, passes.size))
-        self._size = np.zeros(passes.size)  # |centre| + |G|_1 + error
+        self._size = np.zeros(passes.size)  # |centre| + |G|_1
         self._groups: list[dict[int, Patch]] = []  # by layer, where the inputs are -1
         self._last_reader = {read: layer for layer in range(passes.depth) for read in passes.blocks[layer].layers_read}
         inputs = slice(passes.inputs)
@@ -53,13 +56,17 @@ class Forms:
         self._groups = [group for group in self._groups if group]
 
         # The allowance covers the weights' own rounding, and that of the sums for the centre, `G` and the error.
-        size = self._size[block.columns]
+        size = self._size[block.columns] + self._error[block.columns]
         inherited, total = (block.absolute @ np.stack([self._error[block.columns], size], 1)).T
         error = inherited + (block.terms + 64) * _STEP * (total + np.abs(passes.bias[span])) + UNDERFLOW
         centre = block.rows @ self._centre[block.columns] + passes.bias[span]
-        reach = spread * (1 + (self._columns + 64) * _STEP) + error
+        if self._probes:
+            error = np.fmin(error, self._probes.through_rows(layer, self._size[block.columns]))
+            self._probes.forget([read for read in range(-1, layer) if self._last_reader.get(read, -1) <= layer])
+        spread *= 1 + (self._columns + 64) * _STEP
+        reach = spread + error + 4 * _STEP * (np.abs(centre) + spread + error)
         reach = np.where(np.abs(centre) + reach < LARGEST, reach, np.inf)
-        self._centre[span], self._error[span], self._size[span] = centre, error, np.abs(centre) + reach
+        self._centre[span], self._error[span], self._size[span] = centre, error, np.abs(centre) + spread
         require(size < LARGEST, f"layer {layer} reads a form that is not bounded")
         return np.array([centre + reach, reach - centre])
 
@@ -77,12 +84,15 @@ class Forms:
         band = np.abs(least) + np.abs(most)
         size = np.where(slope != 0, np.abs(slope) * self._size[span], 0) + band
         self._centre[span] = np.where(slope != 0, slope * self._centre[span], 0) + shift
-        self._error[span] = np.where(slope != 0, np.abs(slope) * self._error[span], 0) + 8 * _STEP * size + UNDERFLOW
+        is_thin = np.abs(half) <= (THIN if self._probes else 0)
         if layer in passes.curves:
             values = passes.values[:, span]
-            is_flat = values[1] - values[0] <= FLAT * np.abs(values).max(0)
-            self._error[span] += np.where(is_flat, np.abs(half), 0)
-            half[is_flat] = 0
+            is_thin |= values[1] - values[0] <= FLAT * np.abs(values).max(0)
+        thin, half = np.where(is_thin, np.abs(half), 0), np.where(is_thin, 0, half)
+        inherited = np.where(slope != 0, np.abs(slope) * self._error[span], 0)
+        self._error[span] = inherited + thin + 8 * _STEP * (size + inherited) + UNDERFLOW
+        if self._probes:
+            self._probes.through_function(layer, slope, size, thin)
         spread = np.abs(half)
         for group in self._groups:
             if layer in group:
@@ -92,7 +102,7 @@ class Forms:
                     values *= slope[places - span.start, None]
                     spread[places - span.start] += np.abs(values).sum(1)
                     group[layer] = Patch(places, values)
-        self._size[span] = np.abs(self._centre[span]) + spread + self._error[span]
+        self._size[span] = np.abs(self._centre[span]) + spread
         self._add_columns(span.start, half)
 
     def _relu_band(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

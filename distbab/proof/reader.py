@@ -28,6 +28,7 @@ SCHEMA = {
     "pruned_region": "region n: middle f:I radius f:I",
     "bounds": "layer n: lower f:w upper f:w",
     "forward": "layer n: lower f:w upper f:w",
+    "probed_forward": "layer n: lower f:w upper f:w",
     "curves": "layer n: over f:w under f:w least f:w most f:w",
     "trees": f"neuron n:b sign f:b bound f:b {_SPLITS} lam f:blk gamma f:blr",
     "wedged_trees": f"neuron n:b sign f:b bound f:b {_SPLITS} lam f:blk gamma f:blr free n:blm",

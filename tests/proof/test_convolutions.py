@@ -87,12 +87,13 @@ def test_forms_are_slope_rule_1(random):
         adopt(passes, layer, tighter * is_read, None)
 
 
-def test_forms_hold_at_real_points(random):
+@pytest.mark.parametrize("with_probes", [False, True])
+def test_forms_hold_at_real_points(random, with_probes):
     """The ranges that they are relaxed on are those of a few points, so that a fault shows."""
     network, where = problem(random, ("relu", "linear", "tanh", "sin", "square", "sign", "floor"))
     passes, (_, middle, radius, _) = Passes(network, *where), where
     z = values_at(expanded(network), middle + radius * random.choice([-1, 1], (3, len(middle))))[0]
-    forms, slopes = Forms(passes), random.normal(size=(2, passes.size)) * random.choice([0, 0.3])
+    forms, slopes = Forms(passes, with_probes), random.normal(size=(2, passes.size)) * random.choice([0, 0.3])
     for layer in range(passes.depth):
         span = passes.span(layer)
         reached = np.array([z[:, span].max(0), -z[:, span].min(0)]) * passes.is_read[span]

@@ -128,3 +128,25 @@ def test_forms_allow_for_rounding(seed):
     )
     upper, negated_lower = map(Fraction, forms.advance(1)[:, 0])
     assert -negated_lower <= centre - abs(slope) and centre + abs(slope) <= upper
+
+
+def test_probes_keep_a_deep_networks_error_small_and_cover_it():
+    """Rotations keep an error's length, but make its intervals grow. The oracle is exact arithmetic."""
+    random, width, depth = np.random.default_rng(0), 16, 40
+    turns = [np.linalg.qr(random.normal(size=(width, width)))[0] for _ in range(depth)]
+    net = network(
+        width, *(Layer(Sparse.from_dense(w, k * width), np.zeros(width), "linear") for k, w in enumerate(turns))
+    )
+    x = random.normal(size=width)
+    exact, widths = [Fraction(value) for value in x], []
+    for turn in turns:
+        exact = [sum(Fraction(w) * value for w, value in zip(row, exact, strict=True)) for row in turn]
+    for with_probes in False, True:
+        passes = Passes(net, Property.box(x, x).outputs_satisfy([[1]], [0]).regions[0], x, 0 * x)
+        forms = Forms(passes, with_probes)
+        for k in range(depth):
+            found, neurons = forms.advance(k), np.arange(*passes.starts[k : k + 2])
+            passes.narrow(np.tile(neurons, 2), np.repeat([1, -1], width), found.ravel())
+        assert all(-Fraction(low) <= y <= Fraction(high) for y, high, low in zip(exact, *found, strict=True))
+        widths.append(found.sum(0).max())
+    assert widths[0] > 1 and widths[1] < 1e-6
