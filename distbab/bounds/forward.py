@@ -9,13 +9,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from distbab.bounds.backward import LANES, Work, clear
 from distbab.bounds.core import Graph
 from distbab.bounds.nonlinear import CURVE, OVER, OVER_OFFSET, UNDER, UNDER_OFFSET
+from distbab.bounds.probes import Block, Probes
 from distbab.bounds.rounding import TINY
 from distbab.bounds.scaled_network import ScaledNetwork
 from distbab.bounds.windows import convolve, part_count, row_part, weight_scale
@@ -29,18 +29,16 @@ from distbab.problem.network import LINEAR
 # The remainder grows as an interval does, so each row pays for its own length only: 8 times its worst rounding.
 STEP_ERROR, SPARE_STEPS = 2.0**-50, 64
 CENTRE, REMAINDER, MAGNITUDE = range(3)
+THIN = 1e-9  # with probes, a band whose half is at most this counts as an error, and gets no column
 NEURONS_PER_INPUT = 32  # with fewer, a column for each input costs more than the passes that it saves
-
-
-class Block(NamedTuple):
-    rows: np.ndarray  # variables, whose slopes are still to be applied; or -1 - variable, in a new column
-    values: np.ndarray  # (rows, lanes)
 
 
 class ForwardForms:
     """Call `bounds` for each layer in turn, and `relax` once that layer's ranges are final."""
 
-    def __init__(self, network: ScaledNetwork) -> None:
+    def __init__(self, network: ScaledNetwork, with_probes: bool = False) -> None:
+        self._probes = Probes(network.size) if with_probes else None
+        self.is_probed, self._is_vetoed = with_probes, False
         self._network, inputs = network, np.arange(len(network.free))
         self._summary = np.zeros((network.size, 3))
         self._summary[inputs, MAGNITUDE] = 1
@@ -64,7 +62,7 @@ class ForwardForms:
         held, growth = sum(block.values.nbytes for block in self._blocks), 2 * (end - first) * ROW_BYTES
         growth = min(len(self._blocks) * growth, 8 * held + 4 * growth)
         fits = growth + 2 * network.size * ROW_BYTES < memory.available()
-        return network.layers[layer].factors is None and bool(forwards < backwards) and fits
+        return network.layers[layer].factors is None and bool(forwards < backwards) and fits and not self._is_vetoed
 
     def bounds(self, graph: Graph, layer: int, workers: Dispatcher) -> tuple[np.ndarray, np.ndarray]:
         network, (first, end), own = self._network, self._network.spans[layer], self._network.layers[layer]
@@ -72,7 +70,9 @@ class ForwardForms:
         for part in own.convolutions:
             lengths[part.rows] += part.filters.shape[1]
         shifts = network.error[first:end] / network.rounding  # the size of what the inputs' middles added to the bias
-        _summarise(graph, first, network.is_read, STEP_ERROR * (lengths + SPARE_STEPS), shifts, self._summary)
+        rounding = STEP_ERROR * (lengths + SPARE_STEPS)
+        _summarise(graph, first, network.is_read, rounding, shifts, self._summary)
+        probed = self._probe(graph, layer, rounding)
         job, spread = Advance(graph, layer, self._slope, self._last_reader, network.is_read), np.zeros(end - first)
         # Each block is let go as soon as the next is there, so `Dispatcher.map` gets a few at a time.
         for start in range(0, len(self._blocks), 16):
@@ -83,9 +83,25 @@ class ForwardForms:
         self._slope[:first], self._blocks = 1, [block for block in self._blocks if len(block.rows)]
         summary = self._summary[first:end]
         reach = (spread + summary[:, REMAINDER]) * (1 + STEP_ERROR * (LANES * len(self._blocks) + SPARE_STEPS))
-        summary[:, MAGNITUDE] = np.abs(summary[:, CENTRE]) + reach
+        summary[:, MAGNITUDE] = np.abs(summary[:, CENTRE]) + reach + probed
         reach += 8 * STEP_ERROR * summary[:, MAGNITUDE]
         return summary[:, CENTRE] - reach, summary[:, CENTRE] + reach
+
+    def _probe(self, graph: Graph, layer: int, rounding: np.ndarray) -> np.ndarray | float:
+        """Lower the remainders to what the probes show, which is returned. A veto ends the forms."""
+        if not self._probes:
+            return 0.0
+        first, end = self._network.spans[layer]
+        summary, readers = self._summary[first:end], self._last_reader.copy()
+        readers[first:end] = layer + 1
+        advance = Advance(graph, layer, self._slope, readers, self._network.is_read).start(WorkerId(-1, "", 0))
+        allowance = rounding * (summary[:, MAGNITUDE] + summary[:, MAGNITUDE].mean()) / 2 + 1e10 * TINY
+        probed = self._probes.through_rows(lambda block: advance(block)[0], first, allowance)
+        if probed is None:
+            self._probes, self._is_vetoed = None, True
+            return 0.0
+        summary[:, REMAINDER] = np.minimum(summary[:, REMAINDER], probed)
+        return probed
 
     def relax(self, layer: int, lower: np.ndarray, upper: np.ndarray) -> None:
         """From the forms of `z` to those of `y = slope z + band`. Each band is a new column."""
@@ -106,13 +122,14 @@ class ForwardForms:
         summary[:, CENTRE] += (low + high) / 2
         summary[:, MAGNITUDE] += np.maximum(-low, high)
         sizes = summary[:, MAGNITUDE] + np.abs(slope) * np.maximum(-lower, upper)
-        summary[:, REMAINDER] += np.where(high > low, STEP_ERROR * SPARE_STEPS * sizes + TINY, 0)
-        self._slope[first:end] = slope
-        is_column = (high > low) & (self._last_reader[first:end] > layer)
+        is_thin = (high - low) / 2 <= (THIN if self._probes else 0)
         if network.nonlinear:
-            is_flat = curves & network.nonlinear.is_flat(slice(first, end))
-            summary[is_flat, REMAINDER] += (high - low)[is_flat] / 2
-            is_column &= ~is_flat
+            is_thin |= curves & network.nonlinear.is_flat(slice(first, end))
+        error = np.where(high > low, STEP_ERROR * SPARE_STEPS * sizes + TINY + is_thin * (high - low) / 2, 0)
+        summary[:, REMAINDER] += error
+        if self._probes:
+            summary[:, MAGNITUDE] += self._probes.through_function(first, slope, error)
+        self._slope[first:end], is_column = slope, ~is_thin & (self._last_reader[first:end] > layer)
         new = network.by_locality(first + np.flatnonzero(is_column))
         self._blocks += [
             block._replace(rows=-1 - block.rows) for block in _blocks_of(new, (high - low)[new - first] / 2)
@@ -180,7 +197,7 @@ def _advance(
 def _summarise(
     graph: Graph, first: int, is_read: np.ndarray, rounding: np.ndarray, shifts: np.ndarray, summary: np.ndarray
 ) -> None:
-    """The centre and the remainder of each row from `first` on."""
+    """The centre, the remainder, and the size of the terms of each row from `first` on."""
     for j in range(first, first + len(shifts)):
         centre, remainder, size = graph.bias[j], 0.0, abs(graph.bias[j]) + shifts[j - first]
         for part in range(part_count(graph.windows, j) if is_read[j] else 0):
@@ -193,3 +210,4 @@ def _summarise(
                     remainder += abs(weight) * summary[i, REMAINDER]
                     size += abs(weight) * summary[i, MAGNITUDE]
         summary[j, CENTRE], summary[j, REMAINDER] = centre, remainder + rounding[j - first] * size + TINY
+        summary[j, MAGNITUDE] = size

@@ -8,7 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from distbab.bounds import backward
+from distbab.bounds import backward, probes
 from distbab.bounds.backward_passes import BackwardPasses
 from distbab.bounds.core import Graph
 from distbab.bounds.forward import ForwardForms
@@ -47,6 +47,7 @@ class NeuronBounds(ScaledNetwork):
             if layer.limits is not None:
                 self.lower[first:end], self.upper[first:end] = np.where(self.is_read[first:end], layer.limits, 0)
         self.has_limits = (np.isfinite(self.lower) | np.isfinite(self.upper)) & self.is_read
+        self._network, self.is_randomised = network, False  # whether the bounds rest on probes
         self.layers_done = 0  # that have had their first bounds
         self.obstacle = ""  # why the layers from some point on have no bounds
         self.folds_well = True  # until a fold has given more weights than it saved
@@ -96,7 +97,10 @@ class NeuronBounds(ScaledNetwork):
         layer that has no bound, and sets `obstacle`.
         """
         start, self.obstacle = 0 if refine else self.layers_done, ""
-        forms = ForwardForms(self) if not self.layers_done and ForwardForms.suit(self) else None
+        forms = None
+        if not self.layers_done and ForwardForms.suit(self):
+            forms = ForwardForms(self, with_probes=probes.are_needed(self._network))
+            self.is_randomised = forms.is_probed
         if not start:
             self._panels = PanelBuilder(self.matrix, len(self.layers), np.float64)
         for layer, (first, end) in list(enumerate(self.spans))[start:]:
@@ -107,7 +111,7 @@ class NeuronBounds(ScaledNetwork):
                 self._find_constants(layer)
             if forms := (forms if forms and forms.pay(layer) else None):
                 self._bound_by_forms(forms, layer)
-            if layer:
+            if layer and not (forms and forms.is_probed):  # at that depth a pass is as dear as the forms
                 self._fit_curves(layer)  # so that those which are flat already need no pass
                 self._bound_by_backward_passes(layer, self._relaxed_in(layer))
             self._record("bounds", layer, lower=self.lower[first:end], upper=self.upper[first:end])
@@ -183,7 +187,7 @@ class NeuronBounds(ScaledNetwork):
         varies &= np.isfinite(low) & np.isfinite(high)
         upper[varies] = high.clip(lower, upper)[varies]
         lower[varies] = low.clip(lower, upper)[varies]
-        self._record("forward", layer, lower=lower, upper=upper)
+        self._record("probed_forward" if forms.is_probed else "forward", layer, lower=lower, upper=upper)
 
     def _fit_curves(self, layer: int) -> None:
         if self.nonlinear and self.layers[layer].curve:

@@ -94,7 +94,7 @@ class Plan:
         bounds = self._bounds_so_far(region)
         if self._method.settings.attack or not len(bounds.free):
             self._offer(bounds, np.zeros((1, len(bounds.free))))
-        if bounds.is_large and not bounds.layers_done:  # a short attack is much cheaper than the first bounds
+        if strategy.attacks_first(bounds):
             self._attack(bounds, StepSchedule(4))
         self._bound_neurons(bounds)
         self._attack(bounds, StepSchedule(20))
@@ -247,6 +247,7 @@ class Plan:
     def _keep(self, bounds: NeuronBounds) -> None:
         with self.lock:
             self.progress.region.lower, self.progress.region.upper = bounds.lower.copy(), bounds.upper.copy()
+            self.progress.is_randomised |= bounds.is_randomised
             if bounds.evidence:
                 self._write(bounds.evidence)
                 bounds.evidence.clear()

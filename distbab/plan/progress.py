@@ -47,6 +47,7 @@ class Progress:
     regions_seen: int = 0  # that have had their first bounds and attack
     region: RegionProgress = field(default_factory=RegionProgress)
     search: SearchProgress | None = None
+    is_randomised: bool = False  # whether any bound rests on random probes
     best_region: int = -1  # with `best_point`, the witness or the best point so far
     best_point: np.ndarray = field(default_factory=lambda: np.zeros(0))
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from distbab.bounds.forward import ForwardForms
 from distbab.bounds.neuron_bounds import NeuronBounds
 from distbab.plan.method import Method
 from distbab.relax.escalation import FIRST_TRIAL, MAX_SDP_SECONDS, expected_sdp_seconds
@@ -27,6 +28,7 @@ GAINING = 0.3  # of the gap to the cutoff
 LEAST_SEARCH_SECONDS = 0.02
 LEAST_TRIAL_SECONDS = 1.0  # loading the SDP's libraries takes a good part of this
 FIRST_TURN, TURN_GROWTH, NEURON_TURN, SECONDS_PER_NODE = 0.5, 6.0, 0.25, 1e-4
+HUGE_NETWORK = 2**28  # weights
 ATTACK_SHARE = 0.1  # of a rung's expected cost
 
 
@@ -45,6 +47,13 @@ def sdp_trial_seconds(method: Method, bounds: NeuronBounds) -> float:
     solve = expected_sdp_seconds(len(bounds.free), int(bounds.unstable.sum()))
     is_open = method.relaxation(bounds).has_sdp_trial and not bounds.nonlinear and solve <= MAX_SDP_SECONDS
     return max(FIRST_TRIAL * solve, LEAST_TRIAL_SECONDS) if is_open else 0.0
+
+
+def attacks_first(bounds: NeuronBounds) -> bool:
+    """On a large network a short attack is much cheaper than backward passes, but not than a few forward forms."""
+    if not bounds.is_large or bounds.layers_done:
+        return False
+    return not (bounds.weight_counts.sum() > HUGE_NETWORK and ForwardForms.suit(bounds))
 
 
 def takes_turns(method: Method, bounds: NeuronBounds) -> bool:

@@ -14,6 +14,11 @@ from distbab.search.tree import State, Tree
 from distbab.session.run import Run
 from distbab.tracking.record import RunRecord
 
+RANDOMISED = (
+    "The network is so deep that distbab has bounded its own rounding errors by random trials."
+    " The chance that they were too low is below 1e-30."
+)
+
 
 def result_of(run: Run) -> Result:
     witness = run.goal.witness if isinstance(run.goal, FindWitness) else None
@@ -23,7 +28,7 @@ def result_of(run: Run) -> Result:
         verdict, reason = "unsat", "The property holds: no input in the region gives an unsafe output."
     else:
         verdict, reason = _why_open(run)
-    warning = run.model.warning(run.prop) if verdict == "unsat" and run.model and run.prop else None
+    warning = _warning(run) if verdict == "unsat" else None
     return Result(
         verdict=verdict, reason=reason, witness=witness and Witness(*witness), warning=warning, **_counts(run)
     )
@@ -58,6 +63,12 @@ def record_of(run: Run, outcome: Outcome) -> RunRecord:
         unstable=run.plan.unstable_by_layer if run.plan else [],
         closed_cases=np.flatnonzero(run.plan.progress.case_states == State.CLOSED if run.plan else []),
     )
+
+
+def _warning(run: Run) -> str | None:
+    assert run.model and run.prop and run.plan
+    parts = run.model.warning(run.prop), RANDOMISED if run.plan.progress.is_randomised else None
+    return " ".join(filter(None, parts)) or None
 
 
 def _why_open(run: Run) -> tuple[str, str]:

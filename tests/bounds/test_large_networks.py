@@ -3,6 +3,7 @@
 import sys
 import time
 
+import mpmath as mp
 import numpy as np
 import pytest
 from builders import at_most, inline_workers
@@ -12,19 +13,26 @@ from curved_networks import model_of, outputs_at, values_at
 
 import distbab
 from distbab.attack.gradient import Attack, StepSchedule
-from distbab.bounds import forward
+from distbab.bounds import forward, probes
 from distbab.bounds.cases import Cases
 from distbab.bounds.fold import fold
 from distbab.bounds.neuron_bounds import NeuronBounds
 from distbab.plan.statistics import Statistics
 from distbab.problem.deadline import Expired
-from distbab.problem.network import LINEAR, RELU
+from distbab.problem.network import LINEAR, RELU, Layer, Network
 from distbab.problem.settings import Settings
+from distbab.problem.sparse import Sparse
 from distbab.session.session import Session
 from distbab.tracking.progress import ProgressLine
 
 KINDS = {"relu": (RELU, RELU, LINEAR), "curves": (RELU, "tanh", "gelu", LINEAR)}
 seeds = pytest.mark.parametrize("seed", range(6 * SEEDS))
+
+
+@pytest.fixture(params=["intervals", "probes"])
+def carrying_errors_as(request, monkeypatch, as_large):
+    monkeypatch.setattr(probes, "MAX_INTERVAL_GAIN", 0 if request.param == "probes" else np.inf)
+    return request.param
 
 
 @pytest.fixture
@@ -69,10 +77,10 @@ def test_a_convolution_gets_the_bounds_and_the_core_of_its_expansion(seed):
 
 @seeds
 @pytest.mark.parametrize("kinds", KINDS)
-def test_every_neuron_that_is_read_stays_within_its_bounds(seed, kinds, as_large):
+def test_every_neuron_that_is_read_stays_within_its_bounds(seed, kinds, carrying_errors_as):
     network, lower, upper, points = instance(seed, kinds)
     bounds = first_bounds(network, lower, upper, prunes=True, evidence=[])
-    assert sum(item.kind == "forward" for item in bounds.evidence) == len(network.layers)
+    assert sum(item.kind.endswith("forward") for item in bounds.evidence) == len(network.layers)
     neurons = len(bounds.free) + np.flatnonzero(bounds.is_read[len(bounds.free) : bounds.size])
     z = values_at(network, points)[0][:, bounds.origin[neurons]]
     assert (bounds.lower[neurons] <= z).all() and (z <= bounds.upper[neurons]).all()
@@ -115,7 +123,7 @@ def test_the_attack_climbs_as_on_the_expansion(seed, kinds):
 
 
 @seeds
-def test_a_search_ends_in_a_proof_that_fails_for_a_false_twin(seed, as_large, tmp_path):
+def test_a_search_ends_in_a_proof_that_fails_for_a_false_twin(seed, carrying_errors_as, tmp_path):
     network, lower, upper, points = instance(seed, list(KINDS)[seed % 2], radius=0.1)
     model, options = model_of(network), {"track": False, "workers": 1, "timeout": 200}
     bracket = distbab.bound(model, distbab.Property.box(lower, upper), [1, -1], gap=0.02, **options)
@@ -155,3 +163,46 @@ def test_the_progress_line_names_the_layer(as_large, monkeypatch, capsys):
     (statistics := Statistics(time.monotonic())).add(next(s for s in history if s.detail.startswith("layer 2")))
     ProgressLine().show(statistics)
     assert f"first bounds: layer 2 of {len(network.layers)}, 0%" in capsys.readouterr().err
+
+
+def deep_rotations(depth=40, width=24):
+    """Every neuron is on. An interval grows fourfold in each layer, and a real error not at all."""
+    random, layers = np.random.default_rng(0), []
+    for index in range(depth):
+        matrix = np.linalg.qr(random.normal(size=(width, width)))[0]
+        before = np.full(width, 10.0 * (index > 0))
+        layers.append(Layer(Sparse.from_dense(matrix, index * width), 10 - matrix @ before, RELU))
+    return Network(width, tuple(layers), depth * width + np.arange(2))
+
+
+def test_probes_bound_the_rounding_of_a_network_too_deep_for_intervals(as_large, monkeypatch):
+    network, reach = deep_rotations(), np.eye(24)[0]
+    monkeypatch.setattr(probes, "ACTIVE_SHARE", 1.0)
+    monkeypatch.setattr(NeuronBounds, "_bound_by_backward_passes", lambda *_: None)
+    bounds = first_bounds(network, -reach, reach)
+    assert bounds.is_randomised and not bounds.unstable.any()
+    with mp.workprec(200):
+        ends = [mp.matrix((side * reach).tolist()) for side in (-1, 1)]
+        for index, layer in enumerate(network.layers):
+            matrix = mp.matrix(layer.matrix.dense(24 * index + 24)[:, -24:].tolist())
+            ends = [matrix * end + mp.matrix(layer.bias.tolist()) for end in ends]
+        for low, high, *values in zip(bounds.lower[-25:-1].tolist(), bounds.upper[-25:-1].tolist(), *ends, strict=True):
+            assert low <= min(values) < low + 1e-4 and high - 1e-4 < max(values) <= high
+    monkeypatch.setattr(probes, "MAX_INTERVAL_GAIN", np.inf)
+    assert first_bounds(network, -reach, reach).unstable.any()
+
+
+def test_the_tests_veto_a_bound_that_the_pilots_set_too_low(as_large, monkeypatch):
+    monkeypatch.setattr(probes, "MAX_INTERVAL_GAIN", 0)
+    monkeypatch.setattr(probes, "HEADROOM", 0.1)
+    monkeypatch.setattr(forward.ForwardForms, "pay", lambda forms, layer: not forms._is_vetoed)
+    bounds = first_bounds(deep_rotations(depth=4), -np.eye(24)[0], np.eye(24)[0], evidence=[])
+    assert sum(item.kind == "probed_forward" for item in bounds.evidence) == 1
+
+
+def test_an_unsat_that_rests_on_probes_says_so_after_a_resume_too(carrying_errors_as, tmp_path):
+    model, prop = model_of(deep_rotations(depth=4)), at_most(-np.eye(24)[0], np.eye(24)[0], [1, 0], 12)
+    for _ in range(2):
+        result = distbab.verify(model, prop, checkpoint=tmp_path, track=False)
+        assert result.verdict == "unsat"
+        assert ("random trials" in (result.warning or "")) == (carrying_errors_as == "probes")
