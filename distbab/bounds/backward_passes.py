@@ -13,6 +13,7 @@ from distbab.bounds.core import Graph
 from distbab.native.kernel import kernel
 from distbab.pools.dispatch import Dispatcher
 from distbab.pools.pool import WorkerId
+from distbab.problem import memory
 
 SECONDS_PER_TASK = 0.02
 SECONDS_FOR_CLUSTER = 1.0  # of a layer's passes on one core, from which the whole pool is worth starting
@@ -35,6 +36,7 @@ class BackwardPasses:
 
         def bound(neurons: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             work = backward.Work.of_this_thread(self.graph.matrix.height)
+            memory.expect_scattered_writes(work.coefficients)
             _tighten_neurons(self.graph, self.layer, neurons, lower, upper, work, _NO_SENSITIVITY)
             return lower[neurons], upper[neurons]
 
@@ -56,6 +58,8 @@ class BackwardPasses:
                     min(seconds, time.perf_counter() - start),
                     np.delete(neurons, np.s_[first : first + each]),
                 )
+        if len(neurons):  # the workers take over, with arrays of their own
+            memory.release(backward.Work.of_this_thread(self.graph.matrix.height).values)
         is_long = len(neurons) and seconds * len(neurons) / each > SECONDS_FOR_CLUSTER and cluster is not workers
         size = each * max(int(SECONDS_PER_TASK * (CLUSTER_TASKS if is_long else 1) / seconds), 1)
         parts = [neurons[first : first + size] for first in range(0, len(neurons), size)]

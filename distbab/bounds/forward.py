@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -155,10 +156,16 @@ class Advance:
     def start(self, worker: WorkerId) -> Callable[[Block], tuple[Block, np.ndarray, np.ndarray]]:
         return self._advance
 
+    @cached_property
+    def _finished_rows(self) -> int:
+        """How many of the first variables are read by no layer from this one on."""
+        return min(int(np.argmax(self.last_reader >= self.layer)), int(self.graph.starts[self.layer]))
+
     def _advance(self, block: Block) -> tuple[Block, np.ndarray, np.ndarray]:
         work, (first, end) = Work.of_this_thread(self.graph.matrix.height), self.graph.starts[self.layer :][:2]
         sums = np.empty(end - first)
         _advance(self.graph, self.layer, block, self.slope, self.is_read, work, sums)
+        memory.release(work.values[: self._finished_rows])
         reached = np.flatnonzero(work.used[:end])
         kept, new = reached[self.last_reader[reached] > self.layer], reached[reached >= first]
         return Block(kept, work.values.take(kept, 0)), new, sums[new - first]

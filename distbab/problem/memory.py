@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import mmap
 import os
 import sys
 import threading
@@ -12,9 +13,12 @@ from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 
+import numpy as np
+
 MIB = 2**20
 DEFAULT_SHARE = 0.75  # of the memory that is free when the process first asks
 _SMALL = MIB  # a smaller request is not worth a look at the process's size
+_WORTH_ADVICE = 128 * MIB  # a smaller array is cheaper to keep than to fault in again
 _SECONDS_BETWEEN_TRIMS = 0.25
 _HEADROOM = 1.5  # in the figure that a message gives, as later steps need memory too
 
@@ -91,6 +95,25 @@ def trim() -> None:
     if malloc_trim := _malloc_trim():
         malloc_trim(0)
     _next_trim = time.monotonic() + _SECONDS_BETWEEN_TRIMS
+
+
+def release(array: np.ndarray) -> None:
+    """Hands back the pages of a contiguous array, if it is large. Afterwards each number is as it was, or 0."""
+    _advise(array, "MADV_DONTNEED")
+
+
+def expect_scattered_writes(array: np.ndarray) -> None:
+    """NumPy asks for huge pages, so that one write to a large array would make 2 MiB resident."""
+    _advise(array, "MADV_NOHUGEPAGE")
+
+
+def _advise(array: np.ndarray, advice: str) -> None:
+    if array.nbytes >= _WORTH_ADVICE and hasattr(mmap, advice):
+        import ctypes
+
+        start, end = array.ctypes.data, array.ctypes.data + array.nbytes
+        start, end = start + -start % mmap.PAGESIZE, end - end % mmap.PAGESIZE
+        ctypes.CDLL(None).madvise(ctypes.c_void_p(start), ctypes.c_size_t(end - start), getattr(mmap, advice))
 
 
 @cache

@@ -3,6 +3,7 @@
 import gc
 import pickle
 import re
+import sys
 import threading
 
 import numpy as np
@@ -74,3 +75,12 @@ def test_the_default_heeds_the_machine_and_every_control_group(line, files, free
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
     assert memory.free_bytes(tmp_path) == free_mib * MIB
+
+
+def test_a_release_leaves_all_that_lies_beside_the_array(monkeypatch):
+    monkeypatch.setattr(memory, "_WORTH_ADVICE", 2**16)
+    numbers = np.ones(2**17)
+    memory.release(numbers[1001:-1003])
+    assert numbers[:1001].all() and numbers[-1003:].all()
+    assert np.isin(numbers, (0, 1)).all()
+    assert sys.platform != "linux" or not numbers[2000:-2000].any()
