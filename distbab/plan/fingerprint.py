@@ -43,6 +43,8 @@ def property_digest(prop: Property) -> str:
     for region in prop.regions:
         arrays += [region.lower, region.upper, *region.rows, region.constants, region.strict]
         arrays.append([row for case in region.cases for row in (*case, -1)])
+        if ball := region.ball:
+            arrays += [list(b"ball"), [ball.norm, ball.strict], ball.centre, ball.radii]
     return _digest(arrays)
 
 

@@ -73,7 +73,7 @@ def _parts(regions: Sequence[Region], chosen: np.ndarray, lanes: int) -> list[np
     for index in chosen.tolist():
         region = regions[index]
         entries = len(region.rows.values) + len(region.constants), len(region.cases) + sum(map(len, region.cases))
-        if max(entries) <= MAX_ENTRIES:
+        if max(entries) <= MAX_ENTRIES and not region.ball:
             groups.setdefault((region.lower < region.upper).nonzero()[0].astype(np.int64).tobytes(), []).append(index)
     keys = sorted((key for key in groups if len(key) <= 8 * FEW_INPUTS), key=lambda key: (len(key), key))
     large = [groups[key] for key in keys if 2 * len(groups[key]) >= min(lanes, MANY_REGIONS)]

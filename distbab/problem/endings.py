@@ -227,4 +227,4 @@ def _with_rows(region: Region, rows: list[_Row], cases: tuple[tuple[int, ...], .
         np.array([weight for row in rows for weight in row.weights.values()]),
     )
     constants, strict = np.array([row.constant for row in rows], float), np.array([row.strict for row in rows], bool)
-    return Region(region.lower, region.upper, matrix, constants, strict, cases)
+    return Region(region.lower, region.upper, matrix, constants, strict, cases, ball=region.ball)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from distbab.problem.ball import Ball, norm_named
 from distbab.problem.errors import InputError
 from distbab.problem.sparse import Sparse
 
@@ -18,7 +19,7 @@ POLYTOPE_TOLERANCE = 1e-12
 
 @dataclass(frozen=True)
 class Region:
-    """A box of inputs, and the cases that share it.
+    """A box of inputs, or the part of it in a `ball`, and the cases that share it.
 
     Row `k` is `g_k = rows[k] @ (x, y) + constants[k]`. It is met if `g_k > 0`, or if `g_k = 0` and
     it is not strict. A case is a tuple of rows, and is met if all of them are.
@@ -33,6 +34,18 @@ class Region:
     # Kept from before the first claim, whose cases may not show them: it can have no row, or a row of zeros.
     unclaimed: tuple[tuple[int, ...], ...] | None = None
     written: Region | None = None  # as the user gave it, if these rows are about values before the outputs
+    ball: Ball | None = None  # `within` sets it
+
+    def within(self, ball: Ball) -> Region | None:
+        """The part of it in `ball`, with its box narrowed to that. None if there is none."""
+        if self.ball:
+            raise InputError("an input region can lie in only one l2 or l1 ball")
+        low, high = ball.box()
+        lower, upper = np.maximum(self.lower, low), np.minimum(self.upper, high)
+        ball = replace(ball, radii=np.where(ball.radii > 0, ball.radii, np.inf))  # the box fixes those inputs
+        if (lower > upper).any() or ball.misses(lower, upper):
+            return None
+        return replace(self, lower=lower, upper=upper, ball=ball if (ball.radii < np.inf).any() else None)
 
     @property
     def on_outputs(self) -> np.ndarray:
@@ -63,6 +76,8 @@ class Region:
         """By an `x` in the box, and the file's own outputs. Rows that involve an output have no tolerance."""
         if self.written:
             return self.written.is_met(x, y)
+        if self.ball and not self.ball.contains(x):
+            return False
         met = self.rows_met(x, y)
         return bool(np.isfinite(y).all()) and any(met[list(case)].all() for case in self.cases)
 
@@ -113,8 +128,14 @@ class Property:
         return Property(low.size, 0, (Region(low, high, Sparse.empty(0), np.zeros(0), np.zeros(0, bool), ((),)),))
 
     @staticmethod
-    def ball(centre: ArrayLike, radius: ArrayLike, clip: tuple[ArrayLike, ArrayLike] = (-np.inf, np.inf)) -> Property:
-        """The inputs within `radius` of `centre` in each coordinate, and inside the range `clip`."""
+    def ball(
+        centre: ArrayLike, radius: ArrayLike, clip: tuple[ArrayLike, ArrayLike] = (-np.inf, np.inf),
+        *, norm: float | str = np.inf,
+    ) -> Property:  # fmt: skip
+        """The inputs within `radius` of `centre` in the `norm` inf, 2 or 1, and inside the range `clip`.
+
+        With a radius for each input, they are those where `(x - centre) / radius` has a norm of at most 1.
+        """
         middle, reach = _numbers("centre", centre), _numbers("radius", radius)
         limits = {
             name: _numbers("clip", limit, finite=False) for name, limit in zip(("low", "high"), clip, strict=True)
@@ -122,7 +143,11 @@ class Property:
         middle, reach, low, high = _same_shape(centre=middle, radius=reach, **limits)
         if (reach < 0).any():
             raise InputError("a radius is negative")
-        return Property.box(np.maximum(middle - reach, low), np.minimum(middle + reach, high))
+        if (order := norm_named(norm)) == np.inf:
+            return Property.box(np.maximum(middle - reach, low), np.minimum(middle + reach, high))
+        if not (region := Property.box(low, high).regions[0].within(Ball(int(order), middle, reach))):
+            raise InputError("no point of the ball lies inside the range clip")
+        return Property(middle.size, 0, (region,))
 
     @staticmethod
     def polytope(

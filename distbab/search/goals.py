@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -13,6 +14,7 @@ from distbab.problem.property import Region
 from distbab.problem.settings import Settings
 
 SOLVER_TOLERANCE = 1e-6
+DEPTHS = (0.0, *(4.0**-k for k in range(22, -1, -1)))  # inside a ball, as shares of its radius
 
 
 class Goal(Protocol):
@@ -61,7 +63,9 @@ class Maximise:
         return np.arange(region.rows.height) == region.rows.height - 1
 
     def offer(self, region: Region, x: np.ndarray) -> np.ndarray | None:
-        x = _onto_polytope(region, x)
+        if (inside := _in_ball(region, x, partial(_onto_polytope, region))) is None:
+            return None
+        x = inside
         y = self._model.network.evaluate(x)
         value, met = float(region.values(x, y)[-1]), region.rows_met(x, y)
         if value > self.best[0] and any(met[list(case[:-1])].all() for case in region.cases):
@@ -76,15 +80,28 @@ def make_goal(model: Model, settings: Settings, maximise: bool) -> FindWitness |
 
 
 def _spellings(region: Region, x: np.ndarray, dtype: np.dtype) -> Iterator[np.ndarray]:
-    """`x` in the model's own number type, wherever the box holds such a number; then `x` itself."""
+    """`x` in the model's own number type, wherever the region holds such a number; then `x` itself."""
+    if (typed := _in_ball(region, x, partial(_rounded, region, dtype))) is not None:
+        yield typed
+    needs_mending = typed is None or not region.on_outputs.all()
+    if needs_mending and (mended := _in_ball(region, x, partial(_onto_polytope, region))) is not None:
+        yield mended
+
+
+def _rounded(region: Region, dtype: np.dtype, x: np.ndarray) -> np.ndarray:
     with np.errstate(over="ignore"):
         rounded = x.astype(dtype)
     rounded = np.where(rounded < region.lower, np.nextafter(rounded, dtype.type(np.inf)), rounded)
     rounded = np.where(rounded > region.upper, np.nextafter(rounded, dtype.type(-np.inf)), rounded)
-    inside = np.where((region.lower <= rounded) & (rounded <= region.upper), rounded, x)
-    yield inside
-    if not region.on_outputs.all():
-        yield _onto_polytope(region, x)
+    return np.where((region.lower <= rounded) & (rounded <= region.upper), rounded, x)
+
+
+def _in_ball(region: Region, x: np.ndarray, mend: Callable[[np.ndarray], np.ndarray]) -> np.ndarray | None:
+    """`mend(x)`, with `x` first pulled just so far into the region's ball that the result lies in it."""
+    if not (ball := region.ball):
+        return mend(x)
+    points = (mend(ball.pulled_in(x, region.lower, region.upper, depth)) for depth in DEPTHS)
+    return next(filter(ball.contains, points), None)
 
 
 def _onto_polytope(region: Region, x: np.ndarray) -> np.ndarray:

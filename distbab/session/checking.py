@@ -6,6 +6,8 @@ import codecs
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 from distbab.formats.files import read_text
 from distbab.formats.sources import NetworkSource, PropertySource, load_model
 from distbab.formats.witness import witness_input
@@ -59,6 +61,7 @@ def _check_witness(model: Model, prop: Property, text: str) -> Check:
             | (typed == r.lower.astype(typed.dtype))
             | (typed == r.upper.astype(typed.dtype))
         ).all()
+        and (not r.ball or r.ball.nearly_contains(x, np.spacing(typed)))
     ]
     if not boxes:
         return Check(False, "sat", "the witness lies outside the input region")

@@ -2,9 +2,16 @@
 
 from __future__ import annotations
 
-from decimal import Decimal
+from decimal import Context, Decimal
+from itertools import product
 
+import numpy as np
+
+from distbab.problem.ball import Ball
+from distbab.problem.errors import InputError
 from distbab.problem.property import Property, Region
+
+MAX_L1_INPUTS = 12  # each doubles the number of faces
 
 
 def vnnlib_text(prop: Property) -> str:
@@ -27,7 +34,27 @@ def vnnlib_text(prop: Property) -> str:
 
 def _limits(region: Region) -> list[str]:
     pairs = enumerate(zip(region.lower, region.upper, strict=True))
-    return [text for i, (low, high) in pairs for text in (f"(>= X_{i} {_number(low)})", f"(<= X_{i} {_number(high)})")]
+    box = [text for i, (low, high) in pairs for text in (f"(>= X_{i} {_number(low)})", f"(<= X_{i} {_number(high)})")]
+    return box + (_ball(region.ball) if region.ball else [])
+
+
+def _ball(ball: Ball) -> list[str]:
+    """An l2 ball is a sum of squares. VNN-LIB has no absolute value, so an l1 ball is its faces."""
+    inputs, relation = np.flatnonzero(ball.radii < np.inf), "<" if ball.strict else "<="
+    terms = [f"(- X_{i} {_number(ball.centre[i])})" if ball.centre[i] else f"X_{i}" for i in inputs]
+    radius = Decimal(_number(ball.radii[inputs[0]]))
+    if np.ptp(ball.radii[inputs]):
+        terms = [f"(/ {term} {_number(ball.radii[i])})" for term, i in zip(terms, inputs, strict=True)]
+        radius = Decimal("1.0")
+    if ball.norm == 2:
+        return [f"({relation} {_sum([f'(* {t} {t})' for t in terms])} {Context(prec=700).multiply(radius, radius):f})"]
+    if len(inputs) > MAX_L1_INPUTS:
+        raise InputError(
+            f"VNN-LIB can state an l1 ball only by its 2^{len(inputs)} faces, which is done for at most"
+            f" {MAX_L1_INPUTS} inputs"
+        )
+    faces = product(*((term, f"(- {term})") for term in terms))
+    return [f"({relation} {_sum(list(face))} {radius:f})" for face in faces]
 
 
 def _row(region: Region, k: int) -> str:

@@ -1,4 +1,4 @@
-"""The witness beside the centre of its box."""
+"""The witness beside the centre of its box or ball."""
 
 from __future__ import annotations
 
@@ -19,8 +19,11 @@ LEAST_PIXELS = 64
 
 def witness_section(witness: Witness, model: Model, prop: Property) -> str:
     x = witness.x
-    region = next(r for r in prop.regions if (r.lower <= x).all() and (x <= r.upper).all())
+    boxes = (r for r in prop.regions if (r.lower <= x).all() and (x <= r.upper).all())
+    region = next(r for r in boxes if not r.ball or r.ball.contains(x))
     centre = (region.lower + region.upper) / 2
+    if region.ball:
+        centre = region.ball.pulled_in(centre, region.lower, region.upper, depth=1.0)
     outputs = zip(range(MAX_ROWS), model.run(centre), witness.y, strict=False)
     changes = table(
         [(f"Y_{i}", f"{a:.5g}", f"{b:.5g}") for i, a, b in outputs], ("output", "at the centre", "at the witness")
