@@ -38,6 +38,7 @@ class Layer:
     source: str = ""  # the file's node, for messages
     convolutions: tuple[Convolution, ...] = ()  # that add to `matrix`. No two parts of a row share a variable.
     entries_before: tuple[np.ndarray, ...] = ()  # as in `Rows`
+    part: int = 0  # which network of a stack it is from
 
     @property
     def rows(self) -> Rows:
