@@ -37,17 +37,17 @@ def test_products_keep_their_factors():
 
 
 @pytest.mark.parametrize(
-    ("operator", "claim", "is_cut", "verdict"),
+    ("operator", "claim", "view", "verdict"),
     [
-        ("Softmax", "(and (> Y_0 Y_1) (> Y_3 Y_2))", True, "unsat"),
-        ("Softmax", "(> Y_0 Y_2)", False, "sat"),  # the second's scores are lower, and its probability is not
-        ("Softmax", "(< Y_0 Y_2)", False, "sat"),
-        ("Sigmoid", "(> Y_2 Y_0)", True, "unsat"),
-        ("Sigmoid", "(> Y_0 (+ Y_2 0.1))", False, "sat"),
+        ("Softmax", "(and (> Y_0 Y_1) (> Y_3 Y_2))", 2, "unsat"),
+        ("Softmax", "(> Y_0 Y_2)", 1, "sat"),  # the second's scores are lower, and its probability is not
+        ("Softmax", "(< Y_0 Y_2)", 1, "sat"),
+        ("Sigmoid", "(> Y_2 Y_0)", 1, "unsat"),
+        ("Sigmoid", "(> Y_0 (+ Y_2 0.1))", 0, "sat"),
     ],
 )
-def test_endings_are_cut_only_where_the_rows_allow(operator, claim, is_cut, verdict):
+def test_endings_are_cut_only_where_the_rows_allow(operator, claim, view, verdict):
     first, second = ending_in(operator, [[2, 1], [0, 0]]), ending_in(operator, [[1, -0.5], [0, 1]])
     model, prop = stacked([first, second], [[0, 1], [0, 1]]), vnnlib([1, 0], [2, 1], 4, claim)
-    assert bool(model.fitted(prop).view) == is_cut
+    assert model.fitted(prop).view == view  # a Softmax's view 1 lacks only its last Exp
     assert distbab.verify(model, prop, track=False, workers=1).verdict == verdict
