@@ -10,24 +10,25 @@ from pathlib import Path
 import numpy as np
 
 from distbab.formats.files import MAX_MODEL_BYTES
+from distbab.formats.sample_columns import Classifier
+from distbab.formats.sample_objects import ARRAY_NAMES
 from distbab.formats.sample_table import SampleTable
 from distbab.problem.errors import InputError
 
-_ARRAY_NAMES = (("x", "y"), ("x_test", "y_test"), ("images", "labels"), ("data", "target"), ("data", "labels"))
-
 
 def read_dataset(
-    path: Path, label_column: str | None = None, inputs: int | None = None, classes: Sequence[int | str] = ()
-) -> tuple[np.ndarray, np.ndarray]:
-    """The network's number of `inputs` and its stored `classes` help to tell a table's columns apart."""
+    path: Path, label_column: str | None = None, inputs: int | None = None, classes: Sequence[int | str] = (),
+    feature_names: Sequence[str] = (),
+) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
+    """What is known of the network, as in `Classifier`, helps to tell a table's columns apart."""
     if not zipfile.is_zipfile(path):
-        return SampleTable(path, label_column, inputs, [str(name) for name in classes]).samples()
+        return SampleTable(path, label_column, Classifier(inputs, classes, feature_names)).samples()
     try:
         with np.load(path, allow_pickle=False) as archive:
             if sum(member.file_size for member in archive.zip.infolist()) > 4 * MAX_MODEL_BYTES:
                 raise ValueError(f"unpacked, it is over the limit of {4 * MAX_MODEL_BYTES >> 30} GiB")
             names = {name.lower(): name for name in archive.files}
-            for x, y in (pair for pair in _ARRAY_NAMES if set(pair) <= names.keys()):
+            for x, y in (pair for pair in ARRAY_NAMES if set(pair) <= names.keys()):
                 return archive[names[x]], archive[names[y]]
             hint = (
                 "save a spreadsheet as CSV"

@@ -14,6 +14,7 @@ from distbab.formats.onnx import proto
 from distbab.formats.onnx.reader import parse_model, read_model
 from distbab.formats.polytope import bounded
 from distbab.formats.vnnlib.reader import read_property
+from distbab.problem.arrays import as_array
 from distbab.problem.errors import InputError
 from distbab.problem.model import Model
 from distbab.problem.property import Property
@@ -35,7 +36,12 @@ def load_model(source: NetworkSource | Model, output: str | None = None) -> Mode
         return parse_model(dense_onnx(source))
     if hasattr(source, "SerializeToString"):
         return parse_model(source.SerializeToString(), output)
-    raise InputError(f"a network is a path, an onnx.ModelProto or a list of (W, b), not a {type(source).__name__}")
+    if hasattr(source, "model_proto"):  # what `torch.onnx.export` returns
+        return load_model(source.model_proto, output)
+    advice = ": export it with torch.onnx.export" * hasattr(source, "state_dict")
+    raise InputError(
+        f"a network is a path, an onnx.ModelProto or a list of (W, b), not a {type(source).__name__}{advice}"
+    )
 
 
 def load_property(source: PropertySource) -> Property:
@@ -56,7 +62,7 @@ def dense_onnx(layers: Weights) -> bytes:
     It computes in float32 if all the arrays are float32, and in float64 otherwise.
     """
     try:
-        arrays = [(np.asarray(weights), np.asarray(bias)) for weights, bias in layers]
+        arrays = [(as_array(weights), as_array(bias)) for weights, bias in layers]
         code = 1 if all(array.dtype == np.float32 for pair in arrays for array in pair) else 11
         arrays = [(w.astype(proto.data_type(code)), b.astype(proto.data_type(code))) for w, b in arrays]
     except (TypeError, ValueError) as error:

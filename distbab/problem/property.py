@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from distbab.problem.arrays import as_floats, as_integer
 from distbab.problem.ball import Ball, norm_named
 from distbab.problem.errors import InputError
 from distbab.problem.sparse import Sparse
@@ -155,7 +156,8 @@ class Property:
     ) -> Property:
         """The inputs with `matrix @ x <= limits` and `lower <= x <= upper`. They must be a bounded set."""
         a, b = _inequalities(matrix, limits)
-        low, high, _ = _same_shape(lower=np.ravel(lower), upper=np.ravel(upper), row=np.zeros(a.shape[1]))
+        ends = {"lower": as_floats("lower", lower).ravel(), "upper": as_floats("upper", upper).ravel()}
+        low, high, _ = _same_shape(**ends, row=np.zeros(a.shape[1]))
         region = replace(
             Property.box(low, high).regions[0],
             rows=Sparse.from_dense(-a), constants=b, strict=np.zeros(len(b), bool), cases=(tuple(range(len(b))),),
@@ -169,7 +171,9 @@ class Property:
 
     def classified_as(self, label: int, classes: int, *, against: Sequence[int] | None = None) -> Property:
         """The claim that the output `label` is above all others, or all in `against`. A tie is unsafe."""
-        rivals = np.array([k for k in range(classes) if k != label] if against is None else against, int)
+        label, classes = as_integer("the label", label), as_integer("classes", classes)
+        given = [k for k in range(classes) if k != label] if against is None else as_floats("against", against).ravel()
+        rivals = np.array([as_integer("each rival", k) for k in given], int)
         if not (0 <= label < classes and ((rivals >= 0) & (rivals < classes) & (rivals != label)).all()):
             raise InputError(f"the label and its rivals must be different classes from 0 to {classes - 1}")
         rows = 1.0 * (np.arange(classes) == rivals[:, None]) - (np.arange(classes) == label)
@@ -193,10 +197,7 @@ def with_objective(prop: Property, weights: np.ndarray, constant: float) -> Prop
 
 
 def _numbers(name: str, values: ArrayLike, finite: bool = True) -> np.ndarray:
-    try:
-        array = np.array(values, np.float64)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} is not an array of numbers: {error}") from None
+    array = as_floats(name, values)
     if np.isnan(array).any() or (finite and np.isinf(array).any()):
         raise InputError(f"{name} holds a NaN{' or an infinity' * finite}")
     return array

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from distbab.problem.arrays import as_float, as_floats
 from distbab.problem.errors import InputError
 from distbab.session.samples import Inquiry, Samples
 from distbab.session.session import Session
@@ -56,7 +57,7 @@ class Radii(DataResult):
 
 
 def robustness(session: Session, samples: Samples, epsilons: ArrayLike, on_done: Callable[[], None]) -> Robustness:
-    radii = np.unique(np.array(epsilons, np.float64))
+    radii = np.unique(as_floats("epsilon", epsilons))
     if not len(radii) or not (np.isfinite(radii) & (radii >= 0)).all():
         raise InputError("each epsilon must be a number of at least 0")
     verdicts = np.full((len(samples.x), len(radii)), "open", "U13")
@@ -85,7 +86,11 @@ def radius(
     session: Session, samples: Samples, largest: float | None, tolerance: float, on_done: Callable[[], None]
 ) -> Radii:
     spread = np.ptp(samples.x) or 1.0
-    largest = float(spread / samples.feature_radii.max(initial=1e-300)) if largest is None else largest
+    largest = (
+        float(spread / samples.feature_radii.max(initial=1e-300))
+        if largest is None
+        else as_float("max_radius", largest)
+    )
     if not (0 < largest < math.inf and 0 < tolerance < 1):
         raise InputError("max_radius must be positive, and tolerance between 0 and 1")
     certified, attacked = np.zeros(len(samples.x)), np.where(samples.correct, np.inf, 0.0)

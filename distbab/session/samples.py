@@ -4,16 +4,19 @@ from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TypeAlias, TypedDict, TypeVar
+from typing import Any, Protocol, TypeAlias, TypedDict, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from distbab.formats.datasets import read_dataset
+from distbab.formats.sample_columns import Classifier
+from distbab.formats.sample_objects import samples_in
 from distbab.formats.sources import NetworkSource, load_model, name_of
+from distbab.problem.arrays import as_float, as_floats, as_integer
 from distbab.problem.errors import InputError, InputWarning
 from distbab.problem.property import Property
 from distbab.problem.sparse import Sparse
@@ -21,15 +24,21 @@ from distbab.session.labels import read_labels, warn_if_near_chance
 from distbab.session.question import Question
 from distbab.session.session import Answered, Session
 
-DataSource: TypeAlias = "str | os.PathLike[str] | tuple[ArrayLike, ArrayLike]"
+DataSource: TypeAlias = "str | os.PathLike[str] | tuple[ArrayLike, ArrayLike] | Iterable[Any] | Indexed"
 Finding = TypeVar("Finding")
+
+
+class Indexed(Protocol):
+    """A data set, as PyTorch has them."""
+
+    def __getitem__(self, index: int, /) -> Any: ...
 
 
 class DataOptions(TypedDict, total=False):
     """How samples become network inputs; docs/datasets.md gives the meanings and defaults."""
 
     count: int | None
-    label_column: str | None
+    label_column: str | int | None
     divide_by: float | None
     clip: tuple[ArrayLike, ArrayLike] | None
     mean: ArrayLike | None
@@ -60,17 +69,27 @@ class Samples:
 
     def __init__(self, network: NetworkSource, data: DataSource, output: str | None, options: DataOptions) -> None:
         self.model, self.names = load_model(network, output), (name_of(network), name_of(data))
-        if isinstance(data, str | os.PathLike):
-            inputs, stored = self.model.network.input_size, self.model.class_labels or ()
-            data = read_dataset(Path(data), options.get("label_column"), inputs, stored)
-        x, y = data
+        count = None if options.get("count") is None else as_integer("count", options["count"])
+        x, y = self._read(data, None if options.get("label_column") is None else str(options["label_column"]), count)
         try:
-            self._take(np.asarray(x), np.asarray(y), options)
+            self._take(x, y, count, options)
         except (ValueError, TypeError) as error:
             raise InputError(f"{self.names[1]}: {error}") from None
 
-    def _take(self, x: np.ndarray, y: np.ndarray, options: DataOptions) -> None:
-        count, outputs = options.get("count"), self.model.network.output_size
+    def _read(self, data: DataSource, label_column: str | None, count: int | None) -> tuple[np.ndarray, np.ndarray]:
+        classifier = Classifier(self.model.network.input_size, self.model.class_labels or ())
+        if isinstance(data, str | os.PathLike):
+            return read_dataset(Path(data), label_column, *classifier)
+        has_own_labels = classifier.classes or self.model.winning_labels  # all samples then help to read the labels
+        try:
+            return samples_in(data, label_column, classifier, None if has_own_labels else count)
+        except InputError:
+            raise
+        except ValueError as error:
+            raise InputError(f"the data cannot be read as arrays: {error}") from error
+
+    def _take(self, x: np.ndarray, y: np.ndarray, count: int | None, options: DataOptions) -> None:
+        outputs, divisor, clip = self.model.network.output_size, options.get("divide_by"), options.get("clip")
         # A single output is the winning label, or else the logit or the probability of class 1.
         self._winners, self._threshold = self.model.winning_labels or (), 0.5 * self.model.gives_probability
         if len(set(self._winners)) < len(self._winners):
@@ -80,10 +99,10 @@ class Samples:
         y = y if y.ndim == 2 and y.shape[1] == self.classes else y.ravel()
         if x.ndim < 1 or len(x) != len(y) or not len(x) or (count is not None and count < 1):
             raise ValueError(f"x has shape {x.shape} and there are {len(y)} labels, of which at least one must be used")
-        is_bytes = x.dtype == np.uint8 and options.get("divide_by") is None
-        self.divide_by = 255.0 if is_bytes else options.get("divide_by") or 1.0
+        is_bytes = x.dtype == np.uint8 and divisor is None
+        self.divide_by = 255.0 if is_bytes else as_float("divide_by", divisor or 1.0)
         self.x = self._in_units(x[:count])
-        self.clip = options.get("clip") or ((0, 1) if is_bytes else (-np.inf, np.inf))
+        self.clip = clip if clip is not None else (0, 1) if is_bytes else (-np.inf, np.inf)
         self._low, self._high = (self._per_feature("clip", limit) for limit in self.clip)
         self._mean, self._std, self.feature_radii = (
             self._per_feature(name, default if (given := options.get(name)) is None else given)
@@ -185,7 +204,7 @@ class Samples:
 
     def _per_feature(self, name: str, given: object) -> np.ndarray:
         """From one value, one for each channel, or one for each feature."""
-        values, shape = np.array(given, np.float64).ravel(), _without_batch(self.model.input_shape)
+        values, shape = as_floats(name, given).ravel(), _without_batch(self.model.input_shape)
         if len(values) in (1, self.x.shape[1]):
             return np.broadcast_to(values, self.x.shape[1])
         axes = [axis for axis in (0, len(shape) - 1) if len(shape) > 1 and shape[axis] == len(values)]
