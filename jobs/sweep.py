@@ -17,6 +17,7 @@ from distbab.cli.data import samples_from
 from distbab.cli.job import job_parser, show_table
 from distbab.cli.main import run
 from distbab.cli.output import tell
+from distbab.cli.words import number
 from distbab.problem.errors import InputError
 from distbab.problem.settings import Settings
 from distbab.session.batch import listed_questions
@@ -66,7 +67,7 @@ if __name__ == "__main__":
     parser = job_parser(__doc__)
     parser.add_argument("network", type=Path, metavar="NET|INSTANCES.csv")
     parser.add_argument("data", type=Path, nargs="?", metavar="DATA")
-    parser.add_argument("--epsilon", type=float, nargs="+", metavar="E")
+    parser.add_argument("--epsilon", type=number, nargs="+", metavar="E")
     parser.add_argument("--rules", nargs="+", metavar="NAME")
     parser.add_argument("--relaxations", nargs="+", metavar="NAME")
     add_data_options(parser)

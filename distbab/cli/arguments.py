@@ -11,18 +11,20 @@ from typing import Any
 
 import distbab
 from distbab.cli.capabilities import CAPABILITIES
+from distbab.cli.words import Parser, number
 from distbab.problem.settings import CHOICES, Settings
 
 NewCommand = Callable[..., argparse.ArgumentParser]
 
 
 def build_parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="distbab", description="A verifier for neural networks.", allow_abbrev=False)
+    parser = Parser(prog="distbab", description="A verifier for neural networks.", allow_abbrev=False)
     parser.add_argument("--version", action="version", version=distbab.__version__)
     parser.add_argument("--name", action="version", version="distbab", help="show the program's name and exit")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for add_commands in _add_searches, _add_data_commands, _add_others:
         add_commands(partial(_command, commands))
+    parser.commands = commands.choices
     return parser
 
 
@@ -48,7 +50,7 @@ def _add_searches(command: NewCommand) -> None:
     summary = "Bracket the maximum of a linear function over a property's inputs."
     add = _on_files(command("bound", "single", summary, searches=True)).add_argument
     add("--maximize", required=True, metavar="EXPR", help='such as "Y_0 - 2*Y_1"')
-    add("--gap", type=float, metavar="G", help="stop when upper - lower <= G (default: 1e-4)")
+    add("--gap", type=number, metavar="G", help="stop when upper - lower <= G (default: 1e-4)")
 
     summary = "Verify the rows of a VNN-COMP instance list, on one pool."
     _add_list_options(command("bench", "bench", summary, searches=True))
@@ -57,13 +59,13 @@ def _add_searches(command: NewCommand) -> None:
 def _add_data_commands(command: NewCommand) -> None:
     summary = "Certified and attacked accuracy on a labelled data set."
     add = _on_data(command("robustness", "data", summary, searches=True)).add_argument
-    add("--epsilon", type=float, nargs="+", required=True, metavar="E", help="radii, before the mean and deviation")
+    add("--epsilon", type=number, nargs="+", required=True, metavar="E", help="radii, before the mean and deviation")
 
     summary = "For each sample, the largest certified and smallest attacked radius."
     add = _on_data(command("radius", "data", summary, searches=True)).add_argument
-    add("--max-radius", type=float, metavar="R", help="default: the spread of the data")
+    add("--max-radius", type=number, metavar="R", help="default: the spread of the data")
     closeness = "stop when the two are this close, relatively (default: 0.02)"
-    add("--tolerance", type=float, default=0.02, metavar="T", help=closeness)
+    add("--tolerance", type=number, default=0.02, metavar="T", help=closeness)
 
 
 def _add_others(command: NewCommand) -> None:
@@ -110,25 +112,25 @@ def add_data_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("data").add_argument
     add("--count", type=int, metavar="N", help="use only the first N samples")
     add("--label-column", metavar="COLUMN", help="in a CSV: first, last, a name, or a number from 1")
-    add("--divide-by", type=float, metavar="D", help="default: 255 for uint8 data, or else 1")
+    add("--divide-by", type=number, metavar="D", help="default: 255 for uint8 data, or else 1")
     add(
         "--clip",
-        type=float,
+        type=number,
         nargs=2,
         metavar=("LOW", "HIGH"),
         help="the valid range (default: 0 1 for uint8 data, or else none)",
     )
     add(
         "--mean",
-        type=float,
+        type=number,
         nargs="+",
         metavar="M",
         help="subtracted after the perturbation: one value, or one to a channel or feature",
     )
-    add("--std", type=float, nargs="+", metavar="S", help="divided by after that")
+    add("--std", type=number, nargs="+", metavar="S", help="divided by after that")
     add(
         "--feature-radii",
-        type=float,
+        type=number,
         nargs="+",
         metavar="R",
         help="each feature or channel moves by its R times the radius",

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 from distbab.cli.arguments import add_search_options
 from distbab.cli.main import run
+from distbab.cli.words import Parser
 
 if TYPE_CHECKING:
     from distbab.session.session import Session
@@ -22,7 +23,7 @@ def run_on_cluster(command: str) -> NoReturn:
 
 
 def job_parser(description: str | None) -> ArgumentParser:
-    parser = ArgumentParser(description=description, formatter_class=RawDescriptionHelpFormatter, allow_abbrev=False)
+    parser = Parser(description=description, formatter_class=RawDescriptionHelpFormatter, allow_abbrev=False)
     parser.add_argument("--out", type=Path, metavar="FILE", help="write the table as CSV")
     add_search_options(parser)
     return parser

@@ -41,6 +41,8 @@ def verify(arguments: Namespace) -> int:
             write(result_file, result_text(result))
         finally:
             text = standard_answer(result, record.prop).rstrip() if arguments.named else result.verdict
+            if result.verdict == "timeout" and arguments.named and arguments.is_vehicle:
+                text = "timeout"  # it does not know the standard's word
             _announce(arguments, session, result, record, text)
     if result.warning:
         tell(f"distbab: warning: {result.warning}")
