@@ -16,6 +16,7 @@ from distbab.bounds.nonlinear import CURVE, FACTOR, LEAST, MOST, OVER, UNDER
 from distbab.bounds.outline import Outline
 from distbab.bounds.panels import PanelBuilder
 from distbab.bounds.rounding import HUGE, within_range
+from distbab.bounds.roundoff import runtime_error
 from distbab.bounds.scaled_network import ScaledNetwork
 from distbab.bounds.wedges import Wedges
 from distbab.pools.dispatch import Dispatcher
@@ -38,7 +39,9 @@ class NeuronBounds(ScaledNetwork):
         cluster: Dispatcher | None = None, prunes: bool = False,
     ) -> None:  # fmt: skip
         """`cluster` takes over from `workers` on a layer whose backward passes are long."""
-        super().__init__(network, region, prunes)
+        self.has_roundoff = network.has_roundoff
+        super().__init__(network, region, prunes and not self.has_roundoff)
+        self._own_error = self.error.copy() if self.has_roundoff else self.error  # without the runtime's
         self.workers, self._cluster, self.evidence = workers, cluster or workers, evidence
         self.upper = np.where(self.is_read, np.inf, 0)
         self.upper[: len(self.free)] = 1
@@ -98,7 +101,7 @@ class NeuronBounds(ScaledNetwork):
         """
         start, self.obstacle = 0 if refine else self.layers_done, ""
         forms = None
-        if not self.layers_done and ForwardForms.suit(self):
+        if not (self.layers_done or self.has_roundoff) and ForwardForms.suit(self):
             forms = ForwardForms(self, with_probes=probes.are_needed(self._network))
             self.is_randomised = forms.is_probed
         if not start:
@@ -249,6 +252,8 @@ class NeuronBounds(ScaledNetwork):
         """The layer after the last holds the rows. False if the values are too large, and then nothing changes."""
         self.workers.deadline.check()
         first, end = [*self.starts.tolist(), self.matrix.height][layer : layer + 2]
+        if not self._allow_for_runtime(layer, lower, upper):
+            return False
         before = lower[first:end].copy(), upper[first:end].copy()
         backward.interval_bounds(self.graph, self.nonlinear, first, end, self.error, self.rounding, lower, upper)
         if not (self.slack[first:end] < HUGE * self.rounding).all():
@@ -257,6 +262,21 @@ class NeuronBounds(ScaledNetwork):
             lower[first:end], upper[first:end] = before
             self._stop_at(layer)
         return not self.obstacle
+
+    def _allow_for_runtime(self, layer: int, lower: np.ndarray, upper: np.ndarray) -> bool:
+        """Adds a layer's roundoff to its rows' `error`, which every bound counts. False if it may overflow."""
+        if layer == len(self.layers) or not self.layers[layer].roundoff:
+            return True
+        (first, end), own = self.spans[layer], slice(self.size)
+        values = np.maximum([lower[own], upper[own]], self.floor[own])
+        if self.nonlinear:
+            values = np.array(self.nonlinear.value_ranges(lower[own], upper[own]))
+        sizes = np.append(np.abs(self.middle) + self.radius, np.abs(values[:, len(self.free) : first]).max(0))
+        if (error := runtime_error(self.layers[layer], sizes)) is None:
+            self._stop_at(layer, "or just before it, float32 may overflow")
+            return False
+        self.error[first:end] = self._own_error[first:end] + error
+        return True
 
     def _bound_by_backward_passes(self, layer: int, neurons: np.ndarray) -> None:
         if not len(neurons):

@@ -32,6 +32,8 @@ def network_digest(network: Network, expanded: bool = False) -> str:
         else:
             _add(digest, [*layer.matrix, *(array for part in layer.convolutions for array in part)])
         _add(digest, [layer.bias, layer.relu])
+        if layer.roundoff:
+            _add(digest, [list(b"float32"), *layer.roundoff])
         if not is_piecewise_linear:
             _add(digest, [list(layer.function.encode()), layer.parameter])
             _add(digest, [[] if part is None else part for part in (layer.factors, layer.limits)])

@@ -49,7 +49,7 @@ def bound_together(
     """Those of the `chosen` regions that it pays for. `first_case` numbers the cases through all regions."""
     numbers = min(MAX_NUMBERS, memory.available() // BYTES_PER_NUMBER)
     lanes = min(numbers // max(2 * int(network.layer_starts[-1]), MAX_ENTRIES), MAX_LANES)
-    if lanes < LEAST_LANES or not _is_small(network):
+    if lanes < LEAST_LANES or not _is_small(network) or network.has_roundoff:  # bands do not count that
         return
     job, parts = Halving(network, numbers, workers.deadline), _parts(regions, chosen, lanes)
     step = max(min(BATCHES_AT_ONCE, 4 * numbers // (lanes * network.input_size)), 1)

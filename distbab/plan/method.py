@@ -85,6 +85,8 @@ class Method:
         inputs, neurons = len(bounds.free), int(bounds.relaxed.sum())
         suits_inputs = inputs and "input" in self.entries and self.entries["input"].branches_on == ("input",)
         if bounds.obstacle:
+            if bounds.has_roundoff:  # a node does not work out the runtime's error for itself
+                raise Unbounded(bounds.obstacle)
             if not suits_inputs:
                 hint = f"; only input splits under the LP can look further, not {self._against_input_splits}"
                 raise Unbounded(bounds.obstacle + hint * bool(inputs))

@@ -1,4 +1,4 @@
-"""A network over the real numbers."""
+"""A network over the real numbers, which may allow for the rounding of a runtime."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from distbab.problem.convolution import Convolution
 from distbab.problem.functions import FUNCTIONS, Function
+from distbab.problem.roundoff import Roundoff
 from distbab.problem.rows import Rows
 from distbab.problem.sparse import Sparse
 
@@ -39,6 +40,7 @@ class Layer:
     convolutions: tuple[Convolution, ...] = ()  # that add to `matrix`. No two parts of a row share a variable.
     entries_before: tuple[np.ndarray, ...] = ()  # as in `Rows`
     part: int = 0  # which network of a stack it is from
+    roundoff: Roundoff | None = None  # with it, `z` may be anything that a float32 runtime can make of the row
 
     @property
     def rows(self) -> Rows:
@@ -93,6 +95,10 @@ class Network:
     @property
     def is_piecewise_linear(self) -> bool:
         return all(layer.function in (LINEAR, RELU) and layer.limits is None for layer in self.layers)
+
+    @property
+    def has_roundoff(self) -> bool:
+        return any(layer.roundoff for layer in self.layers)
 
     @property
     def is_large(self) -> bool:

@@ -11,8 +11,11 @@ from distbab.problem.network import Network
 
 
 def pruned(network: Network) -> Network:
-    """A ReLU network stays as it is, because stored proofs and checkpoints number its variables."""
-    if network.is_piecewise_linear:
+    """A ReLU network stays as it is, because stored proofs and checkpoints number its variables.
+
+    So does one with roundoff: a neuron that overflows spoils even those that read it with a weight of 0.
+    """
+    if network.is_piecewise_linear or network.has_roundoff:
         return network
     starts, layers = network.layer_starts, []
     live = np.zeros(starts[-1], bool)

@@ -15,6 +15,7 @@ from distbab.proof.halvings import check_halvings
 from distbab.proof.neuron_bounds import check_curves, check_layer, check_trees, check_wedges, unproved
 from distbab.proof.passes import Passes
 from distbab.proof.reader import UNDERFLOW, Rejected, records, require
+from distbab.proof.roundoff import REAL_ONLY
 from distbab.proof.tree import Tree
 
 TREE_STEPS = (
@@ -36,8 +37,13 @@ def check_proof(network: Network, prop: Property, file: BinaryIO) -> None:
     checker, position = _Checker(network, prop), 0
     try:
         with np.errstate(all="ignore"):  # a NaN fails every test that it reaches
-            for position, (kind, record) in enumerate(records(file, checker.sizes), 1):  # noqa: B007
-                checker.follow(kind, record)
+            for position, (kind, record) in enumerate(records(file, checker.sizes), 1):
+                is_announced = position == 1 and network.has_roundoff
+                require(kind == "float32" or not is_announced, "the proof is about the real numbers, not float32")
+                require(is_announced or kind != "float32", "a float32 record is out of place")
+                require(not (network.has_roundoff and kind in REAL_ONLY), f"a {kind} record does not hold in float32")
+                if not is_announced:
+                    checker.follow(kind, record)
                 if kind == "end":
                     return
     except (LookupError, ValueError, TypeError, AttributeError, ArithmeticError, MemoryError, RecursionError) as error:
@@ -129,6 +135,7 @@ class _Checker:
         self.sizes["I"] = self._network.input_size
 
     def _rows_of(self, cases: list[int]) -> list[tuple[int, ...]]:
+        self._passes.require_no_overflow()
         for case in cases:
             region, rows = self._cases[case]
             require(region == self._region and self._assumed_rows <= set(rows), f"the bounds are not for case {case}")

@@ -106,7 +106,7 @@ class Listed:
             if layer not in passes.factors:
                 span = passes.span(layer)
                 size = block.absolute_for_products @ sizes[block.columns] + np.abs(passes.bias[span, None])
-                self.slack[layer] = passes.slack_for(size)
+                self.slack[layer] = passes.slack_for(size) + passes.runtime_slack(layer)[:, None]
                 if layer < passes.depth and passes.functions[layer] == LINEAR:
                     sizes[span] = np.fmin(sizes[span], size + self.slack[layer])
 

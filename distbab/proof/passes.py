@@ -17,6 +17,7 @@ from distbab.problem.sparse import Sparse
 from distbab.proof.blocks import Block
 from distbab.proof.curves import Curve
 from distbab.proof.reader import LARGEST, UNDERFLOW, Rejected, require
+from distbab.proof.roundoff import float32_allowance
 from distbab.proof.terms import Lines, magnitude, product_lines, product_range, relu_lines
 from distbab.proof.unread import emptied, read_variables
 from distbab.proof.wedges import Wedges
@@ -46,6 +47,8 @@ class Passes:
         self.blocks.append(Block(rows, self.starts))
 
         self.functions = [layer.function for layer in network.layers]
+        self._roundoff = {k: layer.roundoff for k, layer in enumerate(network.layers) if layer.roundoff}
+        self._runtime_slack: dict[int, np.ndarray] = {}
         self.curves: dict[int, Curve] = {}  # by layer
         self.factors: dict[int, np.ndarray] = {}  # by layer, of shape (2, neurons)
         self.floor = np.full(self.size, -np.inf)  # y = max(z, floor), but in a curve
@@ -117,6 +120,7 @@ class Passes:
         plain, layer = neurons[~self.is_curve[neurons]], self.layer_of(neurons.min(initial=self.size))
         self.values[:, plain] = np.maximum([self.lower[plain], self.upper[plain]], self.floor[plain])
         self._slack = {k: slack for k, slack in self._slack.items() if k <= layer}
+        self._runtime_slack = {k: slack for k, slack in self._runtime_slack.items() if k <= layer}
         self._lines = {key: lines for key, lines in self._lines.items() if key[0] < layer}
 
     @property
@@ -160,8 +164,21 @@ class Passes:
             block, size = self.blocks[layer], np.abs(self.bias[self.span(layer)])
             if layer not in self.factors:
                 size = size + block.absolute @ magnitude(self.values[:, block.columns])
-            self._slack[layer] = self.slack_for(size)
+            self._slack[layer] = self.slack_for(size) + self.runtime_slack(layer)
         return self._slack[layer]
+
+    def runtime_slack(self, layer: int) -> np.ndarray:
+        """How far a float32 runtime may be from each row, anywhere on the region. One 0 if that does not count."""
+        if layer not in self._roundoff:
+            return np.zeros(1)
+        if layer not in self._runtime_slack:
+            sizes, bias = magnitude(self.values[:, : self.starts[layer]]), self.bias[self.span(layer)]
+            self._runtime_slack[layer] = float32_allowance(self._roundoff[layer], self.blocks[layer], bias, sizes)
+        return self._runtime_slack[layer]
+
+    def require_no_overflow(self) -> None:
+        for layer in self._roundoff:
+            require(self.runtime_slack(layer) < np.inf, f"float32 may overflow in layer {layer}")
 
     def slack(self, layer: int) -> np.ndarray:
         """For each variable up to the end of `layer`."""
@@ -188,7 +205,7 @@ class Passes:
         total, size = np.split((rising @ parts + (falling @ parts)[:, [1, 0, 3, 2]]).T, 2)
         terms = rising.mapped(np.sign) @ (1.0 * is_live) + (falling.mapped(np.sign) @ (1.0 * is_live))[:, ::-1]
         bounds = np.array([bias, -bias]) + total + self.rounding * (size + np.abs(bias)) + UNDERFLOW * (terms.T > 0)
-        return np.asarray(bounds)
+        return np.asarray(bounds + self.runtime_slack(layer))
 
 
 def highest(slopes: np.ndarray, offset: np.ndarray, lower: np.ndarray | float, upper: np.ndarray | float) -> np.ndarray:

@@ -24,6 +24,7 @@ _CURVES = "over f:bK under f:bK least f:bK most f:bK defined n:b"
 _LIFTED = "variable n:w is_copy n:w least f:w most f:w squares f:w"
 _SPLITS = "neurons n:m rows n:r split_leaf i:bs split_neuron i:bs"
 SCHEMA = {
+    "float32": "",
     "region": "region n: middle f:I radius f:I",
     "pruned_region": "region n: middle f:I radius f:I",
     "bounds": "layer n: lower f:w upper f:w",
@@ -58,6 +59,12 @@ def require(condition: Any, reason: str) -> None:
     """Write the condition so that NaN fails it."""
     if not np.all(condition):
         raise Rejected(reason)
+
+
+def is_for_float32(file: BinaryIO) -> bool:
+    """What its first record says. The file stays where it is."""
+    first = file.peek(100)[len(HEADER) :]  # type: ignore[attr-defined]
+    return bool(first.startswith(b'["float32"'))
 
 
 def records(file: BinaryIO, sizes: dict[str, int]) -> Iterator[tuple[str, SimpleNamespace]]:
