@@ -27,7 +27,7 @@ NetworkSource: TypeAlias = "str | os.PathLike[str] | ModelProto | Weights"
 PropertySource: TypeAlias = "str | os.PathLike[str] | Property"
 
 
-def load_model(source: NetworkSource | Model, output: str | None = None) -> Model:
+def load_model(source: NetworkSource | Model, output: str | Sequence[str] | None = None) -> Model:
     if isinstance(source, Model):
         return source
     if isinstance(source, str | os.PathLike):

@@ -36,7 +36,7 @@ class Question:
         prop = self.prop() if callable(self.prop) else load_property(self.prop)
         try:
             prop = model.fitted(prop, whole=self.objective is not None)
-            check_shapes(prop, model)
+            check_shapes(prop, model.suited(prop))
         except InputError as error:
             raise InputError(f"{self.property_name} does not fit {self.network_name}: {error}") from None
         if self.objective is None:

@@ -69,6 +69,8 @@ class Samples:
 
     def __init__(self, network: NetworkSource, data: DataSource, output: str | None, options: DataOptions) -> None:
         self.model, self.names = load_model(network, output), (name_of(network), name_of(data))
+        if len(heads := [port.name for port in self.model.outputs]) > 1:
+            raise InputError(f"{self.names[0]} has several outputs: choose the classes' among {heads} with --output")
         count = None if options.get("count") is None else as_integer("count", options["count"])
         x, y = self._read(data, None if options.get("label_column") is None else str(options["label_column"]), count)
         try:

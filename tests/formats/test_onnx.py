@@ -227,7 +227,7 @@ def test_a_wrong_import_is_refused(monkeypatch):
 def test_choosing_among_several_outputs():
     graph = GraphBuilder([1, 2])
     model = graph.model(graph("Softsign", "x"), negated := graph("Neg", "x"))
-    with pytest.raises(InputError, match="several outputs"):
+    with pytest.raises(InputError, match="Softsign"):
         load_model(model)
     assert load_model(model, negated).network.evaluate(np.array([1, 2])).tolist() == [-1, -2]
 

@@ -11,14 +11,15 @@ from functools import cached_property
 
 import numpy as np
 
-from distbab.formats.onnx import noise, proto
-from distbab.formats.onnx.lowering import lower
+from distbab.formats.onnx import batch, noise, proto
+from distbab.formats.onnx.lowering import fixed_values, lower
 from distbab.formats.onnx.probe import ANYWHERE, INSIDE, Probe, difference, disagreement
 from distbab.formats.onnx.rules import FLOAT32_STEP
 from distbab.formats.onnx.runtime import Runtime
 from distbab.formats.onnx.trace import LARGEST_COMPARED
 from distbab.problem import memory
 from distbab.problem.errors import InputError
+from distbab.problem.model import Variant
 from distbab.problem.network import Network
 from distbab.problem.property import Region
 
@@ -37,12 +38,13 @@ def foreseeing_the_search(network: Network) -> AbstractContextManager[None]:
 class Comparison:
     network: Network
     runtime: Runtime
+    variant: Variant
     precision: float  # of the coarsest number type in the graph
     probe: Probe | None  # does not travel: it is built again when a property comes
     properties_seen: int = 0
 
     def __reduce__(self) -> tuple[type[Comparison], tuple[object, ...]]:
-        return Comparison, (self.network, self.runtime, self.precision, None, self.properties_seen)
+        return Comparison, (self.network, self.runtime, self.variant, self.precision, None, self.properties_seen)
 
     def anywhere(self) -> None:
         probe, generator, size = self._probe(), random.Random(0), self.network.input_size
@@ -59,11 +61,12 @@ class Comparison:
         count = 1 if is_brief else max(POINTS, min(len(regions), MAX_REGIONS))
         chosen = generator.sample(regions, min(count, len(regions)))
         limit = min(float(np.finfo(self.runtime.dtype).max), LARGEST_COMPARED)
+        copies = batch.copies(batch.by_sample(self.runtime.inputs)) if self.variant.samples > 1 else slice(None)
         with np.errstate(all="ignore"), foreseeing_the_search(self.network):
             for index, region in enumerate((chosen * count)[:count]):
                 share = noise.uniform(generator, self.network.input_size)
                 share = share.round() if index % POINTS else share  # a corner, or a point within
-                low, high = region.lower.clip(-limit, limit), region.upper.clip(-limit, limit)
+                low, high = (side[copies].clip(-limit, limit) for side in (region.lower, region.upper))
                 self._compare_at(low * (1 - share) + high * share, INSIDE)
         self.properties_seen += 1
         if self._is_large and memory.is_tight():
@@ -95,13 +98,14 @@ class Comparison:
         raise disagreement(where, what, f"{ours[worst]:.7g}", f"{theirs[worst]:.7g}")
 
     def _typed(self, x: np.ndarray) -> np.ndarray:
-        return x.astype(self.runtime.dtype)
+        fixed = fixed_values(self.runtime.inputs, self.variant)
+        return self.runtime.rounded(np.where(np.isnan(fixed), x, fixed))
 
     def _probe(self) -> Probe:
         if self.probe is None:
             memory.require(2 * len(self.runtime.content), "the comparison with onnxruntime")
             model, weights = proto.weights_apart(proto.parse_model(self.runtime.content))
-            self.probe = Probe(model, lower(model, self.runtime.output, weights, self.network.layers))
+            self.probe = Probe(model, lower(model, self.variant, weights, self.network.layers))
         return self.probe
 
     @property

@@ -10,7 +10,7 @@ import numpy as np
 
 from distbab.formats.onnx import proto
 from distbab.formats.onnx.rules import MANY, Signature
-from distbab.formats.onnx.tensor import Tensor, Value
+from distbab.formats.onnx.tensor import Tensor, Value, required_constant
 from distbab.problem.errors import InputError
 
 SIGNATURES = {
@@ -54,8 +54,11 @@ def _graphs(node: Any) -> list[Any]:
 class Unrolling:
     """A sequence is the names of its tensors, so the nodes that are made of it need none."""
 
-    def __init__(self, value: Callable[[str], Value], follow: Callable[[Sequence[Any], Sequence[str]], None]) -> None:
-        self._value, self._follow = value, follow
+    def __init__(
+        self, value: Callable[[str], Value], type_of: Callable[[str], np.dtype],
+        follow: Callable[[Sequence[Any], Sequence[str]], None],
+    ) -> None:  # fmt: skip
+        self._value, self._type_of, self._follow = value, type_of, follow
         self._sequences: dict[str, list[str]] = {}
         self._numbers = count()
 
@@ -160,9 +163,8 @@ class Unrolling:
         return self._sequences[name]
 
     def _constant(self, name: str) -> np.ndarray:
-        if isinstance(value := self._value(name), Tensor):
-            raise InputError(f"its input {name!r} depends on the network's input, but must be a constant")
-        return value
+        value = self._value(name)
+        return required_constant(value, self._type_of(name), name) if isinstance(value, Tensor) else value
 
 
 def _defined(graph: Any) -> set[str]:

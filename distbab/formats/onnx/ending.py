@@ -31,7 +31,7 @@ def _fit(labels: np.ndarray, dtype: np.dtype) -> bool:
 
 
 def views(network: Network, output: Tensor, origin: Source | None) -> tuple[View, ...]:
-    """The whole network, and then ever shorter ones."""
+    """The whole network, and then ever shorter ones. In a batch, `output` is the first sample's part of `origin`."""
     whole = View(network, (), bool(output.builder.softmaxes))
     return whole, *_shorter(output, origin, (), len(output.builder.layers))
 
@@ -51,8 +51,11 @@ def _shorter(output: Tensor, origin: Source | None, cut: tuple[Ending, ...], lay
         ending = Winner(tuple(meaning.labels.tolist()))
     else:
         return
-    yield view(meaning.scores, ending, layer_count)
-    yield from _shorter(meaning.scores, meaning.origin, (*cut, ending), layer_count)
+    scores = meaning.scores
+    if builder.samples > 1:
+        scores = builder.lift(take(scores, np.arange(scores.size // builder.samples)))
+    yield view(scores, ending, layer_count)
+    yield from _shorter(scores, meaning.origin, (*cut, ending), layer_count)
 
 
 def _squashing(output: Tensor) -> tuple[Tensor, Squashing] | None:

@@ -154,7 +154,8 @@ def arg_max(node: Node) -> Value:
     if not isinstance(scores, Tensor):
         result: Value = np.asarray(labels[scores.argmax(-1) if node.operator == "ArgMax" else scores.argmin(-1)])
     elif node.operator == "ArgMax":
-        result = winner(node, scores, labels, None if order.step < 0 else node.sources[0])
+        keeps_order = order.step > 0 and np.prod(node[0].shape[axis:]) == len(labels)
+        result = winner(node, scores, labels, node.sources[0] if keeps_order else None)
     else:
         result = winner(node, scores.builder.lift(scale(scores, -1)), labels, None)
     return rearrange(partial(np.expand_dims, axis=axis), result) if node.get("keepdims", 1) else result

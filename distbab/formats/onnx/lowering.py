@@ -11,6 +11,7 @@ import numpy as np
 
 from distbab.formats.onnx import (  # noqa: F401
     arithmetic_rules,
+    batch,
     classifier_rules,
     curve_rules,
     logic_rules,
@@ -25,13 +26,17 @@ from distbab.formats.onnx import (  # noqa: F401
 )
 from distbab.formats.onnx.control_flow import SIGNATURES, Unrolling, needed_nodes
 from distbab.formats.onnx.ending import pass_on_meaning
+from distbab.formats.onnx.fixed_values import as_tensor, with_constants
+from distbab.formats.onnx.ports import flat_shape, input_ports, is_float, places
 from distbab.formats.onnx.rules import RULES, Node, Remarks, Source, Unreadable
-from distbab.formats.onnx.tensor import Builder, Tensor, Value
+from distbab.formats.onnx.tensor import Builder, NeedsFixedInputs, Tensor, Value, choose, join, part
 from distbab.formats.onnx.versions import DOMAINS, check_version, opsets
 from distbab.problem import memory
 from distbab.problem.errors import InputError
 from distbab.problem.functions import FUNCTIONS
+from distbab.problem.model import Variant
 from distbab.problem.network import Layer, Network
+from distbab.problem.property import Port
 
 Weights = dict[str, np.ndarray]
 
@@ -68,7 +73,8 @@ class Step:
 @dataclass(frozen=True)
 class Lowered:
     network: Network
-    port: str
+    ports: tuple[Port, ...]
+    fixed: np.ndarray  # each input's value, or NaN if it varies
     output: Tensor
     origin: Source | None  # of `output`
     steps: list[Step]
@@ -77,11 +83,18 @@ class Lowered:
     weights: Weights
 
 
-def lower(model: Any, output: str, weights: Weights | None = None, known: Sequence[Layer] = ()) -> Lowered:
-    """`weights` stand for the initializers of those names. `known` are the layers that it has given before."""
-    port, shape, dtype = _input_port(model.graph)
+def lower(model: Any, variant: Variant | str, weights: Weights | None = None, known: Sequence[Layer] = ()) -> Lowered:
+    """`variant` may be just an output's name. The network takes and gives the whole of a batch.
+
+    `weights` stand for the initializers of those names. `known` are the layers that it has given before.
+    """
+    variant = Variant((variant,)) if isinstance(variant, str) else variant
+    ports, outputs = input_ports(model.graph), variant.outputs
     curve_rules.follow_table()
-    walk = _Walk(model, port, Builder(shape, _is_surely_curved(model.graph, port, output), known), dtype, weights or {})
+    builder = Builder(flat_shape(ports), _is_surely_curved(model.graph, ports, outputs), known)
+    builder.has_fixed_inputs, builder.samples = bool(variant.fixed), variant.samples
+    fixed = fixed_values(ports, variant)
+    walk = _Walk(model, _input_tensors(builder, ports, fixed), builder, weights or {})
     before = memory.resident()
 
     def still_needed() -> float:
@@ -89,20 +102,34 @@ def lower(model: Any, output: str, weights: Weights | None = None, known: Sequen
         return (memory.resident() - before) * len(model.graph.node) / (len(walk.steps) + 1)
 
     with np.errstate(all="ignore"), memory.expecting(still_needed):
-        walk.follow(model.graph.node, [output])
-    if output not in walk.values and output not in walk.unreadable:
-        raise InputError(f"no node of the ONNX graph computes {output!r} as a tensor")
-    result = walk.builder.lift(walk.value(output))
+        walk.follow(model.graph.node, outputs)
+    for output in outputs:
+        if output not in walk.values and output not in walk.unreadable:
+            raise InputError(f"no node of the ONNX graph computes {output!r} as a tensor")
+    results = [builder.lift(walk.value(output)) for output in outputs]
+    result = builder.lift(join([tensor.reshape((-1,)) for tensor in results], 0)) if results[1:] else results[0]
+    origin = None if results[1:] else walk.sources.get(outputs[0])
     return Lowered(
-        walk.builder.network(result),
-        port,
-        result,
-        walk.sources.get(output),
-        walk.steps,
-        walk.values,
-        walk.types,
-        walk.weights,
+        builder.network(result), ports, fixed, result, origin, walk.steps, walk.values, walk.types, walk.weights
     )
+
+
+def fixed_values(ports: Sequence[Port], variant: Variant) -> np.ndarray:
+    """For each flat input of the graph, with NaN for those that vary."""
+    values = np.full(places(ports)[-1].stop // variant.samples, np.nan)
+    values[[index for index, _ in variant.fixed]] = [value for _, value in variant.fixed]
+    return values[batch.copies(batch.by_sample(ports))] if variant.samples > 1 else values
+
+
+def _input_tensors(builder: Builder, ports: Sequence[Port], fixed: np.ndarray) -> dict[Port, Value]:
+    varies = np.isnan(fixed)
+    for port, place in zip(ports, places(ports), strict=True):
+        if not is_float(port) and varies[place].any():
+            raise InputError(f"the input {port.name!r} is of type {port.element_type}, so a property must fix it")
+    if len(ports) == 1 and varies.all():
+        return {ports[0]: builder.input}
+    flat = choose(varies, builder.input.reshape((-1,)), np.nan_to_num(fixed))
+    return {port: part(flat, place).reshape(port.shape) for port, place in zip(ports, places(ports), strict=True)}
 
 
 def title(node: Any) -> str:
@@ -110,21 +137,21 @@ def title(node: Any) -> str:
 
 
 class _Walk:
-    def __init__(self, model: Any, port: str, builder: Builder, dtype: np.dtype, weights: Weights) -> None:
+    def __init__(self, model: Any, inputs: dict[Port, Value], builder: Builder, weights: Weights) -> None:
         self.weights = weights
         self.builder, self.opsets = builder, opsets(model)
-        self.values: dict[str, Value] = {port: self.builder.input}
-        self.types = {port: dtype}
+        self.values = {port.name: tensor for port, tensor in inputs.items()}
+        self.types = {port.name: np.dtype(port.element_type) for port in inputs}
         self.unreadable: dict[str, str] = {}
         self.steps: list[Step] = []
         self.sources: dict[str, Source] = {}
         self._model, self._initializers = model, {tensor.name: tensor for tensor in model.graph.initializer}
-        self._unrolling = Unrolling(self.value, self.follow)
+        self._unrolling = Unrolling(self.value, self._runtime_type, self.follow)
 
     def follow(self, nodes: Sequence[Any], outputs: Sequence[str]) -> None:
         """Applies those of `nodes` that `outputs` need."""
         nodes, needed = needed_nodes(nodes, outputs)
-        _refuse_unknown(self._model, nodes)
+        refuse_unknown(self._model, nodes)
         for node in nodes:
             if self._unrolling.handles(node):
                 with _naming(node):
@@ -157,6 +184,12 @@ class _Walk:
             inputs = [self.value(name) if name else None for name in node.input]
             if node.op_type in ("Shape", "Size"):
                 self._check_shapes_are_specified(node.input[0])
+            # What follows from fixed inputs stays a tensor, so that no later rule rounds it as a constant.
+            stays_tensor = self.builder.has_fixed_inputs and _reads_a_tensor(node.op_type, inputs)
+            if stays_tensor:
+                inputs = with_constants(
+                    self.builder, node.op_type, attributes, inputs, lambda i: self._runtime_type(node.input[i])
+                )
             given = Node(
                 inputs, attributes, self.opsets[DOMAINS[node.domain]], len(node.output), node.op_type,
                 [self.sources.get(name) for name in node.input], lambda i: self._runtime_type(node.input[i]),
@@ -174,6 +207,9 @@ class _Walk:
                     if isinstance(result, Tensor):
                         self.types[name] = given.remarks.types.get(position, self._result_type(node, attributes))
                         _check_integers(node.op_type, self.types[name])
+                    elif stays_tensor:
+                        outputs[name] = as_tensor(self.builder, np.asarray(result))
+                        self.types[name] = self._constant_type(node, result.dtype)
         self.values.update(outputs)
         self.steps.append(Step(node, outputs, range(first_layer, len(self.builder.layers)), given.remarks))
 
@@ -184,7 +220,13 @@ class _Walk:
             return proto.data_type(attributes["to"])
         if node.op_type == "CastLike":
             return self._runtime_type(node.input[1])
+        if self.builder.has_fixed_inputs and node.op_type in ("ScatterND", "ScatterElements"):
+            return self._runtime_type(node.input[0])
         return next(self.types[name] for name in node.input if name in self.types)
+
+    def _constant_type(self, node: Any, held_in: np.dtype) -> np.dtype:
+        types = (self._runtime_type(name) for name in node.input if name)
+        return next((dtype for dtype in types if dtype.kind == "f"), held_in) if held_in.kind == "f" else held_in
 
     def _runtime_type(self, name: str) -> np.dtype:
         value = self.values[name]
@@ -211,33 +253,26 @@ class _Walk:
                 sources.update(step.node.input)
 
 
+def _reads_a_tensor(operator: str, inputs: Sequence[Value | None]) -> bool:
+    """Its items, and not only its shape or type."""
+    read = () if operator in ("Shape", "Size") else inputs[:1] if operator == "CastLike" else inputs
+    return any(isinstance(value, Tensor) for value in read)
+
+
 @contextmanager
 def _naming(node: Any) -> Iterator[None]:
     try:
         yield
+    except NeedsFixedInputs as error:
+        raise NeedsFixedInputs(f"{title(node)}: {error}", error.inputs) from None
     # NumPy raises these on shapes and attributes that do not fit together.
     except (ValueError, IndexError, TypeError, ArithmeticError) as error:
         raise InputError(f"{title(node)}: {error}") from None
 
 
-def _input_port(graph: Any) -> tuple[str, tuple[int, ...], np.dtype]:
-    weights = {tensor.name for tensor in graph.initializer}
-    ports = [port for port in graph.input if port.name not in weights]
-    if len(ports) != 1:
-        raise InputError(f"the model must have one input, but has {[port.name for port in ports]}")
-    name, kind = ports[0].name, ports[0].type.tensor_type
-    dtype = proto.data_type(kind.elem_type)
-    if dtype.kind != "f":
-        raise InputError(f"the input {name!r} is of type {dtype}, but must be floating point")
-    sizes = [dim.dim_value for dim in kind.shape.dim]
-    if not kind.HasField("shape") or min(sizes[1:], default=1) <= 0:
-        raise InputError(f"the input {name!r} must have a fixed size on every axis but the first")
-    return name, tuple(max(size, 1) for size in sizes), dtype
-
-
-def _is_surely_curved(graph: Any, port: str, output: str) -> bool:
-    varying, curves = {port}, {"Pow", *(function.operator for function in FUNCTIONS.values())}
-    for node in needed_nodes(graph.node, [output])[0]:
+def _is_surely_curved(graph: Any, ports: Sequence[Port], outputs: Sequence[str]) -> bool:
+    varying, curves = {port.name for port in ports}, {"Pow", *(function.operator for function in FUNCTIONS.values())}
+    for node in needed_nodes(graph.node, outputs)[0]:
         varies = [name in varying for name in node.input[: 1 if node.op_type == "CastLike" else None]]
         if (any(varies) and node.op_type in curves) or (varies == [True, True] and node.op_type in ("Mul", "MatMul")):
             return True
@@ -246,7 +281,7 @@ def _is_surely_curved(graph: Any, port: str, output: str) -> bool:
     return False
 
 
-def _refuse_unknown(model: Any, nodes: list[Any]) -> None:
+def refuse_unknown(model: Any, nodes: list[Any]) -> None:
     known = {*RULES, *SIGNATURES}
     if unknown := {n.op_type for n in nodes if n.op_type not in known or n.domain not in DOMAINS}:
         raise InputError(f"unsupported operator: {', '.join(sorted(map(str, unknown)))}")

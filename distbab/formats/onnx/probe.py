@@ -81,7 +81,8 @@ class Probe:
     def _compare_constants(self) -> None:
         if not (constants := self._graph.constants):
             return
-        feed = {name: self._typed(name, np.full(self._tensor(name).size, np.nan)) for name in self._graph.fed}
+        fed = ((name, self._tensor(name)) for name in self._graph.fed)
+        feed = {name: self._typed(name, t.bias if t.rows.is_empty else np.full(t.size, np.nan)) for name, t in fed}
         reach: dict[str, float] = {}  # the largest number that each is computed from
         for (name, step), theirs in zip(constants.items(), self._graph.run(list(constants), feed), strict=True):
             ours = np.asarray(step.outputs[name])

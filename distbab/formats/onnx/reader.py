@@ -1,32 +1,39 @@
-"""From an ONNX file to a `Model`."""
+"""From an ONNX file to a `Model`, and to the variants of it that properties need."""
 
 from __future__ import annotations
 
+import math
+import threading
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from distbab.formats.files import MAX_MODEL_BYTES, read_bytes
-from distbab.formats.onnx import proto
+from distbab.formats.onnx import batch, proto
 from distbab.formats.onnx.comparison import Comparison, foreseeing_the_search
-from distbab.formats.onnx.control_flow import SIGNATURES
+from distbab.formats.onnx.control_flow import SIGNATURES, needed_nodes
 from distbab.formats.onnx.curve_rules import follow_table
 from distbab.formats.onnx.ending import views
+from distbab.formats.onnx.fixed_inputs import FixedInputs
 from distbab.formats.onnx.labels import class_labels, zip_map_keys
-from distbab.formats.onnx.lowering import lower
+from distbab.formats.onnx.lowering import Lowered, Weights, lower, refuse_unknown
+from distbab.formats.onnx.ports import chosen_outputs, flat_shape, input_ports, is_float
 from distbab.formats.onnx.probe import Probe
 from distbab.formats.onnx.rules import RULES
 from distbab.formats.onnx.runtime import Runtime
-from distbab.formats.onnx.tensor import READING
+from distbab.formats.onnx.tensor import READING, NeedsFixedInputs, check_size, take
 from distbab.problem import memory
 from distbab.problem.errors import InputError
-from distbab.problem.model import Model
+from distbab.problem.model import Model, Unread, Variant
+from distbab.problem.property import Property
 
-_LABEL_TYPES = (6, 7, 8)  # int32, int64 and string
+VARIANTS_KEPT = 16  # a data set may have a mask or a category for each sample
 
 
-def read_model(path: Path, output: str | None = None) -> Model:
+def read_model(path: Path, output: str | Sequence[str] | None = None) -> Model:
     content = read_bytes(path, MAX_MODEL_BYTES)
     try:
         return parse_model(content, output, path.parent)
@@ -34,26 +41,15 @@ def read_model(path: Path, output: str | None = None) -> Model:
         raise InputError(f"{path}: {error}") from None
 
 
-def parse_model(content: bytes, output: str | None = None, folder: Path | None = None) -> Model:
-    """`output` names the graph's output to use, and `folder` is where external weights lie."""
+def parse_model(content: bytes, output: str | Sequence[str] | None = None, folder: Path | None = None) -> Model:
+    """`output` names the tensors to give, and `folder` is where external weights lie."""
     memory.require(2 * len(content), READING, in_all=16 * len(content))
     message = proto.parse_model(content)
     if proto.inline_external_data(message, folder):
         content = message.SerializeToString()
     message, weights = proto.weights_apart(message)
-    graph = message.graph
-    output = _choose_output(graph, output)
-    lowered = lower(message, output, weights)
-    network = lowered.network
-    shape, dtype = lowered.values[lowered.port].shape, lowered.types[lowered.port]
-    runtime = Runtime(content, lowered.port, shape, dtype, output, zip_map_keys(graph, output))
-    with foreseeing_the_search(network):
-        output_shape = runtime.shaped(np.zeros(shape)).shape
-        labels, precision = class_labels(graph, output, network.output_size), _coarsest_precision(graph, dtype)
-        comparison = Comparison(network, runtime, precision, Probe(message, lowered))
-        comparison.anywhere()
-    found = views(network, lowered.output, lowered.origin)
-    return Model(network, dtype, shape, output_shape, runtime, found, labels, comparison.inside)
+    file = OnnxFile(content, tuple(port.name for port in message.graph.output))
+    return file.read(message, weights, Variant(chosen_outputs(message.graph, output)), may_wait=True)
 
 
 def supported_operators() -> list[str]:
@@ -62,16 +58,117 @@ def supported_operators() -> list[str]:
     return sorted({*RULES, *SIGNATURES} - {"Mod"})
 
 
-def _choose_output(graph: Any, wanted: str | None) -> str:
-    names = [port.name for port in graph.output]
-    # A classifier from scikit-learn also gives the winning label, which says nothing of a margin.
-    numeric = [port.name for port in graph.output if port.type.tensor_type.elem_type not in _LABEL_TYPES]
-    if wanted is None and (len(names) == 1 or len(numeric) == 1):
-        return str((numeric or names)[0])
-    if wanted is not None and wanted in names:
-        return wanted
-    problem = "has several outputs" if wanted is None else f"has no output {wanted!r}"
-    raise InputError(f"the model {problem}: choose one of {names} with --output")
+class OnnxFile:
+    """A `ModelFile`. Which variant a property gets depends on nothing but the two, so a proof finds the same again."""
+
+    def __init__(self, content: bytes, outputs: tuple[str, ...]) -> None:
+        self.content, self.outputs = content, outputs
+        self._models: dict[tuple[Variant, bool], Model] = {}
+        self._runtimes: dict[tuple[str, ...], Runtime] = {}
+        self._lock = threading.Lock()
+
+    def __reduce__(self) -> tuple[type[OnnxFile], tuple[object, ...]]:
+        return OnnxFile, (self.content, self.outputs)
+
+    def with_outputs(self, model: Model, names: Sequence[str]) -> Model:
+        return self._variant(model.variant._replace(outputs=tuple(names)), may_wait=True)
+
+    def suited(self, model: Model, prop: Property) -> Model:
+        if model.fixed:
+            return model
+        samples = batch.batch_size(model.inputs, model.outputs)
+        if samples > 1 and prop.input_size * samples == model.network.input_size:
+            if isinstance(model.network, Unread):
+                raise InputError(
+                    f"the model takes a batch of {samples}, and with indices or integer inputs distbab cannot show that"
+                    " its samples do not mix: export it with a dynamic batch size, or describe the whole batch"
+                )
+            model = self._variant(model.variant._replace(samples=samples))
+        waits = isinstance(model.network, Unread)
+        may_have_mask = len(model.inputs) > 1 and not waits and not model.network.is_piecewise_linear
+        if prop.input_size != model.network.input_size or not (waits or may_have_mask):
+            return model
+        fixed = FixedInputs.of(model.inputs, prop.regions)
+        fixed.require_integers()
+        try:
+            return self._variant(model.variant._replace(fixed=fixed.pairs)) if waits or fixed.fill_a_port else model
+        except NeedsFixedInputs as error:
+            inexact = "it does not follow exactly, as a whole number, from the inputs that are fixed"
+            cause = fixed.why_not(error.inputs[0]) if error.inputs else inexact
+            raise InputError(f"{error}, and {cause}") from None
+
+    def read(self, message: Any, weights: Weights, variant: Variant, may_wait: bool = False) -> Model:
+        """With `may_wait`, a model that can be read only once some inputs are fixed gets an `Unread` network."""
+        graph, outputs = message.graph, chosen_outputs(message.graph, variant.outputs)
+        inputs = input_ports(graph)
+        if outputs not in self._runtimes:
+            hidden, keys = frozenset(outputs) - set(self.outputs), tuple(zip_map_keys(graph, n) for n in outputs)
+            self._runtimes[outputs] = Runtime(self.content, inputs, outputs, keys, hidden)
+        runtime = self._runtimes[outputs]
+        follow_table()
+        refuse_unknown(message, needed_nodes(graph.node, outputs)[0])
+        try:
+            lowered = lower(message, variant, weights)
+        except InputError as error:
+            could_be_fixed = isinstance(error, NeedsFixedInputs) or len(inputs) > 1 or not is_float(inputs[0])
+            if variant.fixed or variant.samples > 1 or not (may_wait and could_be_fixed):
+                raise
+            return _waiting(graph, runtime, str(error)).read_from(self, variant)
+        return _compared(message, lowered, runtime, variant).read_from(self, variant)
+
+    def _variant(self, variant: Variant, may_wait: bool = False) -> Model:
+        with self._lock:
+            if not (model := self._models.pop((variant, may_wait), None)):
+                if memory.is_tight():
+                    self._models = {}
+                memory.require(2 * len(self.content), READING, in_all=16 * len(self.content))
+                model = self.read(*proto.weights_apart(proto.parse_model(self.content)), variant, may_wait)
+            self._models = dict([*list(self._models.items())[1 - VARIANTS_KEPT :], ((variant, may_wait), model)])
+            return model
+
+
+def _compared(message: Any, lowered: Lowered, runtime: Runtime, variant: Variant) -> Model:
+    network, inputs = lowered.network, runtime.inputs
+    with foreseeing_the_search(network):
+        outputs = runtime.ports(np.nan_to_num(lowered.fixed))
+        size = network.output_size // variant.samples
+        labels = class_labels(message.graph, outputs[0].name, size) if len(outputs) == 1 else None
+        precision = _coarsest_precision(message.graph, runtime.dtype)
+        comparison = Comparison(network, runtime, variant, precision, Probe(message, lowered))
+        comparison.anywhere()
+    if variant.samples == 1:
+        found = views(network, lowered.output, lowered.origin)
+        return Model(
+            network, runtime.dtype, flat_shape(inputs), flat_shape(outputs), runtime, found, labels, comparison.inside,
+            inputs=inputs, outputs=outputs, fixed=variant.fixed,
+        )  # fmt: skip
+    if batch.batch_size(inputs, outputs) != variant.samples:
+        raise InputError(f"the outputs {list(variant.outputs)} do not all start with the batch of {variant.samples}")
+    given, results, builder = batch.by_sample(inputs), batch.by_sample(outputs), lowered.output.builder
+    own = builder.lift(take(lowered.output, results[0]))
+    whole = views(builder.network(own), own, lowered.origin)
+    found = tuple(replace(view, unpruned=batch.first_sample(view.unpruned, given)) for view in whole)
+    batch.check_samples_alike(network, given, results)
+    inputs, outputs = batch.one_sample_of(inputs), batch.one_sample_of(outputs)
+    return Model(
+        found[0].unpruned, runtime.dtype, flat_shape(inputs), flat_shape(outputs),
+        batch.FilledBatch(runtime, batch.copies(given), results[0]), found, labels, comparison.inside,
+        inputs=inputs, outputs=outputs, fixed=variant.fixed,
+    )  # fmt: skip
+
+
+def _waiting(graph: Any, runtime: Runtime, reason: str) -> Model:
+    check_size(math.prod(shape := flat_shape(runtime.inputs)))
+    try:
+        outputs = runtime.ports(np.ones(shape))
+    except InputError:  # 1 may be no index
+        outputs = runtime.ports(np.zeros(shape))
+    sizes = [int(np.prod(side)) for side in (shape, flat_shape(outputs))]
+    labels = class_labels(graph, outputs[0].name, sizes[1]) if len(outputs) == 1 else None
+    return Model(
+        Unread(sizes[0], sizes[1], reason), runtime.dtype, shape, flat_shape(outputs), runtime, (), labels,
+        inputs=runtime.inputs, outputs=outputs,
+    )  # fmt: skip
 
 
 def _coarsest_precision(graph: Any, input_type: np.dtype) -> float:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from distbab.formats.onnx.tensor import Tensor, Value
+from distbab.formats.onnx.tensor import Tensor, Value, required_constant
 from distbab.problem.errors import InputError
 
 MANY = 2**31  # inputs or outputs
@@ -97,9 +97,7 @@ class Node:
 
     def constant(self, position: int) -> np.ndarray:
         value = self[position]
-        if isinstance(value, Tensor):
-            raise InputError(f"its input {position} depends on the network's input, but must be a constant")
-        return value
+        return required_constant(value, self.type_of(position), position) if isinstance(value, Tensor) else value
 
     def get(self, name: str, default: Any = None, *, position: int | None = None) -> Any:
         """An attribute, which later opsets may have turned into the input at `position`."""

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from distbab.formats.onnx import proto
+from distbab.formats.onnx.ports import coarsest_float, places
 from distbab.problem import memory
 from distbab.problem.errors import InputError
 from distbab.problem.model import ClassLabels
 from distbab.problem.offline import stay_offline
+from distbab.problem.property import Port
 
 
 class Session:
@@ -42,25 +46,53 @@ class Session:
 @dataclass(frozen=True, eq=False)
 class Runtime:
     content: bytes
-    port: str
-    shape: tuple[int, ...]
-    dtype: np.dtype
-    output: str
-    keys: ClassLabels  # of a ZipMap that gives `output`, in the order of its scores
+    inputs: tuple[Port, ...]
+    outputs: tuple[str, ...]
+    keys: tuple[ClassLabels, ...]  # for each output: those of a ZipMap that gives it, in the order of its scores
+    hidden: frozenset[str]  # the outputs that the graph itself does not give
     optimised: bool = True  # whether onnxruntime may rewrite the graph, as it does by default
 
     def __reduce__(self) -> tuple[type[Runtime], tuple[object, ...]]:
         return Runtime, tuple(getattr(self, field.name) for field in fields(self))
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        return self.shaped(x).ravel()
+        return np.concatenate([y.ravel() for y in self._results(x)], dtype=np.float64)
 
-    def shaped(self, x: np.ndarray) -> np.ndarray:
-        (y,) = self._session.run([self.output], {self.port: x.astype(self.dtype).reshape(self.shape)})
-        if isinstance(y, list):  # scikit-learn's ZipMap gives a dictionary per sample, sorted by key
-            y = [[sample[key] for key in self.keys] for sample in y]
-        return np.asarray(y, np.float64)
+    @property
+    def dtype(self) -> np.dtype:
+        return coarsest_float(self.inputs)
+
+    def ports(self, x: np.ndarray) -> tuple[Port, ...]:
+        """Of the outputs, as they are at this input."""
+        return tuple(Port(name, y.dtype.name, y.shape) for name, y in zip(self.outputs, self._results(x), strict=True))
+
+    def rounded(self, x: np.ndarray) -> np.ndarray:
+        """The flat input that the graph gets for `x`."""
+        return np.concatenate([part.ravel() for part in self._feed(x).values()], dtype=np.float64)
+
+    def _feed(self, x: np.ndarray) -> dict[str, np.ndarray]:
+        flat, pairs = x.ravel(), zip(self.inputs, places(self.inputs), strict=True)
+        return {port.name: flat[place].astype(port.element_type).reshape(port.shape) for port, place in pairs}
+
+    def _results(self, x: np.ndarray) -> Iterator[np.ndarray]:
+        feed, found = self._feed(x), dict[str, Any]()
+        for session, names in self._sessions:
+            found.update(zip(names, session.run(names, feed), strict=True))
+        for name, keys in zip(self.outputs, self.keys, strict=True):
+            y = found[name]
+            if keys:  # scikit-learn's ZipMap gives a dictionary per sample, sorted by key
+                y = np.array([[sample[key] for key in keys] for sample in y], np.float32)
+            if not isinstance(y, np.ndarray) or y.dtype.kind not in "fiub":
+                raise InputError(f"the output {name!r} is not a tensor of numbers")
+            yield y
 
     @cached_property
-    def _session(self) -> Session:
-        return Session(self.content, self.optimised)
+    def _sessions(self) -> list[tuple[Session, list[str]]]:
+        """A further output keeps onnxruntime from fusing nodes, so the graph's own come from the file as it is."""
+        own, hidden = sorted(set(self.outputs) - self.hidden), sorted(self.hidden)
+        sessions = [(Session(self.content, self.optimised), own)] if own else []
+        if hidden:
+            # Messages that follow each other are merged.
+            further = proto.messages().ModelProto(graph={"output": [{"name": name} for name in hidden]})
+            sessions.append((Session(self.content + further.SerializeToString(), self.optimised), hidden))
+        return sessions

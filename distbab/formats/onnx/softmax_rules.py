@@ -38,7 +38,10 @@ def softmax(node: Node) -> Value:
         rows = value.reshape((int(np.prod(value.shape[:axis])), -1))
         return along_last_axis(node, rows, node.operator, origin=node.sources[0]).reshape(value.shape)
     rows = rearrange(lambda x: np.moveaxis(x, axis, -1), value)
-    return rearrange(lambda x: np.moveaxis(x, -1, axis), along_last_axis(node, rows, node.operator, 0, node.sources[0]))
+    result = along_last_axis(node, rows, node.operator, 0, node.sources[0])
+    if np.prod(value.shape[axis:]) > value.shape[axis]:  # its rows are interleaved
+        node.remarks.meanings.clear()
+    return rearrange(lambda x: np.moveaxis(x, -1, axis), result)
 
 
 def along_last_axis(node: Node, value: Value, operator: str, output: int = 0, origin: Source | None = None) -> Value:
@@ -51,7 +54,7 @@ def along_last_axis(node: Node, value: Value, operator: str, output: int = 0, or
     if isinstance(logits, Tensor):
         builder, logits = logits.builder, logits.builder.as_neurons(logits)
         builder.softmaxes += [len(builder.layers)] * (operator == "Softmax")
-        if counted.all() and logits.size == logits.shape[-1]:
+        if counted.all() and logits.size == builder.samples * logits.shape[-1]:
             node.remarks.meanings[output] = Ordered(logits, len(builder.layers), operator, origin)
     # Masks go last, also finite ones, as a huge number must not be added and taken away again.
     order = np.argsort(-offsets, kind="stable")

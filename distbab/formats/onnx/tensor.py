@@ -17,6 +17,7 @@ from distbab.formats.onnx.facts import Facts
 from distbab.problem import memory
 from distbab.problem.errors import InputError
 from distbab.problem.network import LINEAR, MAX_ROUNDINGS, RELU, Layer, Network
+from distbab.problem.pruning import inputs_read
 from distbab.problem.rows import Rows
 from distbab.problem.sparse import Sparse
 
@@ -49,6 +50,14 @@ class Tensor:
 Value = Tensor | np.ndarray
 
 
+class NeedsFixedInputs(InputError):
+    """An integer or a Boolean must be a constant, and would be if these flat `inputs` were fixed."""
+
+    def __init__(self, message: str, inputs: Sequence[int] = ()) -> None:
+        super().__init__(message)
+        self.inputs = inputs
+
+
 class Builder:
     def __init__(self, input_shape: tuple[int, ...], is_curved: bool = False, known: Sequence[Layer] = ()) -> None:
         """`known` are the layers from an earlier reading of the graph, which then take no memory twice."""
@@ -61,6 +70,8 @@ class Builder:
         # Stored proofs number the variables of a ReLU network, so only one with a curve or a product takes short cuts.
         self.is_curved = is_curved
         self.softmaxes: list[int] = []  # the first layer of each. Their layers do not show that they saturate.
+        self.has_fixed_inputs = False
+        self.samples = 1  # in a fixed batch, if only the first of them is wanted
         self.input = self._new_variables(input_shape)
         self.facts = Facts(self.size, self.layers, self.roundings)
         self.shared: dict[Hashable, Any] = {}  # neurons that a later node may use again
@@ -117,6 +128,25 @@ class Builder:
         rows = Sparse(starts, np.arange(self.size, self.size + count, dtype=np.int32), ones)
         self.size += count
         return Tensor(self, Rows(rows), np.zeros(count), shape)
+
+
+def as_constant(tensor: Tensor, dtype: np.dtype) -> np.ndarray | None:
+    """Its values, if they follow exactly from the inputs that are fixed, and its type in the runtime holds them."""
+    if not tensor.builder.has_fixed_inputs or tensor.roundings or not tensor.rows.is_empty:
+        return None
+    typed = tensor.bias.astype(dtype)
+    is_held = (typed == tensor.bias).all() and (dtype.kind == "f" or (np.abs(tensor.bias) < 2**53).all())
+    return typed.reshape(tensor.shape) if is_held else None
+
+
+def required_constant(tensor: Tensor, dtype: np.dtype, name: object) -> np.ndarray:
+    message = f"its input {name!r} depends on the network's input, but must be a constant"
+    if dtype.kind == "f":  # a rule may round what it computes from constants alone
+        raise InputError(message)
+    if (constant := as_constant(tensor, dtype)) is None:
+        so_far = Network(tensor.builder.input.size, tuple(tensor.builder.layers), np.zeros(0, np.int64))
+        raise NeedsFixedInputs(message, inputs_read(so_far, tensor.rows.variables()).tolist())
+    return constant
 
 
 def finite(values: np.ndarray) -> np.ndarray:

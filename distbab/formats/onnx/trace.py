@@ -9,6 +9,7 @@ import numpy as np
 
 from distbab.formats.onnx import noise
 from distbab.formats.onnx.lowering import Lowered, Step
+from distbab.formats.onnx.ports import places
 from distbab.formats.onnx.tensor import Tensor
 from distbab.problem.network import Layer
 from distbab.problem.rows import Rows
@@ -33,7 +34,8 @@ def trace(lowered: Lowered, x: np.ndarray, scramble: int = 0) -> Trace:
     variables = np.zeros(starts[-1])
     variables[: network.input_size] = x
     unscrambled = variables.copy() if scramble else variables
-    given, expected = {lowered.port: variables[: network.input_size]}, {}
+    x = variables[: network.input_size]
+    given, expected = {p.name: x[place] for p, place in zip(lowered.ports, places(lowered.ports), strict=True)}, {}
     products: dict[tuple[int, ...], np.ndarray] = {}
 
     def affine(rows: Rows, bias: np.ndarray) -> np.ndarray:
