@@ -67,7 +67,8 @@ def main() -> None:
     if sys.argv[1] == "maxima":
         problems = [random_instance([24, 16, 16], 1.0, 0.0, seed) for seed in range(10)]
     else:
-        problems = [(load_model(i.network), load_property(i.prop)) for i in read_instances(Path(sys.argv[1]))]
+        single = ((i.network, i.prop) for i in read_instances(Path(sys.argv[1])) if isinstance(i.network, Path))
+        problems = [(load_model(network), load_property(prop)) for network, prop in single]
     for name in ["nothing", *sys.argv[3:]] if sys.argv[3:] else TECHNIQUES:
         (changes, patched), seconds, decided = TECHNIQUES[name], [], 0
         with patched(), Session(Settings(timeout=timeout, track=False, **changes)) as session:

@@ -16,7 +16,7 @@ from distbab.formats.instances import read_instances
 def main() -> None:
     timeout, peaks = sys.argv[2] if sys.argv[2:] else "60", []
     for instance in read_instances(Path(sys.argv[1])):
-        words = ["verify", str(instance.network), str(instance.prop), "--no-track", "--timeout", timeout]
+        words = ["verify", instance.network_argument, str(instance.prop), "--no-track", "--timeout", timeout]
         process = subprocess.Popen(
             [sys.executable, "-m", "distbab", *words], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
         )

@@ -30,7 +30,7 @@ def main() -> int:
     print(f"{'search':>7} {'+proof':>7} {'check':>7} {'MB':>7}")
     with tempfile.TemporaryDirectory() as folder:
         for instance in read_instances(Path(sys.argv[1])):
-            files, proof = (instance.network, instance.prop), Path(folder, "proof")
+            files, proof = (instance.network_argument, instance.prop), Path(folder, "proof")
             plain, verdict, _ = timed("verify", *files, *options)
             if verdict != "unsat":
                 continue

@@ -11,7 +11,7 @@ from typing import Any, TypedDict, Unpack, cast
 from numpy.typing import ArrayLike
 
 from distbab.bounds.ranges import Ranges, certified_ranges
-from distbab.formats.sources import NetworkSource, PropertySource, load_model, load_property
+from distbab.formats.sources import Networks, NetworkSource, PropertySource, load_property
 from distbab.formats.vnnlib.writer import vnnlib_text
 from distbab.pools.dispatch import Dispatcher
 from distbab.problem import memory
@@ -57,19 +57,18 @@ class DataAndOptions(Options, DataOptions, total=False):
     pass
 
 
-def verify(network: NetworkSource, prop: PropertySource, **options: Unpack[Options]) -> Result:
+def verify(network: Networks, prop: PropertySource, **options: Unpack[Options]) -> Result:
     """Decide whether any input of `prop`'s region gives an unsafe output.
 
     `network` is the path of an ONNX file, an `onnx.ModelProto`, or a list of `(W, b)` with a ReLU
-    between the layers. `prop` is the path of a VNN-LIB file or a `Property`. Raises `InputError`.
+    between the layers; or a mapping from the names in a VNN-LIB 2.0 query to these. `prop` is the
+    path of a VNN-LIB file or a `Property`. Raises `InputError`.
     """
     with Session(_settings(options)) as session:
         return session.log(*session.verify(network, prop))
 
 
-def bound(
-    network: NetworkSource, prop: PropertySource, maximize: str | ArrayLike, **options: Unpack[Options]
-) -> Bracket:
+def bound(network: Networks, prop: PropertySource, maximize: str | ArrayLike, **options: Unpack[Options]) -> Bracket:
     """Bracket the maximum of a linear function over `prop`'s input region.
 
     `maximize` is an expression such as `"Y_0 - 2*Y_1"`, or a weight for each output.
@@ -99,23 +98,21 @@ def radius(
         return logged(session, group, samples, inquiries.radius(session, samples, max_radius, tolerance, bar.advance))
 
 
-def ranges(network: NetworkSource, prop: PropertySource, *, splits: int = 8, output: str | None = None) -> Ranges:
+def ranges(network: Networks, prop: PropertySource, *, splits: int = 8, output: str | None = None) -> Ranges:
     """Bounds that hold on every output and hidden neuron over `prop`'s input region.
 
     More `splits` give tighter bounds. `bound` finds one exactly.
     """
-    model, settings = load_model(network, output), Settings()
+    settings = Settings(output=output)
     if splits < 0:
         raise InputError("splits must be at least 0")
-    posed = Question(network, prop, settings, objective="0").pose(model)
+    model, posed = Question(network, prop, settings, objective="0").pose()
     with Session(settings) as session:
         workers = Dispatcher(lambda: session.pool.open(Deadline()), Deadline())
         return certified_ranges(model.searched(posed).network, posed, splits, workers)
 
 
-def check(
-    network: NetworkSource, prop: PropertySource, path: str | os.PathLike[str], *, output: str | None = None
-) -> Check:
+def check(network: Networks, prop: PropertySource, path: str | os.PathLike[str], *, output: str | None = None) -> Check:
     """Check a proof that `verify` wrote, or the witness in a result file."""
     return check_file(network, prop, Path(path), output)
 

@@ -38,7 +38,8 @@ def certified_ranges(network: Network, prop: Property, splits: int, workers: Dis
         slice(*span) for span, layer in zip(pairwise(network.layer_starts), network.layers, strict=True) if layer.relu
     ]
     hidden = [(lower[0, span], upper[0, span]) for span in spans]
-    return Ranges(lower[1, network.outputs], upper[1, network.outputs], hidden)
+    outputs = prop.declared.outputs(network.outputs)
+    return Ranges(lower[1, outputs], upper[1, outputs], hidden)
 
 
 def _neuron_bounds(

@@ -46,14 +46,15 @@ class Tightening:
     """A `Refinement` that spends up to `splits` splits on each bound, and makes the neurons' wedges."""
 
     splits: int
-    polytope: np.ndarray  # rows of the region, over inputs alone, that hold in every open case
+    polytope: np.ndarray  # rows of the region that hold in every open case. Only those over inputs alone are used.
     wedges: bool = True
     narrows: bool = True  # or else it makes only the wedges
     cutoff: float = 0.0  # a bound below this is not worth more work: at 0 a ReLU is stable
 
     def on(self, workers: Dispatcher, bounds: NeuronBounds, layer: int, neurons: np.ndarray) -> None:
-        core = fold(bounds, self.polytope, neurons, layer)
-        tightening = self if bounds.floor[neurons[0]] == 0 else replace(self, cutoff=-np.inf)
+        polytope = self.polytope[~bounds.region.on_outputs[self.polytope]]  # the core ends before a query's products
+        core = fold(bounds, polytope, neurons, layer)
+        tightening = replace(self, polytope=polytope, cutoff=self.cutoff if bounds.floor[neurons[0]] == 0 else -np.inf)
         # A wedge has no more weights than its neuron has inputs that reach it, which the core's own row suggests.
         weights = len(core.wedges.rows.values) + int(core.matrix.counts[core.size + core.constraints :].sum())
         has_room = self.wedges and bool(bounds.floor[neurons[0]] == 0) and weights < MAX_WEDGE_WEIGHTS

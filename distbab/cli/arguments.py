@@ -39,11 +39,7 @@ def _command(commands: Any, name: str, handler: str, summary: str, searches: boo
 
 def _add_searches(command: NewCommand) -> None:
     summary = "Prove that no input gives an unsafe output (unsat), or find one (sat)."
-    add = command("verify", "single", summary, searches=True).add_argument
-    add("network", type=Path, metavar="NET", help="an ONNX file; or, with --network, the VNN-LIB file")
-    add("property", type=Path, nargs="?", metavar="PROP", help="a VNN-LIB file")
-    spelling = "as VNN-LIB 2.0 has it; answers in its spelling"
-    add("--network", dest="named", action="append", metavar="NAME=NET", help=spelling)
+    add = _on_files(command("verify", "single", summary, searches=True)).add_argument
     add("--result", type=Path, metavar="FILE", help="write the verdict and any witness, as VNN-COMP does")
     add("--proof", type=Path, metavar="FILE", help="write a proof of unsat, for `distbab check`")
 
@@ -71,7 +67,7 @@ def _add_data_commands(command: NewCommand) -> None:
 def _add_others(command: NewCommand) -> None:
     summary = "Check a proof, or the witness in a result file, without searching."
     add = _on_files(command("check", "check", summary)).add_argument
-    add("proof", type=Path, metavar="PROOF")
+    add("proof", type=Path, metavar="PROOF").required = False  # `cli.check` sorts the three out
     add("--output", metavar="NAME", help="the graph's output to use, if it has several")
     add("--json", action="store_true", help="print one JSON object and nothing else")
 
@@ -90,8 +86,12 @@ def _add_others(command: NewCommand) -> None:
 
 
 def _on_files(parser: argparse.ArgumentParser) -> argparse.ArgumentParser:
-    parser.add_argument("network", type=Path, metavar="NET", help="an ONNX file")
-    parser.add_argument("property", type=Path, metavar="PROP", help="a VNN-LIB file")
+    """`cli.files` reads these."""
+    add = parser.add_argument
+    add("network", metavar="NET", help="an ONNX file, or VNN-COMP's list of several. Leave it out with --network")
+    # With nargs="?", no option could stand between the two.
+    add("property", type=Path, metavar="PROP", help="a VNN-LIB file").required = False
+    add("--network", dest="named", action="append", metavar="NAME=NET", help="for each network of a VNN-LIB 2.0 query")
     return parser
 
 

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from argparse import Namespace
-from pathlib import Path
 
 from distbab.cli.arguments import settings_from
+from distbab.cli.files import paths_in
 from distbab.cli.output import output_file, print_json, say, tell, tell_logged, write, writing
 from distbab.formats.tables import csv_line
 from distbab.session.batch import COLUMNS, Row, listed_questions, run_batch
@@ -17,7 +17,7 @@ def bench(arguments: Namespace) -> int:
     """An instance that cannot be read is reported and passed over, and makes the status 2."""
     path, settings = arguments.instances, settings_from(arguments)
     questions = listed_questions(path, settings)
-    inputs = [path, *(file for q in questions for file in (q.network, q.prop) if isinstance(file, Path))]
+    inputs = [path, *(file for q in questions for file in paths_in(q.network, q.prop))]
     if arguments.results:
         with writing(arguments.results):
             arguments.results.mkdir(parents=True, exist_ok=True)

@@ -5,12 +5,18 @@ from __future__ import annotations
 from argparse import Namespace
 from dataclasses import asdict
 
+from distbab.cli.files import files_of
 from distbab.cli.output import print_json, say, tell
+from distbab.problem.errors import InputError
 from distbab.session.checking import check_file
 
 
 def check(arguments: Namespace) -> int:
-    result = check_file(arguments.network, arguments.property, arguments.proof, arguments.output)
+    if arguments.named and arguments.proof is None:
+        arguments.property, arguments.proof = None, arguments.property
+    if arguments.proof is None:
+        raise InputError("give either NET PROP PROOF, or PROP PROOF --network NAME=NET")
+    result = check_file(*files_of(arguments), arguments.proof, arguments.output)
     if arguments.json:
         print_json(asdict(result))
     else:

@@ -8,6 +8,7 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
+from distbab.formats.network_lists import is_network_list, parse_network_list
 from distbab.formats.tables import read_rows
 from distbab.problem.errors import InputError
 
@@ -15,9 +16,16 @@ from distbab.problem.errors import InputError
 @dataclass(frozen=True)
 class Instance:
     names: tuple[str, str]  # as the list spells them
-    network: Path
+    network: Path | dict[str, Path]  # or several, by their names in the query
     prop: Path
     timeout: float | None
+
+    @property
+    def network_argument(self) -> str:
+        """As `NET` on a command line."""
+        if isinstance(self.network, Path):
+            return str(self.network)
+        return repr([(name, str(file)) for name, file in self.network.items()])
 
 
 def read_instances(path: Path) -> list[Instance]:
@@ -33,13 +41,23 @@ def read_instances(path: Path) -> list[Instance]:
         if len(cells) < 2:
             raise InputError(f"{path}, line {line}: expected a network and a property, but found {cells[0]!r}")
         timeout = cells[column] if column is not None and column < len(cells) else ""
-        network, prop = (_locate(path.parent, name) for name in cells[:2])
+        network, prop = _networks(path.parent, cells[0], f"{path}, line {line}"), _locate(path.parent, cells[1])
         instances.append(Instance((cells[0], cells[1]), network, prop, _seconds(timeout, f"{path}, line {line}")))
     return instances
 
 
 def _names_a_network(folder: Path, cells: list[str]) -> bool:
-    return len(cells) > 1 and (".onnx" in cells[0].lower() or os.path.isfile(_locate(folder, cells[0])))
+    is_named = ".onnx" in cells[0].lower() or is_network_list(cells[0])
+    return len(cells) > 1 and (is_named or os.path.isfile(_locate(folder, cells[0])))
+
+
+def _networks(folder: Path, cell: str, place: str) -> Path | dict[str, Path]:
+    if not is_network_list(cell):
+        return _locate(folder, cell)
+    try:
+        return {name: _locate(folder, file) for name, file in parse_network_list(cell).items()}
+    except InputError as error:
+        raise InputError(f"{place}: {error}. Is the cell in double quotes?") from None
 
 
 def _locate(folder: Path, name: str) -> Path:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
 Weights: TypeAlias = Sequence[tuple[ArrayLike, ArrayLike]]
 NetworkSource: TypeAlias = "str | os.PathLike[str] | ModelProto | Weights"
+Networks: TypeAlias = "NetworkSource | Mapping[str, NetworkSource]"  # by their names in a query
 PropertySource: TypeAlias = "str | os.PathLike[str] | Property"
 
 
@@ -53,6 +54,8 @@ def load_property(source: PropertySource) -> Property:
 
 
 def name_of(source: object) -> str:
+    if isinstance(source, Mapping):
+        return ", ".join(f"{name}={name_of(network)}" for name, network in source.items())
     return os.fspath(source) if isinstance(source, str | os.PathLike) else "(in memory)"
 
 

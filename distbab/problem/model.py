@@ -10,10 +10,11 @@ from typing import NamedTuple, Protocol, cast
 
 import numpy as np
 
+from distbab.problem.declarations import Port
 from distbab.problem.endings import Ending, Squashing, View, Winner
 from distbab.problem.errors import InputError
 from distbab.problem.network import Layer, Network
-from distbab.problem.property import Port, Property, Region
+from distbab.problem.property import Property, Region
 
 ClassLabels = tuple[int, ...] | tuple[str, ...]
 Fixed = tuple[tuple[int, float], ...]  # flat inputs, and their values

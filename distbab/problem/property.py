@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from distbab.problem.arrays import as_floats, as_integer
 from distbab.problem.ball import Ball, norm_named
+from distbab.problem.declarations import Declared
 from distbab.problem.errors import InputError
 from distbab.problem.sparse import Sparse
 
@@ -36,6 +36,8 @@ class Region:
     unclaimed: tuple[tuple[int, ...], ...] | None = None
     written: Region | None = None  # as the user gave it, if these rows are about values before the outputs
     ball: Ball | None = None  # `within` sets it
+    # Whether `(x, y)` meets a file's own assertions, where these rows are more than a transcript of them.
+    confirms: Callable[[np.ndarray, np.ndarray], bool] | None = None
 
     def within(self, ball: Ball) -> Region | None:
         """The part of it in `ball`, with its box narrowed to that. None if there is none."""
@@ -80,7 +82,9 @@ class Region:
         if self.ball and not self.ball.contains(x):
             return False
         met = self.rows_met(x, y)
-        return bool(np.isfinite(y).all()) and any(met[list(case)].all() for case in self.cases)
+        if not (np.isfinite(y).all() and any(met[list(case)].all() for case in self.cases)):
+            return False
+        return not self.confirms or self.confirms(x, y)
 
     def with_cases(self, rows: Sparse, constants: np.ndarray, strict: bool) -> Region:
         """The same input sets, with one case for each of these rows in the place of the old outputs' rows."""
@@ -95,14 +99,6 @@ class Region:
         )
 
 
-class Port(NamedTuple):
-    """A tensor as VNN-LIB 2.0 declares it."""
-
-    name: str
-    element_type: str
-    shape: tuple[int, ...]
-
-
 @dataclass(frozen=True)
 class Property:
     """An input region and its unsafe outputs. `unsat` means that no input gives one of them.
@@ -115,7 +111,7 @@ class Property:
     input_size: int
     output_size: int  # 0 while no output is named
     regions: tuple[Region, ...]
-    declared: tuple[str, Port, Port | None] | None = None  # in a VNN-LIB 2.0 file: the network's name, and its ports
+    declared: Declared = field(default_factory=Declared)  # by a VNN-LIB file
     view: int = 0  # which of a model's views its rows are about, once it is fitted
 
     @staticmethod

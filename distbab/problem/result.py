@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -20,6 +20,7 @@ class Witness:
 
     x: np.ndarray
     y: np.ndarray
+    tensors: dict[str, np.ndarray] = field(default_factory=dict)  # the same, as a VNN-LIB 2.0 query declares them
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -30,7 +30,7 @@ def result_of(run: Run) -> Result:
         verdict, reason = _why_open(run)
     warning = _warning(run) if verdict == "unsat" else None
     return Result(
-        verdict=verdict, reason=reason, witness=witness and Witness(*witness), warning=warning, **_counts(run)
+        verdict=verdict, reason=reason, witness=witness and _as_declared(run, *witness), warning=warning, **_counts(run)
     )
 
 
@@ -43,6 +43,7 @@ def bracket_of(run: Run) -> Bracket:
         verdict, reason = "optimal", f"The maximum is known to within {gap:g}."
     else:
         verdict, reason = _why_open(run)
+    x = run.prop.declared.inputs(x) if run.prop and x is not None else x
     return Bracket(verdict=verdict, reason=reason, lower=lower, upper=upper, x=x, **_counts(run))
 
 
@@ -63,6 +64,13 @@ def record_of(run: Run, outcome: Outcome) -> RunRecord:
         unstable=run.plan.unstable_by_layer if run.plan else [],
         closed_cases=np.flatnonzero(run.plan.progress.case_states == State.CLOSED if run.plan else []),
     )
+
+
+def _as_declared(run: Run, x: np.ndarray, y: np.ndarray) -> Witness:
+    assert run.prop
+    declared = run.prop.declared
+    x, y = declared.inputs(x), declared.outputs(y)
+    return Witness(x, y, {port.name: values for port, values in declared.tensors(x, y)})
 
 
 def _warning(run: Run) -> str | None:

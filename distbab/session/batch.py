@@ -83,4 +83,4 @@ def _row(answered: Answered) -> Row:
         return row | {"verdict": "error", "seconds": 0.0, "nodes": 0, "resumed_nodes": 0, "reason": str(result)}
     row |= {name: getattr(result, name) for name in ("verdict", "nodes", "resumed_nodes", "reason")}
     row["reason"] += f" {result.warning}" * bool(result.warning)
-    return row | {"seconds": round(result.seconds, 3), "result": result_text(result)}
+    return row | {"seconds": round(result.seconds, 3), "result": result_text(result, answered.record.prop)}

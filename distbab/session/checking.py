@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from distbab.formats.files import read_text
-from distbab.formats.sources import NetworkSource, PropertySource, load_model
+from distbab.formats.sources import Networks, PropertySource
 from distbab.formats.witness import witness_input
 from distbab.problem.errors import InputError
 from distbab.problem.model import Model
@@ -28,9 +28,8 @@ class Check:
     reason: str
 
 
-def check_file(network: NetworkSource, prop: PropertySource, path: Path, output: str | None) -> Check:
-    model = load_model(network, output)
-    posed = Question(network, prop, Settings()).pose(model)
+def check_file(network: Networks, prop: PropertySource, path: Path, output: str | None) -> Check:
+    model, posed = Question(network, prop, Settings(output=output)).pose()
     try:
         with open(path, "rb") as file:
             start = file.peek(64)[:64].replace(b"\0", b"").lstrip(codecs.BOM_UTF8 + codecs.BOM_UTF16 + b" \t\r\n")
@@ -48,9 +47,12 @@ def check_file(network: NetworkSource, prop: PropertySource, path: Path, output:
 
 def _check_witness(model: Model, prop: Property, text: str) -> Check:
     try:
-        x = witness_input(text, prop.input_size)
+        x = prop.declared.merged(given := witness_input(text, prop))
     except InputError as error:
         return Check(False, "sat", str(error))
+    if prop.declared.places is not None and len(differing := np.flatnonzero(prop.declared.inputs(x) != given)):
+        name = prop.declared.input_name(int(prop.declared.places[differing[0]]))
+        return Check(False, "sat", f"the witness gives different values to {name} and an input that must equal it")
     # Other tools write the input after rounding it to the model's type. It is replayed from just inside.
     typed = x.astype(model.input_type)
     boxes = [

@@ -43,8 +43,8 @@ FASTEST_GROWTH = 2**33  # bytes a second
 
 class Run:
     def __init__(
-        self, question: Question, load: Callable[[Question], WholeRuns], pool: PoolHandle, local_pool: PoolHandle,
-        started: float | None = None, in_batch: bool = False,
+        self, question: Question, pose: Callable[[Question], tuple[WholeRuns, Property]], pool: PoolHandle,
+        local_pool: PoolHandle, started: float | None = None, in_batch: bool = False,
     ) -> None:  # fmt: skip
         """`started` is when the clock began, by `time.monotonic`.
 
@@ -53,7 +53,7 @@ class Run:
         self._method = Method.of(settings := question.settings)
         if settings.proof is not None and (in_batch or question.objective is not None):
             raise InputError("only `verify` writes a proof")
-        self.question, self._load, self._in_batch = question, load, in_batch
+        self.question, self._pose, self._in_batch = question, pose, in_batch
         self._pool, self._local_pool, self._lock = pool, local_pool, threading.RLock()
         self.statistics = Statistics(time.monotonic() if started is None else started)
         self.deadline = Deadline((settings.timeout or math.inf) - self.statistics.seconds)
@@ -124,8 +124,7 @@ class Run:
         question, settings = self.question, self.question.settings
         try:
             with finished_before_exit(), ExitStack() as leases:
-                job = self._load(question)
-                prop = question.pose(job.model)
+                job, prop = self._pose(question)
                 self.model, self.prop = job.model.searched(prop), prop
                 self.goal = make_goal(self.model, settings, question.objective is not None)
                 workers, local_workers = self._dispatchers(leases)

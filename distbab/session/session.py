@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 from numpy.typing import ArrayLike
 
-from distbab.formats.sources import NetworkSource, PropertySource, load_model
+from distbab.formats.sources import Networks, NetworkSource, PropertySource, load_model
 from distbab.plan.method import Method
 from distbab.plan.statistics import Statistics
 from distbab.plan.whole_run import WholeRuns
@@ -23,6 +23,7 @@ from distbab.problem import memory
 from distbab.problem.deadline import Deadline
 from distbab.problem.errors import InputError
 from distbab.problem.model import Model
+from distbab.problem.property import Property
 from distbab.problem.result import Bracket, Outcome, Result
 from distbab.problem.settings import Settings
 from distbab.session.answers import bracket_of, record_of, result_of
@@ -83,7 +84,7 @@ class Session:
 
     def question(
         self,
-        network: NetworkSource | Model,
+        network: Networks | Model,
         prop: PropertySource,
         objective: str | ArrayLike | None = None,
         **changes: Any,
@@ -91,13 +92,13 @@ class Session:
         return Question(network, prop, replace(self.settings, **changes), objective)
 
     def verify(
-        self, network: NetworkSource | Model, prop: PropertySource, started: float | None = None, **changes: Any
+        self, network: Networks | Model, prop: PropertySource, started: float | None = None, **changes: Any
     ) -> tuple[Result, RunRecord]:
         """`started` is when the clock began, by `time.monotonic`. `changes` override the settings."""
         return self.ask(self.question(network, prop, **changes), result_of, started)
 
     def bound(
-        self, network: NetworkSource | Model, prop: PropertySource, objective: str | ArrayLike,
+        self, network: Networks | Model, prop: PropertySource, objective: str | ArrayLike,
         started: float | None = None, **changes: Any,
     ) -> tuple[Bracket, RunRecord]:  # fmt: skip
         return self.ask(self.question(network, prop, objective, **changes), bracket_of, started)
@@ -131,7 +132,7 @@ class Session:
                 exhausted = question is False
                 if not isinstance(question, Question):
                     break
-                self._unclosed.append(run := Run(question, self._load, self.pool, self._local_pool, in_batch=True))
+                self._unclosed.append(run := Run(question, self._pose, self.pool, self._local_pool, in_batch=True))
                 threading.Thread(target=see_through, args=(asked, run), daemon=True).start()
                 running, asked = running + 1, asked + 1
             try:
@@ -155,7 +156,7 @@ class Session:
     ) -> tuple[Answer, RunRecord]:
         self._close_runs()
         _reclaim()
-        self._unclosed.append(run := Run(question, self._load, self.pool, self._local_pool, started))
+        self._unclosed.append(run := Run(question, self._pose, self.pool, self._local_pool, started))
         run.wait(self._on_progress)
         answer = answer_of(run)
         return answer, record_of(run, answer)
@@ -166,9 +167,18 @@ class Session:
         while self._unclosed:
             self._unclosed.pop().close()
 
-    def _load(self, question: Question) -> WholeRuns:
+    def _pose(self, question: Question) -> tuple[WholeRuns, Property]:
+        jobs: dict[Model, WholeRuns] = {}
+
+        def load(source: NetworkSource | Model, output: str | None) -> Model:
+            job = self._load(source, output)
+            return jobs.setdefault(job.model, job).model
+
+        model, prop = question.pose(load)
+        return jobs.get(model) or WholeRuns(model), prop
+
+    def _load(self, source: NetworkSource | Model, output: str | None) -> WholeRuns:
         """A network is read, checked and sent to each worker once."""
-        source, output = question.network, question.settings.output
         key = os.fspath(source) if isinstance(source, str | os.PathLike) else id(source), output
         if key not in self._loaded and self._loaded and memory.is_tight():
             self._loaded = {}

@@ -72,7 +72,7 @@ def write_artifacts(record: RunRecord, folder: Path) -> None:
     write_node_table(record.nodes, record.prop, folder / "nodes.parquet")
     (folder / "report.html").write_text(run_page(record), encoding="utf-8", errors="replace")
     if isinstance(record.outcome, Result) and record.outcome.witness:
-        (folder / "witness.txt").write_text(result_text(record.outcome))
+        (folder / "witness.txt").write_text(result_text(record.outcome, record.prop))
     if record.settings.proof is not None and record.outcome.verdict == "unsat":
         shutil.copyfile(record.settings.proof, folder / "proof.bin")
 

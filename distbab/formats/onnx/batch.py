@@ -12,9 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from distbab.formats.onnx.ports import places
+from distbab.problem.declarations import Port
 from distbab.problem.errors import InputError
 from distbab.problem.network import Network
-from distbab.problem.property import Port
 from distbab.problem.pruning import inputs_read, of_inputs
 
 _HASH_BITS = 17  # so that sums of up to 2^19 products of two are exact, in any order

@@ -8,9 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from distbab.formats.onnx.ports import is_float, places
+from distbab.problem.declarations import Port
 from distbab.problem.errors import InputError
 from distbab.problem.model import Fixed
-from distbab.problem.property import Port, Region
+from distbab.problem.property import Region
 
 
 @dataclass(frozen=True)

@@ -32,11 +32,11 @@ from distbab.formats.onnx.rules import RULES, Node, Remarks, Source, Unreadable
 from distbab.formats.onnx.tensor import Builder, NeedsFixedInputs, Tensor, Value, choose, join, part
 from distbab.formats.onnx.versions import DOMAINS, check_version, opsets
 from distbab.problem import memory
+from distbab.problem.declarations import Port
 from distbab.problem.errors import InputError
 from distbab.problem.functions import FUNCTIONS
 from distbab.problem.model import Variant
 from distbab.problem.network import Layer, Network
-from distbab.problem.property import Port
 
 Weights = dict[str, np.ndarray]
 

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from distbab.formats.onnx import proto
+from distbab.problem.declarations import Port
 from distbab.problem.errors import InputError
-from distbab.problem.property import Port
 
 _LABEL_TYPES = (6, 7, 8)  # int32, int64 and string
 

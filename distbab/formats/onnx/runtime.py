@@ -12,10 +12,10 @@ import numpy as np
 from distbab.formats.onnx import proto
 from distbab.formats.onnx.ports import coarsest_float, places
 from distbab.problem import memory
+from distbab.problem.declarations import Port
 from distbab.problem.errors import InputError
 from distbab.problem.model import ClassLabels
 from distbab.problem.offline import stay_offline
-from distbab.problem.property import Port
 
 
 class Session:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import sys
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from decimal import Decimal
 from fractions import Fraction
@@ -13,24 +12,27 @@ from itertools import chain, product
 
 import numpy as np
 
-from distbab.formats.vnnlib.formulas import Formula, Junction, Row, Rows, Variable
-from distbab.problem.errors import InputError, InputWarning
+from distbab.formats.vnnlib.formulas import Formula, Junction, Row, Rows, Weights
+from distbab.problem.errors import InputError
 from distbab.problem.property import Region
 from distbab.problem.sparse import Sparse
 
 MAX_CASES = 2_000_000
 MAX_NUMBERS = 100_000_000  # rows over all cases, and bounds and weights over all regions
 
-Weights = tuple[tuple[Variable, Fraction | int], ...]
+CONTRADICTION = "the assertions contradict each other"
+
+
+def normal_form(formula: Formula) -> list[Rows]:
+    _check_size(*_count(formula))
+    return _expand(formula)
 
 
 def regions_of(
-    assertions: list[Formula], rows: list[Row], lower: np.ndarray, upper: np.ndarray, name_of: Callable[[int], str]
-) -> tuple[Region, ...]:
-    """`lower` and `upper` are the limits that hold in every case."""
-    formula = Junction(True, assertions)
-    _check_size(*_count(formula))
-    cases, limits = _expand(formula), _Limits(rows, len(lower))
+    cases: list[Rows], rows: list[Row], lower: np.ndarray, upper: np.ndarray, name_of: Callable[[int], str]
+) -> tuple[list[Region], str]:
+    """The regions, and if there are none, why. `lower` and `upper` are the limits that hold in every case."""
+    limits = _Limits(rows, len(lower))
     everywhere = limits.rows.intersection(*cases)
     (lower,), (upper,) = limits.boxes(lower, upper, [tuple(everywhere)])
 
@@ -43,7 +45,7 @@ def regions_of(
 
     lowers, uppers = limits.boxes(lower, upper, list(by_box))
     crossed, regions = lowers > uppers, []
-    matrix_of = cache(partial(_matrix, len(lower)))  # most boxes of a file differ only in their constants
+    matrix_of = cache(partial(sparse_rows, len(lower)))  # most boxes of a file differ only in their constants
     are_empty = np.asarray(crossed.any(1))
     for low, high, is_empty, its_rows, its_cases in zip(lowers, uppers, are_empty, used, by_box.values(), strict=True):
         if is_empty:
@@ -53,12 +55,9 @@ def regions_of(
         renumbered = tuple([tuple(map(place.__getitem__, case)) for case in its_cases])
         matrix = matrix_of(tuple([row.weights for row in own]))
         regions.append(Region(low, high, matrix, constants, np.array(strict, bool), renumbered))
-    if not regions:
-        why = "the assertions contradict each other"
-        if by_box:
-            why = f"the lower bound of {name_of(int(np.argmax(crossed[-1])))} is above its upper bound"
-        warnings.warn(f"the input region is empty: {why}", InputWarning, stacklevel=2)
-    return tuple(regions)
+    if regions or not by_box:
+        return regions, CONTRADICTION
+    return regions, f"the lower bound of {name_of(int(np.argmax(crossed[-1])))} is above its upper bound"
 
 
 def _count(formula: Formula) -> tuple[int, int]:
@@ -125,7 +124,8 @@ class _Limits:
         return low, high
 
 
-def _matrix(inputs: int, rows: tuple[Weights, ...]) -> Sparse:
+def sparse_rows(inputs: int, rows: tuple[Weights, ...]) -> Sparse:
+    """Over the inputs and then the outputs."""
     entries = list(chain(*rows))
     return Sparse.from_counts(
         np.array(list(map(len, rows)), int),

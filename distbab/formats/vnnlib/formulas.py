@@ -1,4 +1,7 @@
-"""Assertions as and/or trees over linear rows, with every `not` pushed down to the rows."""
+"""Assertions as and/or trees over linear rows, with every `not` pushed down to the rows.
+
+A product of two terms is a variable of its own.
+"""
 
 from __future__ import annotations
 
@@ -12,11 +15,14 @@ from typing import NamedTuple
 
 from distbab.formats.vnnlib.syntax import NUMBER, Expression, FlatAnd, Form, SyntaxFault, forms
 
-Variable = tuple[bool, int]  # whether it is an output, and its flat index
+# Whether it is an output, and its flat index. Product `k` counts as the output `~k`.
+Variable = tuple[bool, int]
+Weights = tuple[tuple[Variable, Fraction | int], ...]
 # Exact, so that each coefficient is rounded once, at the end. The key None holds the constant.
 Term = dict[Variable | None, Fraction]
 
 MAX_DIGITS = 2000  # of a number as written, and of a product's numerator and denominator
+MAX_DEGREE = 64
 _NUMBER = re.compile(NUMBER)
 # A variable against a number that is surely in range. The closing parenthesis is left out.
 _THRESHOLD = re.compile(
@@ -27,9 +33,19 @@ _THRESHOLD = re.compile(
 class Row(NamedTuple):
     """`sum(weight * variable) + constant >= 0`, or `> 0` if strict. The numbers are exact."""
 
-    weights: tuple[tuple[Variable, Fraction | int], ...]
+    weights: Weights
     constant: Fraction | Decimal
     strict: bool
+
+
+class Factor(NamedTuple):
+    """`sum(weight * variable) + constant`. Its largest weight is 1, so multiples of one term are the same factor."""
+
+    weights: Weights
+    constant: Fraction
+
+
+Product = tuple[Factor, Factor]
 
 
 class Junction(NamedTuple):
@@ -44,8 +60,10 @@ Formula = Rows | Junction
 
 
 class FormulaParser:
-    def __init__(self, look_up: Callable[[str], Variable | None]) -> None:
-        self._look_up = look_up
+    def __init__(self, look_up: Callable[[str], Variable | None], takes_products: bool = False) -> None:
+        self._look_up, self._takes_products = look_up, takes_products
+        self.products: dict[Product, int] = {}  # each reads only earlier ones
+        self._degrees: list[int] = []
         self.rows: dict[Row, int] = {}  # numbered in the order of their first use
         self._parts = _Remembered(self._part)
 
@@ -81,18 +99,36 @@ class FormulaParser:
             return {variable: Fraction(1)}
         head, arguments, offset = _call(node, offset, "a term")
         if head not in ("+", "-", "*", "/") or not arguments:
-            raise SyntaxFault(offset, f"{head!r} with {len(arguments)} arguments is not a supported linear term")
+            raise SyntaxFault(offset, f"{head!r} with {len(arguments)} arguments is not a supported term")
         result, *others = (self.term(argument, offset) for argument in arguments)
         if head == "-" and not others:
             return _times(result, Fraction(-1))
         for other in others:
             if head in ("+", "-"):
                 _accumulate(result, other, 1 if head == "+" else -1)
+            elif head == "*" and self._takes_products and any(result) and any(other):
+                result = self._multiplied(result, other, offset)
             else:
                 result = _product(result, other, head == "/", offset)
             if any(_too_long(result[key]) for key in other if key in result):
                 raise SyntaxFault(offset, f"a number here needs more than the limit of {MAX_DIGITS} digits")
         return result
+
+    def _multiplied(self, a: Term, b: Term, offset: int) -> Term:
+        """It is not multiplied out, as `(x - c)^2` has far better bounds than its three terms have."""
+        (left, left_scale), (right, right_scale) = _factor(a), _factor(b)
+        if not (left.weights and right.weights):
+            return _product(
+                b if right.weights else a, {None: (left if right.weights else right).constant}, False, offset
+            )
+        pair = min(left, right), max(left, right)
+        if pair not in self.products:
+            degree = sum(max(self._degrees[~i] if i < 0 else 1 for (_, i), _ in factor.weights) for factor in pair)
+            if degree > MAX_DEGREE:
+                raise SyntaxFault(offset, f"a product's degree is over the limit of {MAX_DEGREE}")
+            self.products[pair] = len(self._degrees)
+            self._degrees.append(degree)
+        return _product({(True, ~self.products[pair]): left_scale}, {None: right_scale}, False, offset)
 
     def _part(self, text: str) -> Rows:
         """Of a `FlatAnd`."""
@@ -167,11 +203,20 @@ def _times(term: Term, factor: Fraction) -> Term:
     return {key: weight * factor for key, weight in term.items()}
 
 
+def _factor(term: Term) -> tuple[Factor, Fraction]:
+    """And the multiple of it that `term` is."""
+    weights = sorted((key, weight) for key, weight in term.items() if key and weight)
+    scale = max((weight for _, weight in weights), key=abs, default=Fraction(1))
+    return Factor(tuple((key, weight / scale) for key, weight in weights), term.get(None, 0) / scale), scale
+
+
 def _product(a: Term, b: Term, divide: bool, offset: int) -> Term:
     if not divide and any(b):
         a, b = b, a
     if any(b):
-        raise SyntaxFault(offset, "a product or quotient of variables is not linear")
+        raise SyntaxFault(
+            offset, "a variable cannot be a divisor" if divide else "a product of variables is not linear"
+        )
     if divide and not b[None]:
         raise SyntaxFault(offset, "a division by zero")
     result = _times(a, 1 / b[None] if divide else b[None])

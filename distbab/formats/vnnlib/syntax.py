@@ -9,6 +9,7 @@ from collections.abc import Iterator
 MAX_NESTING = 200
 
 NUMBER = r"[-+]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
+STRING = r'"(?:[^"\\\n]|\\.)*+"'
 _ATOM = r"[^\s()\[\];]++(?:\s*+\[[^\]()]*+\])?|\[[^\]()]*+\]"
 # An image's property is thousands of the first two forms, and one of many boxes thousands of the third.
 # So each is matched in one go.
@@ -16,7 +17,7 @@ _TOKEN = re.compile(
     r"\(assert \((<=|>=) ([\w\[\],]++) ([-+.0-9eE]++)\)\)"
     r"|\(declare-const (\w++) (\w++)\)"
     r"|\(and\s*+((?:\([^();]*+\)\s*+)++)\)"
-    rf"|;[^\n]*+|([()]|{_ATOM}|\S)"
+    rf"|;[^\n]*+|([()]|{STRING}|{_ATOM}|\S)"
 )
 
 

@@ -18,7 +18,8 @@ LEAST_PIXELS = 64
 
 
 def witness_section(witness: Witness, model: Model, prop: Property) -> str:
-    x = witness.x
+    declared = prop.declared
+    x = declared.merged(witness.x)
     boxes = (r for r in prop.regions if (r.lower <= x).all() and (x <= r.upper).all())
     region = next(r for r in boxes if not r.ball or r.ball.contains(x))
     centre = (region.lower + region.upper) / 2
@@ -26,12 +27,14 @@ def witness_section(witness: Witness, model: Model, prop: Property) -> str:
         centre = region.ball.pulled_in(centre, region.lower, region.upper, depth=1.0)
     outputs = zip(range(MAX_ROWS), model.run(centre), witness.y, strict=False)
     changes = table(
-        [(f"Y_{i}", f"{a:.5g}", f"{b:.5g}") for i, a, b in outputs], ("output", "at the centre", "at the witness")
+        [(declared.output_name(i), f"{a:.5g}", f"{b:.5g}") for i, a, b in outputs],
+        ("output", "at the centre", "at the witness"),
     )
     if _as_image(x, model.input_shape) is None:
         rows = zip(range(MAX_ROWS), region.lower, x, region.upper, strict=False)
         inputs = table(
-            [(f"X_{i}", *(f"{v:.5g}" for v in values)) for i, *values in rows], ("input", "from", "witness", "to")
+            [(declared.input_name(i), *(f"{v:.5g}" for v in values)) for i, *values in rows],
+            ("input", "from", "witness", "to"),
         )
     else:
         low, high, reach = min(x.min(), centre.min()), max(x.max(), centre.max()), np.abs(x - centre).max() or 1
