@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-import math
 import os
 import re
 from dataclasses import dataclass
 from pathlib import Path
 
 from distbab.formats.network_lists import is_network_list, parse_network_list
-from distbab.formats.tables import read_rows
+from distbab.formats.tables import Rows, may_mark_thousands, number_in, read_table
 from distbab.problem.errors import InputError
+
+_NETWORK = re.compile(r"\.(onnx|nnet)(\.gz)?$", re.IGNORECASE)
+_TIMEOUT = re.compile(r"time[ _-]?(out|limit)", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -29,26 +31,45 @@ class Instance:
 
 
 def read_instances(path: Path) -> list[Instance]:
-    """Paths are relative to the list. A title and a header may come first."""
-    rows = read_rows(path)
-    first = next((i for i, (_, cells) in enumerate(rows) if _names_a_network(path.parent, cells)), None)
-    if first is None:
+    """Paths are relative to the list. Titles and headers may come first, and the columns may be in any order."""
+    rows, separator = read_table(path)
+    placed = ((i, files) for i, (_, cells) in enumerate(rows) if (files := _file_columns(path.parent, cells)))
+    first, files = next(placed, (0, None))
+    if files is None:
         raise InputError(f"{path}: no row names an ONNX file and a VNN-LIB file")
-    header = [cell.lower() for cell in rows[first - 1][1]] if first else []
-    column = next((i for i, name in enumerate(header) if "timeout" in name), None) if len(header) > 1 else 2
-    instances = []
+    column, instances = _timeout_column(path, rows[: first + 1], files), []
     for line, cells in rows[first:]:
-        if len(cells) < 2:
-            raise InputError(f"{path}, line {line}: expected a network and a property, but found {cells[0]!r}")
-        timeout = cells[column] if column is not None and column < len(cells) else ""
-        network, prop = _networks(path.parent, cells[0], f"{path}, line {line}"), _locate(path.parent, cells[1])
-        instances.append(Instance((cells[0], cells[1]), network, prop, _seconds(timeout, f"{path}, line {line}")))
+        network, prop, timeout = (cells[k] if k is not None and k < len(cells) else "" for k in (*files, column))
+        place = f"{path}, line {line}"
+        if not (network and prop):
+            raise InputError(f"{place}: expected a network and a property, but found {next(filter(None, cells))!r}")
+        sources = _networks(path.parent, network, place), _locate(path.parent, prop)
+        instances.append(Instance((network, prop), *sources, _seconds(timeout, separator, place)))
     return instances
 
 
-def _names_a_network(folder: Path, cells: list[str]) -> bool:
-    is_named = ".onnx" in cells[0].lower() or is_network_list(cells[0])
-    return len(cells) > 1 and (is_named or os.path.isfile(_locate(folder, cells[0])))
+def _file_columns(folder: Path, cells: list[str]) -> tuple[int, int] | None:
+    """Of the network and the property, if this row has them."""
+    networks = [k for k, cell in enumerate(cells) if _NETWORK.search(cell) or is_network_list(cell)]
+    props = [k for k, cell in enumerate(cells) if ".vnnlib" in cell.lower() and k not in networks]
+    if networks and props:
+        return networks[0], props[0]
+    is_named = ".onnx" in cells[0].lower() or 0 in networks
+    return (0, 1) if len(cells) > 1 and (is_named or os.path.isfile(_locate(folder, cells[0]))) else None
+
+
+def _timeout_column(path: Path, rows: Rows, files: tuple[int, int]) -> int | None:
+    """`rows` end with the first instance. Under a header that names no timeout, there is none."""
+    *above, (line, cells) = rows
+    for _, names in reversed(above):
+        named = [k for k, name in enumerate(names) if _TIMEOUT.search(name) and k not in files]
+        if named and len(names) > max(files):
+            return named[0]
+    if above and len(above[-1][1]) >= len(cells):
+        return None
+    if len(cells) == max(files) + 1 > 2:
+        raise InputError(f"{path}, line {line}: cannot tell whether a column is the timeout: add a header")
+    return max(files) + 1
 
 
 def _networks(folder: Path, cell: str, place: str) -> Path | dict[str, Path]:
@@ -66,15 +87,12 @@ def _locate(folder: Path, name: str) -> Path:
     return next((path for path in spellings if os.path.isfile(path)), spellings[0])
 
 
-def _seconds(cell: str, place: str) -> float | None:
+def _seconds(cell: str, separator: str, place: str) -> float | None:
     if not cell:
         return None
-    if re.fullmatch(r"[1-9][0-9]{0,2},[0-9]{3}", cell):
-        raise InputError(f"{place}: the comma in the timeout {cell!r} is ambiguous: write it without one")
-    try:
-        seconds = float(cell.replace(",", "."))
-    except ValueError:
-        seconds = math.nan
-    if not seconds > 0:
+    if may_mark_thousands(cell) and ("," in cell or separator == ";"):
+        mark = "comma" if "," in cell else "point"
+        raise InputError(f"{place}: the {mark} in the timeout {cell!r} is ambiguous: write it without one")
+    if not (seconds := number_in(cell)) > 0:
         raise InputError(f"{place}: the timeout {cell!r} is not a positive number of seconds")
     return seconds

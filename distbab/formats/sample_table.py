@@ -7,14 +7,15 @@ from pathlib import Path
 import numpy as np
 
 from distbab.formats.sample_columns import LABEL_NAMES, Classifier, SampleColumns
-from distbab.formats.tables import Rows, is_numeric, numbers_in, read_rows
+from distbab.formats.tables import Rows, is_numeric, numbers_in, read_table
 from distbab.problem.errors import InputError
 
 
 class SampleTable(SampleColumns):
     def __init__(self, path: Path, label_column: str | None, classifier: Classifier) -> None:
         self._path, self._label_column, self._words = path, label_column, classifier.class_words
-        header, self._rows = self._split(read_rows(path), {*LABEL_NAMES, (label_column or "y").lower()})
+        rows, self._separator = read_table(path, self._words)
+        header, self._rows = self._split(rows, {*LABEL_NAMES, (label_column or "y").lower()})
         super().__init__(path, header, len(header) or max(len(cells) for _, cells in self._rows), classifier)
 
     def samples(self) -> tuple[np.ndarray, np.ndarray]:
@@ -27,9 +28,9 @@ class SampleTable(SampleColumns):
         if self._kinds[label] == "text" or self._holds_class_words(label):
             for line in (line for line, cells in self._rows if not cells[label]):
                 raise InputError(f"{self._path}, line {line}, column {label + 1}: the label is missing")
-            x, y = numbers_in(self._path, self._rows, features), np.array(self._cells(label))
+            x, y = numbers_in(self._path, self._rows, features, self._separator), np.array(self._cells(label))
         else:
-            values = numbers_in(self._path, self._rows, [*features, label])
+            values = numbers_in(self._path, self._rows, [*features, label], self._separator)
             x, y = values[:, :-1], values[:, -1]
         self._warn_of_unused([label, *features])
         return x, y

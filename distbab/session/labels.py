@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import unicodedata
 import warnings
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -31,6 +32,8 @@ def read_labels(
         return Reading(np.arange(classes), y.argmax(1)[:used])
     stored = stored if stored and len(stored) == classes else None
     given = [label.decode(errors="replace") if isinstance(label, bytes) else label for label in y.tolist()]
+    if not any(isinstance(_key(name), str) for name in stored or ()):  # a table spells its booleans out
+        given = [{"false": 0, "true": 1}.get(str(label).lower(), label) for label in given]
     readings = [_reading(given, names) for names in (stored, range(classes)) if names]
     fitting = [r for r in readings if (r.positions >= 0).all()] or [
         r for r in readings if r.positions[:used].min() >= 0
@@ -68,11 +71,11 @@ def _reading(given: list[Any], names: Sequence[int | str]) -> Reading:
 
 
 def _key(label: Any) -> object:
-    """The same for 1, 1.0 and "1"."""
+    """The same for 1, 1.0 and "1", and for a word with its accents stored either way."""
     try:
         return int(float(label)) if float(label).is_integer() else float(label)
     except (TypeError, ValueError):
-        return str(label).strip()
+        return unicodedata.normalize("NFKC", str(label)).strip()
 
 
 def _borne_out(own: Reading, by_position: Reading, predict: Callable[[int], int]) -> Reading:

@@ -79,7 +79,8 @@ class Samples:
             raise InputError(f"{self.names[1]}: {error}") from None
 
     def _read(self, data: DataSource, label_column: str | None, count: int | None) -> tuple[np.ndarray, np.ndarray]:
-        classifier = Classifier(self.model.network.input_size, self.model.class_labels or ())
+        inputs, names = self.model.network.input_size, [port.name for port in self.model.inputs]
+        classifier = Classifier(inputs, self.model.class_labels or (), names if len(names) == inputs > 1 else ())
         if isinstance(data, str | os.PathLike):
             return read_dataset(Path(data), label_column, *classifier)
         has_own_labels = classifier.classes or self.model.winning_labels  # all samples then help to read the labels

@@ -16,6 +16,7 @@ from oracles import forward, random_layers
 
 from distbab.formats.instances import read_instances
 from distbab.formats.sources import dense_onnx
+from distbab.problem.errors import InputError
 
 LAYERS = random_layers(np.random.default_rng(0), [3, 8, 2])
 
@@ -122,12 +123,28 @@ def test_bench_passes_over_a_bad_row(files):
         "\ufeffMy list;;\r\nonnx;vnnlib;timeout\r\n;;\r\nnet.onnx ; sat.vnnlib;2,5\r\n",
         'onnx\tvnnlib\tnote\tTimeout (s)\n"net.onnx"\tsat.vnnlib\t7\t2.5',
         "sep=;\nnet.onnx;sat.vnnlib;2,5",
+        "time limit,property,network\ns,,-\n2.5,sat.vnnlib,net.onnx\n",
+        "Exported,today\n```\nnet.onnx,sat.vnnlib,2.5\nTotal,,2.5\n```\n",
     ],
 )
 def test_instance_lists_as_spreadsheets_save_them(files, text):
     (files / "list.csv").write_bytes(text.encode())
     (instance,) = read_instances(files / "list.csv")
     assert (instance.network, instance.prop, instance.timeout) == (files / "net.onnx", files / "sat.vnnlib", 2.5)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("net.onnx;sat.vnnlib;1.200", "point in the timeout"),
+        ("60,net.onnx,sat.vnnlib", "add a header"),
+        ("net.onnx,sat.vnnlib,1\nnet.onnx,,1", "line 2: expected a network and a property"),
+    ],
+)
+def test_instance_lists_that_are_ambiguous(files, text, message):
+    (files / "list.csv").write_text(text)
+    with pytest.raises(InputError, match=message):
+        read_instances(files / "list.csv")
 
 
 def test_an_easy_instance_imports_no_heavy_library(files):

@@ -82,6 +82,8 @@ def test_tables_as_spreadsheets_save_them(text, encoding, tmp_path):
         ("1,0.5,0\n0,0.5,1\n", "--label-column"),
         ("a;y\n1,234;0\n2;1\n", "line 2.*decimals or thousands"),
         ("a;y\n1,5;0\n2.5;1\n", "line 2.*thousands"),
+        ("a;y\n980;0\n1.250;1\n", "line 3.*point.*decimals or thousands"),
+        ("a\ty\n980\t0\n1.250\t1\n", "line 3.*point.*decimals or thousands"),
         ("a,b,y\n1,2,0\n1,0\n", "line 3: 2 values"),
         ("a,b,y\n1,2,0\n1,n/a,0\n", "line 3, column 2"),
         ("a,b,y\n#DIV/0!,2,0\n1,2,0\n", "line 2, column 1"),
@@ -94,6 +96,29 @@ def test_ambiguous_or_broken_tables(text, message, tmp_path):
     (tmp_path / "data.csv").write_text(text)
     with pytest.raises(distbab.InputError, match=message):
         read_dataset(tmp_path / "data.csv")
+
+
+@pytest.mark.parametrize(
+    ("text", "features"),
+    [
+        ("a;y\n1\xa0250,5;1\n980;0\n", [1250.5, 980]),
+        ("a,y\n1.250,1\n980,0\n", [1.25, 980]),
+        ("a\ty\n1.250\t1\n9.800\t0\n", [1.25, 9.8]),
+        ("```\nid,a,y\n1,3,True\n2,4,FALSE\nTotal,7,\n```\n", [3, 4]),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::distbab.InputWarning")
+def test_thousands_totals_and_booleans(text, features, tmp_path):
+    (tmp_path / "data.csv").write_text(text)
+    samples = Samples([(np.ones((1, 1)), np.zeros(1))], tmp_path / "data.csv", None, {})
+    assert (samples.x.ravel().tolist(), samples.labels.tolist()) == (features, [1, 0])
+
+
+def test_columns_are_matched_to_inputs_that_have_their_names(tmp_path):
+    (tmp_path / "data.csv").write_text("kind,Y,x pos,age\n1,2,3,40\n")
+    with pytest.warns(distbab.InputWarning, match="Passed over: 'age'"):
+        x, y = read_dataset(tmp_path / "data.csv", "kind", 2, feature_names=["x_pos", "y"])
+    assert (x.tolist(), y.tolist()) == ([[3, 2]], [1])
 
 
 def test_nothing_is_unpickled(tmp_path):
