@@ -13,9 +13,10 @@ from numba.extending import intrinsic, register_jitable
 from numba.np.arrayobj import populate_array
 
 from distbab.native import lowering  # noqa: F401  (registers the vector type)
+from distbab.native.unoptimised import Unoptimised
 
 # Without Numba's runtime a kernel cannot allocate or raise: it is given its work arrays.
-OPTIONS = {"_nrt": False, "error_model": "numpy"}
+OPTIONS = {"_nrt": False, "error_model": "numpy", "pipeline_class": Unoptimised}
 
 _registered: set[Callable[..., Any]] = set()
 
@@ -61,7 +62,7 @@ def _register(helpers: dict[Callable[..., Any], bool]) -> None:
 
 def _object_code(entry: Callable[..., Any], signature: Any, symbol: str, machine: llvm.TargetMachine) -> bytes:
     compiled = numba.cfunc(signature, **OPTIONS)(entry)
-    module = llvm.parse_assembly(compiled.inspect_llvm())
+    module = compiled._library.linked()
     _export_only(module, compiled.native_name, symbol, machine)
     return bytes(machine.emit_object(module))
 
@@ -103,8 +104,12 @@ def _export_only(module: llvm.ModuleRef, name: str, symbol: str, machine: llvm.T
             item.name = symbol
         elif not item.is_declaration:
             item.linkage = "internal"
-    builder = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=2))
-    builder.getModulePassManager().run(module, builder)
+    # The first round shows that no helper fails, so that the second can drop the handling of failures.
+    for speed_level in 1, 3:
+        options = llvm.create_pipeline_tuning_options(speed_level)
+        options.loop_vectorization = options.loop_unrolling = speed_level == 3
+        builder = llvm.create_pass_builder(machine, options)
+        builder.getModulePassManager().run(module, builder)
     needed = [item.name for item in module.functions if item.is_declaration]
     if foreign := [name for name in needed if name.startswith(("numba", "NRT", "Py", "_Py"))]:
         raise RuntimeError(f"the kernel {symbol} raises or allocates: it needs {foreign}")
