@@ -31,17 +31,29 @@ MIXING = np.array([[1.0, 1.0], [1.0, -1.0]])
 
 
 def compile_kernels(backwards: bool = False) -> None:
-    """Curves and convolutions have kernels of their own. Two processes can start at opposite ends."""
-    steps: list[Callable[[], object]] = [
-        partial(step, function) for function in (RELU, "tanh") for step in (_search_briefly, _convolve)
-    ]
-    steps.insert(2, partial(Outline.of, [(function, 0.0) for function in FUNCTIONS.values()]))
-    steps.insert(3, _use_bands)
-    for step in reversed(steps) if backwards else steps:
+    """In this process. Two processes can start at opposite ends."""
+    for step in reversed(_steps()) if backwards else _steps():
         step()
 
 
-def _use_bands() -> None:
+def compile_into_cache(processes: int) -> None:
+    """Numba holds the GIL, so several cores need several processes."""
+    from concurrent.futures import ProcessPoolExecutor
+    from multiprocessing import get_context
+
+    with ProcessPoolExecutor(min(processes, len(_steps())), get_context("spawn")) as pool:
+        for done in [pool.submit(step) for step in _steps()]:
+            done.result()
+
+
+def _steps() -> list[Callable[[], None]]:
+    """The longest first. Curves and convolutions have kernels of their own."""
+    on_networks = [partial(step, function) for step in (_search_briefly, _convolve) for function in ("tanh", RELU)]
+    return [*on_networks, _use_functions]
+
+
+def _use_functions() -> None:
+    Outline.of([(function, 0.0) for function in FUNCTIONS.values()])
     (bands := Bands(np.zeros((3, 2, 2)), np.zeros((3, 2)))).settle(0.0)
     bands.multiply(np.array([[0, 1]]), bands.at(slice(2, 3)))
     bands.bend(Outline.of([(FUNCTIONS["tanh"], 0.0)]), 0.0)

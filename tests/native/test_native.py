@@ -7,6 +7,7 @@ import tempfile
 
 import numpy as np
 import pytest
+from conftest import run_script
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -102,3 +103,10 @@ def test_what_others_can_change_is_not_run(cache_folder, name, change):
         cache.write_cached("k", b"compiled again")
         assert cache.read_cached("k") == b"compiled again"
     assert len(warned) == 1 and str(cache_folder / name) in str(warned[0].message)
+
+
+def test_the_compile_command_fills_the_cache():
+    done = run_script("-m", "distbab", "compile")
+    assert done.returncode == 0 and str(cache.CACHE_FOLDER) in done.stderr, done.stderr
+    code = "import sys, distbab.plan.warm_up as w; w.compile_kernels(); print('numba' in sys.modules)"
+    assert run_script("-c", code).stdout.split() == ["False"]
