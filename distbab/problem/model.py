@@ -69,6 +69,7 @@ class Model:
     inputs: tuple[Port, ...] = ()  # with the names of the graph's tensors, and NumPy's for their types
     outputs: tuple[Port, ...] = ()
     fixed: Fixed = ()  # `network` is the file's function only where the inputs have these values
+    discrete: tuple[int, ...] = ()  # the inputs that it casts to whole numbers, or compares
     # `replace` drops these two, so that reading the file again can never undo a change.
     file: ModelFile | None = field(default=None, init=False)
     variant: Variant = field(default=Variant(()), init=False)

@@ -40,6 +40,9 @@ class FixedInputs:
     def fill_a_port(self) -> bool:
         return any(not np.isnan(self.values[place]).any() for place in places(self.ports))
 
+    def include_any(self, inputs: Sequence[int]) -> bool:
+        return not np.isnan(self.values[list(inputs)]).all()
+
     def require_integers(self) -> None:
         """The search is over real numbers, so it cannot vary an input of another type."""
         for port, place in zip(self.ports, places(self.ports), strict=True):

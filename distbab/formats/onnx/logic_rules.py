@@ -21,6 +21,7 @@ from distbab.formats.onnx.tensor import (
     combine,
     for_reuse,
     join,
+    note_as_discrete,
     part,
     positions,
     rearrange,
@@ -52,6 +53,8 @@ def _test(node: Node) -> Value:
     if builder is None:
         return np.asarray(on_constants(*node.given))
     node.remarks.types[0] = np.dtype(bool)
+    for value in node.given:
+        note_as_discrete(value)
     return on_tensors(*map(builder.lift, node.given))
 
 
@@ -79,6 +82,8 @@ def where(node: Node) -> Value:
     if condition.rows.is_empty:
         return condition.builder.lift(choose(condition.bias.reshape(condition.shape) > 0, node[1], node[2]))
     chosen, otherwise = condition.builder.lift(node[1]), condition.builder.lift(node[2])
+    if np.isinf(chosen.bias).any() or np.isinf(otherwise.bias).any():
+        node.constant(0)  # which raises: only a constant mask can put -infinity into a Softmax
     if (kinked := _as_relu(node)) is not None:
         return broadcast(kinked, np.broadcast_shapes(condition.shape, chosen.shape, otherwise.shape))
     base = for_reuse(otherwise)
@@ -130,6 +135,7 @@ def cast(node: Node) -> Value:
     given = node.type_of(0)
     if dtype.kind == "f" or np.can_cast(given, dtype):
         return value
+    note_as_discrete(value)
     if dtype.kind == "b":
         return subtract(ONE, is_zero(value))
     if dtype not in ("i4", "i8"):

@@ -86,12 +86,14 @@ class OnnxFile:
             model = self._variant(model.variant._replace(samples=samples))
         waits = isinstance(model.network, Unread)
         may_have_mask = len(model.inputs) > 1 and not waits and not model.network.is_piecewise_linear
-        if prop.input_size != model.network.input_size or not (waits or may_have_mask):
+        if prop.input_size != model.network.input_size or not (waits or may_have_mask or model.discrete):
             return model
         fixed = FixedInputs.of(model.inputs, prop.regions)
         fixed.require_integers()
+        if not (waits or (may_have_mask and fixed.fill_a_port) or fixed.include_any(model.discrete)):
+            return model
         try:
-            return self._variant(model.variant._replace(fixed=fixed.pairs)) if waits or fixed.fill_a_port else model
+            return self._variant(model.variant._replace(fixed=fixed.pairs))
         except NeedsFixedInputs as error:
             inexact = "it does not follow exactly, as a whole number, from the inputs that are fixed"
             cause = fixed.why_not(error.inputs[0]) if error.inputs else inexact
@@ -128,7 +130,7 @@ class OnnxFile:
 
 
 def _compared(message: Any, lowered: Lowered, runtime: Runtime, variant: Variant) -> Model:
-    network, inputs = lowered.network, runtime.inputs
+    network, inputs, discrete = lowered.network, runtime.inputs, sorted(lowered.output.builder.discrete)
     with foreseeing_the_search(network):
         outputs = runtime.ports(np.nan_to_num(lowered.fixed))
         size = network.output_size // variant.samples
@@ -140,7 +142,7 @@ def _compared(message: Any, lowered: Lowered, runtime: Runtime, variant: Variant
         found = views(network, lowered.output, lowered.origin)
         return Model(
             network, runtime.dtype, flat_shape(inputs), flat_shape(outputs), runtime, found, labels, comparison.inside,
-            inputs=inputs, outputs=outputs, fixed=variant.fixed,
+            inputs=inputs, outputs=outputs, fixed=variant.fixed, discrete=tuple(discrete),
         )  # fmt: skip
     if batch.batch_size(inputs, outputs) != variant.samples:
         raise InputError(f"the outputs {list(variant.outputs)} do not all start with the batch of {variant.samples}")
@@ -154,6 +156,7 @@ def _compared(message: Any, lowered: Lowered, runtime: Runtime, variant: Variant
         found[0].unpruned, runtime.dtype, flat_shape(inputs), flat_shape(outputs),
         batch.FilledBatch(runtime, batch.copies(given), results[0]), found, labels, comparison.inside,
         inputs=inputs, outputs=outputs, fixed=variant.fixed,
+        discrete=tuple(np.flatnonzero(np.isin(given[0], discrete)).tolist()),
     )  # fmt: skip
 
 

@@ -71,6 +71,7 @@ class Builder:
         self.is_curved = is_curved
         self.softmaxes: list[int] = []  # the first layer of each. Their layers do not show that they saturate.
         self.has_fixed_inputs = False
+        self.discrete: set[int] = set()  # the inputs that a node treats as whole numbers or as a mask
         self.samples = 1  # in a fixed batch, if only the first of them is wanted
         self.input = self._new_variables(input_shape)
         self.facts = Facts(self.size, self.layers, self.roundings)
@@ -137,6 +138,13 @@ def as_constant(tensor: Tensor, dtype: np.dtype) -> np.ndarray | None:
     typed = tensor.bias.astype(dtype)
     is_held = (typed == tensor.bias).all() and (dtype.kind == "f" or (np.abs(tensor.bias) < 2**53).all())
     return typed.reshape(tensor.shape) if is_held else None
+
+
+def note_as_discrete(value: Value) -> None:
+    """Fixed at a whole number, such an input would sit right on a step's jump, unless it is read as a constant."""
+    if isinstance(value, Tensor) and value.rows.entry_count <= value.size:
+        variables = value.rows.variables()
+        value.builder.discrete.update(variables[variables < value.builder.input.size].tolist())
 
 
 def required_constant(tensor: Tensor, dtype: np.dtype, name: object) -> np.ndarray:
