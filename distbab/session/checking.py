@@ -34,7 +34,7 @@ def check_file(network: Networks, prop: PropertySource, path: Path, output: str 
         with open(path, "rb") as file:
             start = file.peek(64)[:64].replace(b"\0", b"").lstrip(codecs.BOM_UTF8 + codecs.BOM_UTF16 + b" \t\r\n")
             if start.startswith(b"sat"):
-                return _check_witness(model, posed, read_text(path))
+                return _check_witness(model.searched(posed), posed, read_text(path))
             if start.startswith((b"unsat", b"time", b"unknown")):
                 return Check(False, "unsat", "this result file holds no witness. A proof of unsat comes from --proof")
             check_proof(model.searched(posed).network, posed, file)
