@@ -6,6 +6,7 @@ import os
 import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Protocol, TypeAlias, TypedDict, TypeVar
 
@@ -18,10 +19,12 @@ from distbab.formats.sample_objects import samples_in
 from distbab.formats.sources import NetworkSource, load_model, name_of
 from distbab.problem.arrays import as_float, as_floats, as_integer
 from distbab.problem.errors import InputError, InputWarning
+from distbab.problem.model import Model, Unread
 from distbab.problem.property import Property
 from distbab.problem.sparse import Sparse
 from distbab.session.labels import read_labels, warn_if_near_chance
 from distbab.session.question import Question
+from distbab.session.sample_model import Labelled, around, with_its_samples
 from distbab.session.session import Answered, Session
 
 DataSource: TypeAlias = "str | os.PathLike[str] | tuple[ArrayLike, ArrayLike] | Iterable[Any] | Indexed"
@@ -69,21 +72,19 @@ class Samples:
 
     def __init__(self, network: NetworkSource, data: DataSource, output: str | None, options: DataOptions) -> None:
         self.model, self.names = load_model(network, output), (name_of(network), name_of(data))
-        if len(heads := [port.name for port in self.model.outputs]) > 1:
-            raise InputError(f"{self.names[0]} has several outputs: choose the classes' among {heads} with --output")
         count = None if options.get("count") is None else as_integer("count", options["count"])
-        x, y = self._read(data, None if options.get("label_column") is None else str(options["label_column"]), count)
+        column = None if options.get("label_column") is None else str(options["label_column"])
+        self.model, (x, y) = with_its_samples(self.model, self.names[0], partial(self._read, data, column, count))
         try:
             self._take(x, y, count, options)
         except (ValueError, TypeError) as error:
             raise InputError(f"{self.names[1]}: {error}") from None
 
-    def _read(self, data: DataSource, label_column: str | None, count: int | None) -> tuple[np.ndarray, np.ndarray]:
-        inputs, names = self.model.network.input_size, [port.name for port in self.model.inputs]
-        classifier = Classifier(inputs, self.model.class_labels or (), names if len(names) == inputs > 1 else ())
+    def _read(self, data: DataSource, label_column: str | None, count: int | None, classifier: Classifier) -> Labelled:
         if isinstance(data, str | os.PathLike):
             return read_dataset(Path(data), label_column, *classifier)
-        has_own_labels = classifier.classes or self.model.winning_labels  # all samples then help to read the labels
+        # All samples help to read a network's own labels. One that waits for fixed inputs cannot say if it has any.
+        has_own_labels = classifier.classes or isinstance(self.model.network, Unread) or self.model.winning_labels
         try:
             return samples_in(data, label_column, classifier, None if has_own_labels else count)
         except InputError:
@@ -92,16 +93,9 @@ class Samples:
             raise InputError(f"the data cannot be read as arrays: {error}") from error
 
     def _take(self, x: np.ndarray, y: np.ndarray, count: int | None, options: DataOptions) -> None:
-        outputs, divisor, clip = self.model.network.output_size, options.get("divide_by"), options.get("clip")
-        # A single output is the winning label, or else the logit or the probability of class 1.
-        self._winners, self._threshold = self.model.winning_labels or (), 0.5 * self.model.gives_probability
-        if len(set(self._winners)) < len(self._winners):
-            raise ValueError("the network gives two of its classes the same label")
-        self.classes = len(self._winners) or max(outputs, 2)
-        stored = tuple(map(int, self._winners)) if all(w % 1 == 0 for w in self._winners) else ()
-        y = y if y.ndim == 2 and y.shape[1] == self.classes else y.ravel()
-        if x.ndim < 1 or len(x) != len(y) or not len(x) or (count is not None and count < 1):
-            raise ValueError(f"x has shape {x.shape} and there are {len(y)} labels, of which at least one must be used")
+        divisor, clip = options.get("divide_by"), options.get("clip")
+        if x.ndim < 1 or not len(x) or (count is not None and count < 1):
+            raise ValueError(f"x has shape {x.shape}, and at least one sample must be used")
         is_bytes = x.dtype == np.uint8 and divisor is None
         self.divide_by = 255.0 if is_bytes else as_float("divide_by", divisor or 1.0)
         self.x = self._in_units(x[:count])
@@ -120,6 +114,11 @@ class Samples:
         for sample, feature in np.argwhere(~((self._low <= self.x) & (self.x <= self._high) & np.isfinite(self.x)))[:1]:
             limits = f"[{self._low[feature]:g}, {self._high[feature]:g}]"
             raise ValueError(f"sample {sample} has the value {self.x[sample, feature]:g}, which is outside {limits}")
+        self._find_classes(around(self.model, map(self.network_input, self.x), self.feature_radii > 0))
+        stored = tuple(map(int, self._winners)) if all(w % 1 == 0 for w in self._winners) else ()
+        y = y if y.ndim == 2 and y.shape[1] == self.classes else y.ravel()
+        if len(x) != len(y):
+            raise ValueError(f"x has shape {x.shape} and there are {len(y)} labels")
         self.scores = np.array([self._scores(self.network_input(sample)) for sample in self.x])
         self.class_labels, self.labels = read_labels(
             y, len(self.x), self.classes, stored or self.model.class_labels,
@@ -128,6 +127,13 @@ class Samples:
         rivals = np.where(np.arange(self.classes) == self.labels[:, None], -np.inf, self.scores)
         self.correct = self.scores[np.arange(len(self.x)), self.labels] > rivals.max(1)
         warn_if_near_chance(self.correct, self.classes)
+
+    def _find_classes(self, model: Model) -> None:
+        """A single output is the winning label, or else the logit or the probability of class 1."""
+        self._winners, self._threshold = model.winning_labels or (), 0.5 * model.gives_probability
+        if len(set(self._winners)) < len(self._winners):
+            raise ValueError("the network gives two of its classes the same label")
+        self.classes = len(self._winners) or max(model.network.output_size, 2)
 
     def _in_units(self, x: np.ndarray) -> np.ndarray:
         return _in_layout(x, self.model.input_shape) / np.float64(self.divide_by)
