@@ -16,7 +16,7 @@ import numpy as np
 import psutil
 
 import distbab
-from distbab.formats.sources import dense_onnx
+from distbab.formats.onnx.dense import dense_onnx
 from distbab.plan.checkpoint import FILE_NAME
 
 SAVES = 2  # to wait for, before the signal

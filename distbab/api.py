@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import fields
 from pathlib import Path
 from typing import Any, TypedDict, Unpack, cast
@@ -48,7 +48,8 @@ class Options(TypedDict, total=False):
     proof: str | os.PathLike[str] | None
     attack: bool
     seed: int
-    output: str | None
+    output: str | Sequence[str] | None
+    nnet_units: str | None
     track: bool
     experiment: str
 
@@ -98,12 +99,15 @@ def radius(
         return logged(session, group, samples, inquiries.radius(session, samples, max_radius, tolerance, bar.advance))
 
 
-def ranges(network: Networks, prop: PropertySource, *, splits: int = 8, output: str | None = None) -> Ranges:
+def ranges(
+    network: Networks, prop: PropertySource, *, splits: int = 8, output: str | Sequence[str] | None = None,
+    nnet_units: str | None = None,
+) -> Ranges:  # fmt: skip
     """Bounds that hold on every output and hidden neuron over `prop`'s input region.
 
     More `splits` give tighter bounds. `bound` finds one exactly.
     """
-    settings = Settings(output=output)
+    settings = Settings(output=output, nnet_units=nnet_units)
     if splits < 0:
         raise InputError("splits must be at least 0")
     model, posed = Question(network, prop, settings, objective="0").pose()
@@ -112,9 +116,12 @@ def ranges(network: Networks, prop: PropertySource, *, splits: int = 8, output: 
         return certified_ranges(model.searched(posed).network, posed, splits, workers)
 
 
-def check(network: Networks, prop: PropertySource, path: str | os.PathLike[str], *, output: str | None = None) -> Check:
+def check(
+    network: Networks, prop: PropertySource, path: str | os.PathLike[str], *,
+    output: str | Sequence[str] | None = None, nnet_units: str | None = None,
+) -> Check:  # fmt: skip
     """Check a proof that `verify` wrote, or the witness in a result file."""
-    return check_file(network, prop, Path(path), output)
+    return check_file(network, prop, Path(path), Settings(output=output, nnet_units=nnet_units))
 
 
 def to_vnnlib(prop: PropertySource) -> str:
@@ -135,4 +142,4 @@ def _for_data(
     about_data = {name: value for name, value in options.items() if name in DataOptions.__annotations__}
     settings = _settings({name: value for name, value in options.items() if name not in about_data}).for_samples()
     with memory.limited_to(settings.memory_mib):
-        return settings, Samples(network, data, settings.output, cast(DataOptions, about_data)), about_data
+        return settings, Samples(network, data, settings, cast(DataOptions, about_data)), about_data

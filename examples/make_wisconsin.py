@@ -12,7 +12,7 @@ import numpy as np
 from sklearn.datasets import load_breast_cancer
 from sklearn.neural_network import MLPClassifier
 
-from distbab.formats.sources import dense_onnx
+from distbab.formats.onnx.dense import dense_onnx
 
 SAMPLE, RADIUS = 0, 1.02
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 import distbab
-from distbab.formats.sources import dense_onnx
+from distbab.formats.onnx.dense import dense_onnx
 
 
 def network(name, inputs, outputs, *more):

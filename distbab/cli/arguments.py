@@ -68,7 +68,7 @@ def _add_others(command: NewCommand) -> None:
     summary = "Check a proof, or the witness in a result file, without searching."
     add = _on_files(command("check", "check", summary)).add_argument
     add("proof", type=Path, metavar="PROOF").required = False  # `cli.check` sorts the three out
-    add("--output", metavar="NAME", help="the graph's output to use, if it has several")
+    _add_reading_options(add)
     add("--json", action="store_true", help="print one JSON object and nothing else")
 
     add = command("report", "store", "Save a run's report as one self-contained HTML page.").add_argument
@@ -88,7 +88,11 @@ def _add_others(command: NewCommand) -> None:
 def _on_files(parser: argparse.ArgumentParser) -> argparse.ArgumentParser:
     """`cli.files` reads these."""
     add = parser.add_argument
-    add("network", metavar="NET", help="an ONNX file, or VNN-COMP's list of several. Leave it out with --network")
+    add(
+        "network",
+        metavar="NET",
+        help="an ONNX or .nnet file, or VNN-COMP's list of several. Leave it out with --network",
+    )
     # With nargs="?", no option could stand between the two.
     add("property", type=Path, metavar="PROP", help="a VNN-LIB file").required = False
     add("--network", dest="named", action="append", metavar="NAME=NET", help="for each network of a VNN-LIB 2.0 query")
@@ -137,6 +141,12 @@ def add_data_options(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def _add_reading_options(add: Callable[..., object]) -> None:
+    add("--output", metavar="NAME,...", help="the graph's outputs or hidden tensors to use (default: all but a label)")
+    units = "a .nnet file with its limits and scaling (default), or its layers alone"
+    add("--nnet-units", choices=CHOICES["nnet_units"], help=units)
+
+
 def _add_list_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("instances", type=Path, metavar="INSTANCES.csv", help="rows of network, property, timeout")
     parser.add_argument("--out", type=Path, metavar="FILE", help="write a CSV row for each instance")
@@ -154,7 +164,7 @@ def add_search_options(parser: argparse.ArgumentParser) -> None:
         help="seconds of wall clock for an instance (default: no limit; 60 for a sample)",
     )
     add("--json", action="store_true", help="print one JSON object and nothing else")
-    add("--output", metavar="NAME", help="the graph's output to use, if it has several")
+    _add_reading_options(add)
     add("--checkpoint", type=Path, metavar="DIR", help="save the search there as it goes, and resume from it")
     add = parser.add_argument_group("method").add_argument
     add("--relaxation", metavar="auto|lp|sdp")

@@ -5,6 +5,7 @@ from __future__ import annotations
 from argparse import Namespace
 from dataclasses import asdict
 
+from distbab.cli.arguments import settings_from
 from distbab.cli.files import files_of
 from distbab.cli.output import print_json, say, tell
 from distbab.problem.errors import InputError
@@ -16,7 +17,7 @@ def check(arguments: Namespace) -> int:
         arguments.property, arguments.proof = None, arguments.property
     if arguments.proof is None:
         raise InputError("give either NET PROP PROOF, or PROP PROOF --network NAME=NET")
-    result = check_file(*files_of(arguments), arguments.proof, arguments.output)
+    result = check_file(*files_of(arguments), arguments.proof, settings_from(arguments))
     if arguments.json:
         print_json(asdict(result))
     else:

@@ -33,9 +33,9 @@ def radius(arguments: Namespace) -> int:
 
 
 def samples_from(arguments: Namespace) -> Samples:
-    with memory.limited_to(settings_from(arguments).memory_mib):
+    with memory.limited_to((settings := settings_from(arguments)).memory_mib):
         options = cast(DataOptions, _data_options(arguments))
-        samples = Samples(arguments.network, arguments.data, arguments.output, options)
+        samples = Samples(arguments.network, arguments.data, settings, options)
     if samples.divide_by != 1:
         tell(f"Values are divided by {samples.divide_by:g}, and clipped to [{samples.clip[0]}, {samples.clip[1]}].")
     return samples

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
 
@@ -13,6 +14,7 @@ SAMPLE_TIMEOUT = 60.0
 CHOICES = {  # the tables of relaxations and rules have the others
     "sdp_form": ("cuts", "plain"),
     "split": ("auto", "neuron", "input"),
+    "nnet_units": ("original", "normalised"),
 }
 
 
@@ -36,14 +38,17 @@ class Settings:
     proof: str | os.PathLike[str] | None = None
     attack: bool = True
     seed: int = 0
-    output: str | None = None
+    output: str | Sequence[str] | None = None
+    nnet_units: str | None = None
     track: bool = True
     experiment: str = "distbab"
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
-            if getattr(self, name) not in choices:
+            if getattr(self, name) not in (*choices, getattr(Settings, name)):
                 raise InputError(f"{name} must be one of {', '.join(choices)}, not {getattr(self, name)!r}")
+        if isinstance(self.output, list):
+            vars(self)["output"] = tuple(self.output)
         for name, least, optional in (
             ("max_branches", 0, True),
             ("workers", 1, True),

@@ -28,8 +28,8 @@ class Check:
     reason: str
 
 
-def check_file(network: Networks, prop: PropertySource, path: Path, output: str | None) -> Check:
-    model, posed = Question(network, prop, Settings(output=output)).pose()
+def check_file(network: Networks, prop: PropertySource, path: Path, settings: Settings) -> Check:
+    model, posed = Question(network, prop, settings).pose()
     try:
         with open(path, "rb") as file:
             start = file.peek(64)[:64].replace(b"\0", b"").lstrip(codecs.BOM_UTF8 + codecs.BOM_UTF16 + b" \t\r\n")

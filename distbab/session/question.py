@@ -21,7 +21,11 @@ from distbab.problem.property import Property, with_objective
 from distbab.problem.settings import Settings
 from distbab.session.networks import by_names, model_for
 
-Load = Callable[["NetworkSource | Model", str | None], Model]
+Load = Callable[["NetworkSource | Model", Settings], Model]
+
+
+def load_as_set(source: NetworkSource | Model, settings: Settings) -> Model:
+    return load_model(source, settings.output, settings.nnet_units)
 
 
 @dataclass(frozen=True)
@@ -40,10 +44,10 @@ class Question:
     def property_name(self) -> str:
         return self.names[1] if self.names else name_of(self.prop)
 
-    def pose(self, load: Load = load_model) -> tuple[Model, Property]:
+    def pose(self, load: Load = load_as_set) -> tuple[Model, Property]:
         """One model for all that the property reads, and the property fitted to it."""
         output, is_bound = self.settings.output, self.objective is not None
-        given = {name: load(source, output) for name, source in by_names(self.network).items()}
+        given = {name: load(source, self.settings) for name, source in by_names(self.network).items()}
         source = self.prop() if callable(self.prop) else self.prop
         if isinstance(source, str | os.PathLike):
             prop, products = flattened(query := read_query(Path(source)), inputs_only=is_bound)

@@ -16,14 +16,15 @@ from numpy.typing import ArrayLike
 from distbab.formats.datasets import read_dataset
 from distbab.formats.sample_columns import Classifier
 from distbab.formats.sample_objects import samples_in
-from distbab.formats.sources import NetworkSource, load_model, name_of
+from distbab.formats.sources import NetworkSource, name_of
 from distbab.problem.arrays import as_float, as_floats, as_integer
 from distbab.problem.errors import InputError, InputWarning
 from distbab.problem.model import Model, Unread
 from distbab.problem.property import Property
+from distbab.problem.settings import Settings
 from distbab.problem.sparse import Sparse
 from distbab.session.labels import read_labels, warn_if_near_chance
-from distbab.session.question import Question
+from distbab.session.question import Question, load_as_set
 from distbab.session.sample_model import Labelled, around, with_its_samples
 from distbab.session.session import Answered, Session
 
@@ -70,8 +71,10 @@ class Samples:
     A class is the position of its output, and `class_labels` has the user's label for each.
     """
 
-    def __init__(self, network: NetworkSource, data: DataSource, output: str | None, options: DataOptions) -> None:
-        self.model, self.names = load_model(network, output), (name_of(network), name_of(data))
+    def __init__(
+        self, network: NetworkSource, data: DataSource, settings: Settings | None, options: DataOptions
+    ) -> None:
+        self.model, self.names = load_as_set(network, settings or Settings()), (name_of(network), name_of(data))
         count = None if options.get("count") is None else as_integer("count", options["count"])
         column = None if options.get("label_column") is None else str(options["label_column"])
         self.model, (x, y) = with_its_samples(self.model, self.names[0], partial(self._read, data, column, count))

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 from numpy.typing import ArrayLike
 
-from distbab.formats.sources import Networks, NetworkSource, PropertySource, load_model
+from distbab.formats.sources import Networks, NetworkSource, PropertySource
 from distbab.plan.method import Method
 from distbab.plan.statistics import Statistics
 from distbab.plan.whole_run import WholeRuns
@@ -27,7 +27,7 @@ from distbab.problem.property import Property
 from distbab.problem.result import Bracket, Outcome, Result
 from distbab.problem.settings import Settings
 from distbab.session.answers import bracket_of, record_of, result_of
-from distbab.session.question import Question
+from distbab.session.question import Question, load_as_set
 from distbab.session.run import Run
 from distbab.tracking.record import RunRecord
 
@@ -170,20 +170,21 @@ class Session:
     def _pose(self, question: Question) -> tuple[WholeRuns, Property]:
         jobs: dict[Model, WholeRuns] = {}
 
-        def load(source: NetworkSource | Model, output: str | None) -> Model:
-            job = self._load(source, output)
+        def load(source: NetworkSource | Model, settings: Settings) -> Model:
+            job = self._load(source, settings)
             return jobs.setdefault(job.model, job).model
 
         model, prop = question.pose(load)
         return jobs.get(model) or WholeRuns(model), prop
 
-    def _load(self, source: NetworkSource | Model, output: str | None) -> WholeRuns:
+    def _load(self, source: NetworkSource | Model, settings: Settings) -> WholeRuns:
         """A network is read, checked and sent to each worker once."""
-        key = os.fspath(source) if isinstance(source, str | os.PathLike) else id(source), output
+        reading = settings.output, settings.nnet_units
+        key = os.fspath(source) if isinstance(source, str | os.PathLike) else id(source), reading
         if key not in self._loaded and self._loaded and memory.is_tight():
             self._loaded = {}
             _reclaim()
-        entry = self._loaded.get(key) or (source, WholeRuns(load_model(source, output)))
+        entry = self._loaded.get(key) or (source, WholeRuns(load_as_set(source, settings)))
         self._loaded = dict([*list(self._loaded.items())[1 - NETWORKS_KEPT :], (key, entry)])
         return entry[1]
 

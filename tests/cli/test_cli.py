@@ -15,7 +15,7 @@ from conftest import EXAMPLE, run_cli, run_script
 from oracles import forward, random_layers
 
 from distbab.formats.instances import read_instances
-from distbab.formats.sources import dense_onnx
+from distbab.formats.onnx.dense import dense_onnx
 from distbab.problem.errors import InputError
 
 LAYERS = random_layers(np.random.default_rng(0), [3, 8, 2])

@@ -17,7 +17,7 @@ from conftest import ROOT
 from hosts import ADDRESSES, Hosts
 from oracles import random_layers
 
-from distbab.formats.sources import dense_onnx
+from distbab.formats.onnx.dense import dense_onnx
 
 HARD = "work/net.onnx work/hard.vnnlib --relaxation lp --json"
 

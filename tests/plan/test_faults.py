@@ -17,7 +17,7 @@ from conftest import ROOT, SEEDS, run_cli
 from oracles import exact_maximum, random_instance, random_layers
 
 import distbab
-from distbab.formats.sources import dense_onnx
+from distbab.formats.onnx.dense import dense_onnx
 from distbab.plan import checkpoint
 from distbab.pools import dispatch
 from distbab.pools.handle import PoolHandle

@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from distbab.formats.files import MAX_MODEL_BYTES, read_bytes
 from distbab.formats.onnx import batch, proto
 from distbab.formats.onnx.comparison import Comparison, foreseeing_the_search
 from distbab.formats.onnx.control_flow import SIGNATURES, needed_nodes
@@ -31,14 +30,6 @@ from distbab.problem.model import Model, Unread, Variant
 from distbab.problem.property import Property
 
 VARIANTS_KEPT = 16  # a data set may have a mask or a category for each sample
-
-
-def read_model(path: Path, output: str | Sequence[str] | None = None) -> Model:
-    content = read_bytes(path, MAX_MODEL_BYTES)
-    try:
-        return parse_model(content, output, path.parent)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
 
 
 def parse_model(content: bytes, output: str | Sequence[str] | None = None, folder: Path | None = None) -> Model:
