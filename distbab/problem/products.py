@@ -64,7 +64,9 @@ class Products:
 
 def with_products(model: Model, prop: Property, products: Products) -> tuple[Model, Property]:
     """`prop` reads the products as its last outputs. If it has no others, room is made for the model's."""
+    model = model.suited(prop)
     inputs, outputs, count = prop.input_size, model.network.output_size, len(products.pairs)
+    model.fitted(Property(inputs, prop.output_size - count, ()), whole=True)  # it names sizes that do not fit
     if prop.output_size == count:
 
         def moved(rows: Sparse) -> Sparse:

@@ -110,6 +110,10 @@ def test_a_ball_needs_no_box_and_is_written_back():
 
 
 def test_limits(written):
+    with pytest.raises(distbab.InputError, match="the property has 2 inputs, but the network has 1"):
+        decided(linear([1]), written("(> (* X_1 Y_0) 0)"))
+    with pytest.raises(distbab.InputError, match="the property has 2 outputs, but the network has 1"):
+        decided(SUM, written("(> (* X_1 Y_1) 0)", outputs=2))
     with pytest.raises(distbab.InputError, match="degree is over the limit"):
         decided(SUM, written(f"(> (* {'X_0 ' * 65}) 0)"))
     with pytest.raises(distbab.InputError, match="cannot be a divisor"):

@@ -12,7 +12,8 @@ import atheris
 
 with atheris.instrument_imports(include=["distbab"]):
     from distbab.formats.files import decode
-    from distbab.formats.vnnlib.reader import parse_property
+    from distbab.formats.vnnlib.flattening import flattened
+    from distbab.formats.vnnlib.reader import parse_query
     from distbab.problem.errors import InputError, InputWarning
 
 DECLARED = "(declare-const X_0 Real)\n(declare-const X_1 Real)\n(declare-fun Y_0 () Real)\n"
@@ -23,14 +24,17 @@ SEEDS = [
     "(assert (=> true (!= Y_0 .5)))(check-sat)",
     "(vnnlib-version <2.0>)(declare-network n (declare-input X float32 [1, 2]) (declare-output Y real []))"
     "(assert (<= 0 X[0,0] X[0,1] 1))(assert (== Y 1))",
+    '(declare-network f (declare-input X real [2]) (declare-hidden H real [] "h") (declare-output Y real []))'
+    "(declare-network g (equal-to f) (declare-input U real []) (declare-output V real []))(assert (== U X[0]))"
+    "(assert (< (+ (* X[0] U) (* 2 (- X[1] 1) X[1])) 1))(assert (or (!= (* H V Y) 0) (> V Y)))",
 ]
-WORDS = "assert and or not => distinct true false declare-const declare-network declare-input "
+WORDS = "assert and or not => distinct true false declare-const declare-network declare-input equal-to "
 WORDS += "X_0 X_1 Y_0 X[0,1] 1e308 1e-320 (* (+ (- (/ <="
 
 
 def read(content):
     try:
-        parse_property(decode(content))
+        flattened(parse_query(decode(content)))
     except InputError:
         return
 
