@@ -6,6 +6,7 @@ import ast
 import re
 import warnings
 from collections.abc import Iterable
+from pathlib import PurePath
 
 from distbab.problem.errors import InputError
 
@@ -26,6 +27,12 @@ def parse_network_list(text: str) -> dict[str, str]:
     if not isinstance(pairs, list) or not all(map(_is_pair, pairs)):
         raise InputError(f"{text[:80]!r} is not a list of networks, such as [('f', 'f.onnx'), ('g', 'g.onnx')]")
     return by_name(pairs)
+
+
+def without_folders(text: str) -> str:
+    """Of a file's name, or of those in a list of networks."""
+    files = re.findall(r"""([^/'"]*)['"]\s*[)\]]""", text) if is_network_list(text) else [PurePath(text).name]
+    return " ".join(files)
 
 
 def by_name(pairs: Iterable[tuple[str, str]]) -> dict[str, str]:

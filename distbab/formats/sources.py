@@ -54,7 +54,8 @@ def load_property(source: PropertySource) -> Property:
 
 def name_of(source: object) -> str:
     if isinstance(source, Mapping):
-        return ", ".join(f"{name}={name_of(network)}" for name, network in source.items())
+        names = [(name, name_of(network)) for name, network in source.items()]
+        return names[0][1] if len(names) == 1 else repr(names)  # as VNN-COMP lists them
     return os.fspath(source) if isinstance(source, str | os.PathLike) else "(in memory)"
 
 

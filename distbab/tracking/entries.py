@@ -12,6 +12,7 @@ from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 
+from distbab.formats.network_lists import without_folders
 from distbab.formats.witness import result_text
 from distbab.plan.fingerprint import network_digest, property_digest
 from distbab.problem.result import Bracket, Result
@@ -32,7 +33,7 @@ def group_entry(experiment: str, command: str, name: str, params: Mapping[str, o
 def run_entry(experiment: str, record: RunRecord, parent: Entry | None, name: str | None) -> Entry:
     outcome, names = record.outcome, {"network": record.network_name, "property": record.property_name}
     params = asdict(record.settings) | names | ({"objective": record.objective} if record.objective else {})
-    name = name or " ".join(Path(text).name for text in names.values())
+    name = name or " ".join(map(without_folders, names.values()))
     entry = group_entry(experiment, "bound" if record.objective else "verify", name, params, parent)
     entry.started_at, entry.ended_at = record.started_at, record.started_at + outcome.seconds
     entry.tags |= {"verdict": outcome.verdict, "reason": _text(outcome.reason)}

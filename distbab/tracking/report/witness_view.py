@@ -30,7 +30,9 @@ def witness_section(witness: Witness, model: Model, prop: Property) -> str:
         [(declared.output_name(i), f"{a:.5g}", f"{b:.5g}") for i, a, b in outputs],
         ("output", "at the centre", "at the witness"),
     )
-    if _as_image(x, model.input_shape) is None:
+    # Networks whose inputs are all merged share one picture.
+    shape = declared.input_ports[0].shape if len(declared.networks) > 1 else model.input_shape
+    if math.prod(shape) != x.size or _as_image(x, shape) is None:
         rows = zip(range(MAX_ROWS), region.lower, x, region.upper, strict=False)
         inputs = table(
             [(declared.input_name(i), *(f"{v:.5g}" for v in values)) for i, *values in rows],
@@ -40,7 +42,7 @@ def witness_section(witness: Witness, model: Model, prop: Property) -> str:
         low, high, reach = min(x.min(), centre.min()), max(x.max(), centre.max()), np.abs(x - centre).max() or 1
         pictures = {"centre": (centre - low) / (high - low or 1), "witness": (x - low) / (high - low or 1)}
         pictures[f"change (up to {reach:.3g})"] = 0.5 + (x - centre) / (2 * reach)
-        inputs = "".join(_figure(name, _as_image(values, model.input_shape)) for name, values in pictures.items())
+        inputs = "".join(_figure(name, _as_image(values, shape)) for name, values in pictures.items())
         return section(
             "The witness", "An input with an unsafe output. witness.txt has its exact values.", inputs + changes
         )
