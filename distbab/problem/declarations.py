@@ -28,7 +28,7 @@ class DeclaredNetwork(NamedTuple):
     inputs: tuple[Port, ...]
     hidden: tuple[Port, ...]
     outputs: tuple[Port, ...]
-    hidden_tensors: tuple[str, ...]  # their names in the graph
+    graph_names: dict[str, str]  # of the hidden nodes, and of any other tensor that gives one
     relation: str  # `equal-to`, `isomorphic-to` or none
     original: str  # the network that it has that relation to
 

@@ -88,11 +88,14 @@ def _check_relation(network: DeclaredNetwork, model: Model, original: Model) -> 
 
 def _with_results(model: Model, network: DeclaredNetwork, outputs_are_chosen: bool) -> Model:
     names = [port.name for port in model.outputs]
-    if len(network.outputs) == len(model.graph_outputs) and not outputs_are_chosen:  # a classifier's label too
+    wanted = [network.graph_names.get(port.name, "") for port in network.outputs]
+    if not network.outputs:
+        names = [] if network.hidden else names
+    elif not outputs_are_chosen and set(wanted) <= set(model.graph_outputs):
+        names = wanted
+    elif not outputs_are_chosen and len(wanted) == len(model.graph_outputs):  # a classifier's label too
         names = list(model.graph_outputs)
-    elif network.hidden and not network.outputs:
-        names = []
-    return model.with_outputs([*names, *network.hidden_tensors])
+    return model.with_outputs([*names, *(network.graph_names[port.name] for port in network.hidden)])
 
 
 def _suited(model: Model, prop: Property, inputs: np.ndarray, network: DeclaredNetwork | None = None) -> Model:

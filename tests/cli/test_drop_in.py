@@ -54,6 +54,8 @@ def test_the_standards_questions():
     assert [run_cli(flag).stdout for flag in ("--name", "--version")] == ["distbab\n", f"{distbab.__version__}\n"]
     answers = {name: run_cli("supports", name).stdout.split() for name in CAPABILITIES}
     assert all(answers.values()) and answers["--vnnlib-versions"] == ["1.0", "2.0"]
+    theories = {name for question, names in answers.items() if question.endswith("theories") for name in names}
+    assert theories >= {"H", "MIO", "MNET", "MENET", "MINET", "POLY"}  # tests/session/test_networks.py tries them
     assert {"Conv", "Tanh", "LSTM", "If"} <= set(answers["--onnx-operators"]) and "Det" not in answers[
         "--onnx-operators"
     ]

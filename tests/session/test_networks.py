@@ -1,6 +1,8 @@
 """Queries about several networks, several tensors and hidden nodes."""
 
 import json
+import pickle
+import re
 from argparse import Namespace
 
 import numpy as np
@@ -16,8 +18,11 @@ from scipy.linalg import block_diag
 import distbab
 from distbab.cli.arguments import build_parser
 from distbab.cli.main import _handler
+from distbab.formats.network_lists import parse_network_list
 from distbab.problem.settings import Settings
 from distbab.session.question import Question
+from distbab.session.session import Session
+from distbab.tracking.entries import run_entry, write_artifacts
 
 F, G = network("f", 2, 1), network("g", 2, 1)
 SQUARE = box("f", [0, 0], [1, 1])
@@ -146,6 +151,23 @@ def test_several_tensors_and_an_integer_for_each_copy(tmp_path, cli):
         decided(two_ports(), query(tmp_path, declarations, *inputs[:3], "(<= 5 Bg[0] 6)", "(> Tg[0] 0)"))
 
 
+def test_products_of_a_network_that_waits_for_its_integers(tmp_path):
+    inputs = "(<= 0 Af[0] 1)", "(== Bf[0] 2)"
+    agrees_at(-3, two_ports(), lambda level: query(tmp_path, [ports_of("f")], *inputs, f"(> (* Sf[0] Tf[0]) {level})"))
+
+
+def test_the_graphs_own_names(tmp_path):
+    def ask(first, second):
+        inputs = f"(declare-input U real [] {first}) (declare-input V real [] {second})"
+        declaration = f'(declare-network f {inputs} (declare-output S real [] "Add"))'
+        return decided(two_ports(), query(tmp_path, [declaration], "(== U 1)", "(== V 2)", "(> S 0)"))
+
+    assert ask('"a"', '"b"').witness.tensors == {"U": 1, "V": 2, "S": 3}
+    for names in ('"b"', '"a"'), ('"a"', '"other"'):
+        with pytest.raises(distbab.InputError, match=r"matched by their order, which is \['a', 'b'\]"):
+            ask(*names)
+
+
 @pytest.mark.parametrize(
     ("declarations", "networks", "message"),
     [
@@ -163,7 +185,7 @@ def test_several_tensors_and_an_integer_for_each_copy(tmp_path, cli):
         ([F, G.replace("X_g", "X_f")], SUM, "the name X_f is declared twice"),
         ([F, network("g", 2, 1, '(declare-hidden H real [1] "no")')], {"f": SUM, "g": SUM}, "'no'"),
         ([F, network("g", 2, 1, '(declare-hidden H real [3] "z0")')], {"f": SUM, "g": SUM}, "H is declared with"),
-        ([F, network("g", 2, 1, "(declare-hidden H real [1])")], SUM, "H needs the name of a node's output"),
+        ([F, network("g", 2, 1, "(declare-hidden H real [1])")], SUM, "H needs its name in the graph"),
     ],
 )
 def test_what_does_not_fit_is_named(tmp_path, declarations, networks, message):
@@ -245,6 +267,26 @@ def test_instance_lists(cli, tmp_path):
     (tmp_path / "list.csv").write_text(f"{LISTED},query.vnnlib,60\n")
     with pytest.raises(distbab.InputError, match=r"line 1.*double quotes"):
         cli("bench", "list.csv", "--no-track")
+
+
+def test_what_is_logged(tmp_path):
+    networks = {"f": saved(tmp_path / "one.onnx", SUM), "g": saved(tmp_path / "two.onnx", FIRST)}
+    with Session(Settings(track=False, workers=1)) as session:
+        _, record = session.verify(networks, query(tmp_path, [F, G], *APART, "(> (* Y_f[0,0] Y_g[0,0]) 0)"))
+    entry = run_entry("experiment", record, None, None)
+    assert entry.name == "one.onnx two.onnx query.vnnlib"
+    assert parse_network_list(entry.params["network"]) == {name: str(path) for name, path in networks.items()}
+    write_artifacts(record, tmp_path)
+    assert distbab.check(networks, tmp_path / "query.vnnlib", tmp_path / "witness.txt").valid
+    assert re.findall(r"[XY]_\w+\[[\d,]+\]", (tmp_path / "report.html").read_text()) == [
+        "X_f[0,0]", "X_f[0,1]", "Y_f[0,0]", "Y_g[0,0]",
+    ]  # fmt: skip
+
+
+def test_a_query_travels_to_other_processes(tmp_path):
+    path = query(tmp_path, [F, G], *APART, "(> (* Y_f[0,0] Y_g[0,0]) 0)")
+    model, prop = pickle.loads(pickle.dumps(Question({"f": SUM, "g": FIRST}, path, Settings()).pose()))
+    assert [prop.regions[0].is_met(x, model.run(x)) for x in np.array([[1.0, 1], [0, 1], [1, 0]])] == [1, 0, 0]
 
 
 def test_a_checkpoint_knows_both_networks(tmp_path):

@@ -35,7 +35,7 @@ def declared_network(form: Form, earlier: Sequence[DeclaredNetwork]) -> Declared
     if len(earlier) == MAX_NETWORKS:
         raise SyntaxFault(form.offset, f"there are more networks than the limit of {MAX_NETWORKS:,}")
     ports: dict[str, list[Port]] = {kind: [] for kind in _KINDS}
-    relation, original, tensors = "", "", []
+    relation, original, graph_names = "", "", {}
     for part in form[2:]:
         words = [word for word in part if isinstance(word, str)] if isinstance(part, Form) else []
         offset = part.offset if isinstance(part, Form) else form.offset
@@ -48,12 +48,10 @@ def declared_network(form: Form, earlier: Sequence[DeclaredNetwork]) -> Declared
         elif len(words) >= 3 and words[0] in _KINDS:
             port, rest = _port(words, offset)
             ports[words[0]].append(port)
-            if words[0] == "declare-hidden":
-                tensors.append(_tensor_name(port, rest, offset))
-            elif "initialized" in rest:
-                raise SyntaxFault(
-                    offset, f"{port.name[:40]} is `initialized`, but distbab reads such an input as a weight"
-                )
+            if words[0] == "declare-input" and "initialized" in rest:
+                raise SyntaxFault(offset, f"{port.name[:40]} is `initialized`, but distbab reads that as a weight")
+            if rest or words[0] == "declare-hidden":
+                graph_names[port.name] = _graph_name(port, rest, offset)
         else:
             raise SyntaxFault(
                 offset,
@@ -61,14 +59,12 @@ def declared_network(form: Form, earlier: Sequence[DeclaredNetwork]) -> Declared
                 " shape, and be equal-to or isomorphic-to another",
             )
     inputs, hidden, outputs = map(tuple, ports.values())
-    network = DeclaredNetwork(name, inputs, hidden, outputs, tuple(tensors), relation, original)
-    everyone = [*earlier, network]
+    network = DeclaredNetwork(name, inputs, hidden, outputs, graph_names, relation, original)
+    everyone = *earlier, network
     if not inputs or (earlier and not all(each.results for each in everyone)):
         raise SyntaxFault(form.offset, "each network must declare an input, and beside others also an output")
-    if (
-        max(sum(size_of(each.inputs) for each in everyone), sum(size_of(each.results) for each in everyone))
-        > MAX_ELEMENTS
-    ):
+    declared = Declared(everyone)
+    if max(size_of(declared.input_ports), size_of(declared.output_ports)) > MAX_ELEMENTS:
         raise SyntaxFault(form.offset, f"the declared tensors hold more than the limit of {MAX_ELEMENTS:,} numbers")
     return network
 
@@ -90,13 +86,11 @@ def _port(words: list[str], offset: int) -> tuple[Port, list[str]]:
     return port, words[end:]
 
 
-def _tensor_name(port: Port, words: list[str], offset: int) -> str:
+def _graph_name(port: Port, words: list[str], offset: int) -> str:
     if len(words) == 1 and '"' not in words[0]:
         return words[0]
     if len(words) != 1 or not re.fullmatch(STRING, words[0]):
-        raise SyntaxFault(
-            offset, f"the hidden node {port.name[:40]} needs the name of a node's output, in double quotes"
-        )
+        raise SyntaxFault(offset, f"after its shape, {port.name[:40]} needs its name in the graph, in double quotes")
     return re.sub(r"\\(.)", lambda match: {"n": "\n", "t": "\t"}.get(match[1], match[1]), words[0][1:-1])
 
 
@@ -145,9 +139,11 @@ def check_fit(network: DeclaredNetwork, model: Model) -> None:
     """`model` gives the hidden nodes after its outputs. Tensors are matched by their order."""
     own = len(model.outputs) - len(network.hidden)
     _check_ports("input", network.inputs, model.inputs)
+    _check_order("input", network.inputs, model.inputs, network.graph_names)
     _check_ports("hidden node", network.hidden, model.outputs[own:])
     if network.outputs:
         _check_ports("output", network.outputs, model.outputs[:own])
+        _check_order("output", network.outputs, model.outputs[:own], network.graph_names)
 
 
 def _check_ports(side: str, declared: Sequence[Port], ports: Sequence[Port]) -> None:
@@ -159,24 +155,30 @@ def _check_ports(side: str, declared: Sequence[Port], ports: Sequence[Port]) -> 
         raise InputError(
             f"the query declares {len(declared)} {side}{'s' * (len(declared) > 1)}, but the network has {names}"
         )
-    positions = {port.name: k for k, port in enumerate(ports)}
-    for k, (port, actual) in enumerate(zip(declared, ports, strict=True)):
+    for port, actual in zip(declared, ports, strict=True):
         axes = _long_axes(port.shape)
         if size_of([port]) != size_of([actual]) or (len(axes) > 1 and axes != _long_axes(actual.shape)):
             raise InputError(
                 f"{port.name} is declared with the shape {list(port.shape)}, but the network's {side} has"
                 f" {list(actual.shape)}"
             )
-        if side != "hidden node" and positions.get(port.name, k) != k:
-            raise InputError(
-                f"{port.name} is declared as {side} {k + 1}, but the network's {side} of that name is number"
-                f" {positions[port.name] + 1}: they are matched by their order, so declare them as {list(positions)}"
-            )
         # The search is over real numbers. Only a model's own whole-number inputs are made sure to be fixed.
         if port.is_whole and np.dtype(actual.element_type).kind == "f":
             raise InputError(
                 f"{port.name} has the unsupported type {port.element_type!r}, as the network's {side} is of a float"
                 " type: use real or that type"
+            )
+
+
+def _check_order(side: str, declared: Sequence[Port], ports: Sequence[Port], graph_names: dict[str, str]) -> None:
+    """A name that points to another tensor than the position does is a sign of a mix-up."""
+    names = [port.name for port in ports]
+    for port, actual in zip(declared, names, strict=True) if len(declared) > 1 else ():
+        name = graph_names.get(port.name, port.name)
+        if name != actual and (name in names or port.name in graph_names):
+            raise InputError(
+                f"{name!r} is declared in the place of the network's {side} {actual!r}: they are matched by their"
+                f" order, which is {names}"
             )
 
 
