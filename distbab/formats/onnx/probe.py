@@ -135,7 +135,8 @@ class Probe:
         # The runtime may use a formula that cancels. Nudging the inputs shows how much it makes of rounding.
         generator = random.Random(0)
         for _ in range(_NUDGES):
-            (moved,) = self._graph.run([name], feed | {n: _nudge(inputs[n], generator) for n in sorted(inputs)})
+            nudged = {n: _nudge(inputs[n], point.given[n], generator) for n in sorted(inputs)}
+            (moved,) = self._graph.run([name], feed | nudged)
             yield np.abs(moved.ravel() - result)
 
     def _layers_since_inputs(self, step: Step) -> range:
@@ -165,6 +166,8 @@ def _largest(arrays: Iterable[np.ndarray]) -> float:
     return max((float(np.abs(array[np.isfinite(array)]).max(initial=0)) for array in arrays), default=0)
 
 
-def _nudge(array: np.ndarray, generator: random.Random) -> np.ndarray:
+def _nudge(array: np.ndarray, unrounded: np.ndarray, generator: random.Random) -> np.ndarray:
+    """A true 0 stays, but not a number that has underflowed."""
     steps = 16 * noise.uniform(generator, array.size).reshape(array.shape) - 8
-    return np.asarray(array + np.where(np.isfinite(array) & (array != 0), steps * np.spacing(array), 0), array.dtype)
+    moves = np.isfinite(array) & (unrounded.reshape(array.shape) != 0)
+    return np.asarray(array + np.where(moves, steps * np.spacing(array), 0), array.dtype)
