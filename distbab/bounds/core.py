@@ -65,6 +65,7 @@ class Core:
     nonlinear: Nonlinear | None = None
     curves: tuple[Curve, ...] = ()  # those that `nonlinear` refers to
     error: np.ndarray | None = None  # with `nonlinear`: the part of `slack` that no smaller box lowers
+    has_roundoff: bool = False  # then `slack` holds a float32 runtime's error, and is too large for a solver to ignore
 
     @property
     def inputs(self) -> int:

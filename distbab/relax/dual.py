@@ -22,6 +22,7 @@ class DualRelaxation(Relaxation):
     def __init__(self, formulation: Formulation) -> None:
         super().__init__(formulation)
         self.dual = Dual(self.core, self.cases.roles)
+        self._slack_cost = 0.0  # about what the certificate adds to the descent's estimate
 
     @classmethod
     def roots(cls, formulation: Formulation, most_splits: int) -> Nodes:
@@ -32,8 +33,10 @@ class DualRelaxation(Relaxation):
     def bound(self, nodes: Nodes, cutoff: float, deadline: Deadline, evidence: Evidence = None) -> Bounded:
         dual, batch, cold = self.dual, _as_batch(nodes), np.isnan(nodes.warm[:, -1:]).any(1)
         batch.warm[cold] = self._cold_start(batch.case[cold], batch.phase[cold])
-        dual.descend(batch, np.full(nodes.size, cutoff), ROOT if cold.any() else WARM)
+        estimate = dual.descend(batch, np.full(nodes.size, cutoff - self._slack_cost), ROOT if cold.any() else WARM)
         result = dual.certify(batch, with_points=True, with_multipliers=evidence is not None)
+        if self.core.has_roundoff and (known := np.isfinite(result.bound) & np.isfinite(estimate)).any():
+            self._slack_cost = float((result.bound[known] - estimate[known]).max(initial=0))
         still_open = ~(result.bound < cutoff)
         if evidence is not None and not still_open.all():
             parts = {"node": nodes.id, "case": batch.case, "lam": result.lam, "gamma": result.gamma}

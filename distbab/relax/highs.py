@@ -148,7 +148,9 @@ class _TriangleModel(_Model):
         y, z = n + np.arange(m), size + np.arange(m)
         linear = Sparse.from_counts(counts, np.insert(rows.columns, ends, z), np.insert(rows.values, ends, -1))
         self._limits = (-core.bias[n : len(scale)] / scale[n:]).clip(-_LARGEST, _LARGEST)
-        self._add_rows(linear, self._limits, self._limits)
+        room = (core.slack[n : len(scale)] / scale[n:]).clip(max=_LARGEST) if core.has_roundoff else 0.0
+        self._limits, upper = self._limits - room, self._limits + room
+        self._add_rows(linear, self._limits, upper)
         slope, intercept = core.chord
         pairs = np.stack([y, z], 1)
         self._add_rows(Sparse.from_table(pairs, np.array([1.0, -1.0])), np.zeros(m), free[:m])
