@@ -33,6 +33,7 @@ class Options(TypedDict, total=False):
     """The command line's options; docs/reference.md gives their meanings and defaults."""
 
     timeout: float | None
+    rounding: str
     relaxation: str
     solver: str
     sdp_form: str
@@ -118,10 +119,13 @@ def ranges(
 
 def check(
     network: Networks, prop: PropertySource, path: str | os.PathLike[str], *,
-    output: str | Sequence[str] | None = None, nnet_units: str | None = None,
+    output: str | Sequence[str] | None = None, nnet_units: str | None = None, rounding: str = "real",
 ) -> Check:  # fmt: skip
-    """Check a proof that `verify` wrote, or the witness in a result file."""
-    return check_file(network, prop, Path(path), Settings(output=output, nnet_units=nnet_units))
+    """Check a proof that `verify` wrote, or the witness in a result file.
+
+    With `rounding="float32"`, a proof that is only about the real numbers is not valid.
+    """
+    return check_file(network, prop, Path(path), Settings(output=output, nnet_units=nnet_units, rounding=rounding))
 
 
 def to_vnnlib(prop: PropertySource) -> str:

@@ -145,6 +145,7 @@ def _add_reading_options(add: Callable[..., object]) -> None:
     add("--output", metavar="NAME,...", help="the graph's outputs or hidden tensors to use (default: all but a label)")
     units = "a .nnet file with its limits and scaling (default), or its layers alone"
     add("--nnet-units", choices=CHOICES["nnet_units"], help=units)
+    add("--rounding", choices=CHOICES["rounding"], help="with float32, unsat must also hold on a float32 runtime")
 
 
 def _add_list_options(parser: argparse.ArgumentParser) -> None:

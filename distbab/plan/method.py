@@ -9,6 +9,7 @@ from distbab.bounds.neuron_bounds import NeuronBounds
 from distbab.branching.registry import rule_named
 from distbab.branching.rule import Rule
 from distbab.problem.errors import InputError
+from distbab.problem.roundoff import FLOAT32
 from distbab.problem.settings import Settings
 from distbab.relax.mosek_licence import why_no_mosek
 from distbab.relax.relaxation import Relaxation
@@ -44,6 +45,11 @@ class Method:
         relaxation = settings.relaxation
         if relaxation == "auto" and rule.branches_on in ("input", "range"):  # the paper's SDP rules
             relaxation = "sdp"
+        if settings.rounding == FLOAT32:
+            if relaxation not in ("auto", "lp"):
+                why = f", which the rule {name} needs" * (settings.relaxation == "auto")
+                raise InputError(f"rounding=float32 goes only with the LP, not with the relaxation {relaxation}{why}")
+            relaxation = "lp"
         entries = _serving(relaxation, solver, is_budgeted=settings.max_branches is not None)
         wanted = settings.split if rule.branches_on == "any" else rule.branches_on
         if wanted == "range" and wanted not in entries:

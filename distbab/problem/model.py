@@ -15,6 +15,7 @@ from distbab.problem.endings import Ending, Squashing, View, Winner
 from distbab.problem.errors import InputError
 from distbab.problem.network import Layer, Network
 from distbab.problem.property import Property, Region
+from distbab.problem.roundoff import FLOAT32, REAL
 
 ClassLabels = tuple[int, ...] | tuple[str, ...]
 Fixed = tuple[tuple[int, float], ...]  # flat inputs, and their values
@@ -26,6 +27,7 @@ class Variant(NamedTuple):
     outputs: tuple[str, ...]  # of the graph, or of any node
     samples: int = 1  # in a fixed batch, of which one is read
     fixed: Fixed = ()  # the inputs that are read as constants
+    rounding: str = REAL
 
 
 class ModelFile(Protocol):
@@ -35,6 +37,8 @@ class ModelFile(Protocol):
     def suited(self, model: Model, prop: Property) -> Model: ...
 
     def with_outputs(self, model: Model, names: Sequence[str]) -> Model: ...
+
+    def under(self, model: Model, rounding: str) -> Model: ...
 
 
 class Unread(Network):
@@ -96,6 +100,14 @@ class Model:
         if self.file is None:
             raise InputError("the outputs of this model cannot be chosen")
         return self.file.with_outputs(self, names)
+
+    def under(self, rounding: str) -> Model:
+        """The same file's model over the real numbers, or with all that a float32 runtime may make of it."""
+        if rounding == (self.variant.rounding if self.file else FLOAT32 if self.network.has_roundoff else REAL):
+            return self
+        if self.file is None:
+            raise InputError(f"this model cannot be read again with rounding={rounding}")
+        return self.file.under(self, rounding)
 
     def suited(self, prop: Property) -> Model:
         """The variant for `prop`'s boxes: one sample of a fixed batch, with fixed masks and indices as constants."""

@@ -9,12 +9,14 @@ from dataclasses import dataclass, replace
 from numbers import Integral, Real
 
 from distbab.problem.errors import InputError
+from distbab.problem.roundoff import REAL, ROUNDINGS
 
 SAMPLE_TIMEOUT = 60.0
 CHOICES = {  # the tables of relaxations and rules have the others
     "sdp_form": ("cuts", "plain"),
     "split": ("auto", "neuron", "input"),
     "nnet_units": ("original", "normalised"),
+    "rounding": ROUNDINGS,
 }
 
 
@@ -23,6 +25,7 @@ class Settings:
     """The options of the commands, under the same names; see docs/reference.md."""
 
     timeout: float | None = None
+    rounding: str = REAL
     relaxation: str = "auto"
     solver: str = "auto"
     sdp_form: str = "cuts"

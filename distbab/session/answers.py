@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from distbab.problem.result import Bracket, Outcome, Result, Witness, WorkerShare
+from distbab.problem.roundoff import FLOAT32
 from distbab.search.goals import FindWitness
 from distbab.search.tree import State, Tree
 from distbab.session.run import Run
@@ -25,7 +26,7 @@ def result_of(run: Run) -> Result:
     if witness:
         verdict, reason = "sat", "The property is violated: onnxruntime confirms an input with an unsafe output."
     elif run.is_proved:
-        verdict, reason = "unsat", "The property holds: no input in the region gives an unsafe output."
+        verdict, reason = "unsat", f"The property holds: no input in the region gives an unsafe output{_where(run)}."
     else:
         verdict, reason = _why_open(run)
     warning = _warning(run) if verdict == "unsat" else None
@@ -71,6 +72,10 @@ def _as_declared(run: Run, x: np.ndarray, y: np.ndarray) -> Witness:
     declared = run.prop.declared
     x, y = declared.inputs(x), declared.outputs(y)
     return Witness(x, y, {port.name: values for port, values in declared.tensors(x, y)})
+
+
+def _where(run: Run) -> str:
+    return ", over the real numbers or in float32" * (run.question.settings.rounding == FLOAT32)
 
 
 def _warning(run: Run) -> str | None:

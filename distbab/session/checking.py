@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import codecs
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -14,9 +14,10 @@ from distbab.formats.witness import witness_input
 from distbab.problem.errors import InputError
 from distbab.problem.model import Model
 from distbab.problem.property import Property
+from distbab.problem.roundoff import FLOAT32, REAL
 from distbab.problem.settings import Settings
 from distbab.proof.checker import check_proof
-from distbab.proof.reader import Rejected
+from distbab.proof.reader import Rejected, is_for_float32
 from distbab.search.goals import FindWitness
 from distbab.session.question import Question
 
@@ -26,23 +27,31 @@ class Check:
     valid: bool
     claim: str  # `unsat` or `sat`
     reason: str
+    rounding: str = REAL  # that a proof allows for
 
 
 def check_file(network: Networks, prop: PropertySource, path: Path, settings: Settings) -> Check:
-    model, posed = Question(network, prop, settings).pose()
+    """A proof must allow for at least the rounding of `settings`."""
+
+    def pose(rounding: str) -> tuple[Model, Property]:
+        model, posed = Question(network, prop, replace(settings, rounding=rounding)).pose()
+        return model.searched(posed), posed
+
     try:
         with open(path, "rb") as file:
             start = file.peek(64)[:64].replace(b"\0", b"").lstrip(codecs.BOM_UTF8 + codecs.BOM_UTF16 + b" \t\r\n")
             if start.startswith(b"sat"):
-                return _check_witness(model.searched(posed), posed, read_text(path))
+                return _check_witness(*pose(REAL), read_text(path))
             if start.startswith((b"unsat", b"time", b"unknown")):
                 return Check(False, "unsat", "this result file holds no witness. A proof of unsat comes from --proof")
-            check_proof(model.searched(posed).network, posed, file)
+            model, posed = pose(rounding := FLOAT32 if is_for_float32(file) else settings.rounding)
+            check_proof(model.network, posed, file)
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from None
     except Rejected as reason:
         return Check(False, "unsat", str(reason))
-    return Check(True, "unsat", "the proof refutes every case, so the property holds")
+    also = ", over the real numbers and in float32" * (rounding == FLOAT32)
+    return Check(True, "unsat", f"the proof refutes every case, so the property holds{also}", rounding)
 
 
 def _check_witness(model: Model, prop: Property, text: str) -> Check:

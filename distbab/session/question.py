@@ -25,7 +25,11 @@ Load = Callable[["NetworkSource | Model", Settings], Model]
 
 
 def load_as_set(source: NetworkSource | Model, settings: Settings) -> Model:
-    return load_model(source, settings.output, settings.nnet_units)
+    model = load_model(source, settings.output, settings.nnet_units)
+    try:
+        return model.under(settings.rounding)
+    except InputError as error:
+        raise InputError(f"{name_of(source)}: {error}" if isinstance(source, str | os.PathLike) else error) from None
 
 
 @dataclass(frozen=True)

@@ -25,8 +25,10 @@ from distbab.pools.shutdown import finished_before_exit
 from distbab.problem import memory
 from distbab.problem.deadline import Deadline, Expired
 from distbab.problem.errors import InputError
+from distbab.problem.evidence import record
 from distbab.problem.model import Model
 from distbab.problem.property import Property
+from distbab.problem.roundoff import FLOAT32
 from distbab.search.goals import FindWitness, Maximise, make_goal
 from distbab.session.question import Question
 
@@ -126,6 +128,7 @@ class Run:
             with finished_before_exit(), ExitStack() as leases:
                 job, prop = self._pose(question)
                 self.model, self.prop = job.model.searched(prop), prop
+                assert self.model.network.has_roundoff == (settings.rounding == FLOAT32)
                 self.goal = make_goal(self.model, settings, question.objective is not None)
                 workers, local_workers = self._dispatchers(leases)
                 plan = Plan(
@@ -187,6 +190,8 @@ class Run:
                 from distbab.proof.writer import ProofWriter
 
                 plan.proof = self._proof = ProofWriter(Path(settings.proof), saved[1] if saved else None)
+                if settings.rounding == FLOAT32 and not saved:
+                    self._proof.write([record("float32")])
             self.plan = plan
         return saved is not None
 

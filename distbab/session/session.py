@@ -179,7 +179,7 @@ class Session:
 
     def _load(self, source: NetworkSource | Model, settings: Settings) -> WholeRuns:
         """A network is read, checked and sent to each worker once."""
-        reading = settings.output, settings.nnet_units
+        reading = settings.output, settings.nnet_units, settings.rounding
         key = os.fspath(source) if isinstance(source, str | os.PathLike) else id(source), reading
         if key not in self._loaded and self._loaded and memory.is_tight():
             self._loaded = {}

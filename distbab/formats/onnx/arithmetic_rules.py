@@ -126,6 +126,12 @@ def einsum(node: Node) -> Value:
 
 @rule("BatchNormalization", "epsilon momentum spatial? training_mode?", inputs=5, outputs=5)
 def batch_normalization(node: Node) -> Value:
+    centre, gain, spread, shift = batch_norm_parts(node)
+    return add(scale(subtract(node[0], centre), gain / spread, roundings=3), shift)
+
+
+def batch_norm_parts(node: Node) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """It is `(x - centre) * gain / spread + shift`."""
     # Before opset 14, only the further outputs say so.
     if node.get("training_mode") or node.output_count > 1:
         raise InputError("it is in training mode, where it normalises by the input's own mean and variance")
@@ -133,10 +139,10 @@ def batch_normalization(node: Node) -> Value:
         node.constant(i).astype(float).reshape(node[i].shape + (1,) * (node[0].ndim - 1 - node[i].ndim))
         for i in range(1, 5)
     )
-    factor = gain / np.sqrt(variance + node.get("epsilon", float(np.float32(1e-5))))
+    spread = np.sqrt(variance + node.get("epsilon", float(np.float32(1e-5))))
     # The runtime first joins the centre and the shift, which may cancel.
-    node.remarks.absolute_error = 4 * FLOAT32_STEP * float(np.abs(centre * factor).max(initial=0))
-    return add(scale(subtract(node[0], centre), factor, roundings=3), shift)
+    node.remarks.absolute_error = 4 * FLOAT32_STEP * float(np.abs(centre * gain / spread).max(initial=0))
+    return centre, gain, spread, shift
 
 
 @rule("ScatterElements", "axis reduction=none|add", inputs=3)

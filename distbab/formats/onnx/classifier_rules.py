@@ -16,10 +16,10 @@ from distbab.problem.errors import InputError
 
 @rule("Scaler", "offset scale")
 def scaler(node: Node) -> Value:
-    return scale(subtract(node[0], _per_feature(node, "offset", 0.0)), _per_feature(node, "scale", 1.0))
+    return scale(subtract(node[0], per_feature(node, "offset", 0.0)), per_feature(node, "scale", 1.0))
 
 
-def _per_feature(node: Node, name: str, default: float) -> np.ndarray:
+def per_feature(node: Node, name: str, default: float) -> np.ndarray:
     """onnxruntime counts the features along the second axis, but applies them along the last."""
     numbers, shape = np.array(node.get(name, default), float), node[0].shape
     if numbers.size != 1 and not numbers.shape == shape[-1:] == shape[:2][-1:]:
@@ -30,7 +30,7 @@ def _per_feature(node: Node, name: str, default: float) -> np.ndarray:
 @rule("Imputer", "imputed_value_floats replaced_value_float replaced_value_int64")
 def imputer(node: Node) -> Value:
     value, missing = node[0], np.array(node.get("replaced_value_float", 0.0))
-    fill = _per_feature(node, "imputed_value_floats", np.nan)
+    fill = per_feature(node, "imputed_value_floats", np.nan)
     if not isinstance(value, Tensor):
         return np.where(np.isnan(value) if np.isnan(missing) else value == missing, fill, value).astype(value.dtype)
     if not np.isnan(missing):

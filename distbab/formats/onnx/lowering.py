@@ -27,6 +27,7 @@ from distbab.formats.onnx import (  # noqa: F401
 from distbab.formats.onnx.control_flow import SIGNATURES, Unrolling, needed_nodes
 from distbab.formats.onnx.ending import pass_on_meaning
 from distbab.formats.onnx.fixed_values import as_tensor, with_constants
+from distbab.formats.onnx.float32_rules import as_output, read_in_float32, rounded_inputs
 from distbab.formats.onnx.ports import flat_shape, input_ports, is_float, places
 from distbab.formats.onnx.rules import RULES, Node, Remarks, Source, Unreadable
 from distbab.formats.onnx.tensor import Builder, NeedsFixedInputs, Tensor, Value, choose, join, part
@@ -37,6 +38,7 @@ from distbab.problem.errors import InputError
 from distbab.problem.functions import FUNCTIONS
 from distbab.problem.model import Variant
 from distbab.problem.network import Layer, Network
+from distbab.problem.roundoff import FLOAT32
 
 Weights = dict[str, np.ndarray]
 
@@ -93,8 +95,11 @@ def lower(model: Any, variant: Variant | str, weights: Weights | None = None, kn
     curve_rules.follow_table()
     builder = Builder(flat_shape(ports), _is_surely_curved(model.graph, ports, outputs), known)
     builder.has_fixed_inputs, builder.samples = bool(variant.fixed), variant.samples
-    fixed = fixed_values(ports, variant)
-    walk = _Walk(model, _input_tensors(builder, ports, fixed), builder, weights or {})
+    fixed, builder.rounding = fixed_values(ports, variant), variant.rounding
+    inputs = _input_tensors(builder, ports, fixed)
+    walk = _Walk(
+        model, rounded_inputs(builder, inputs) if variant.rounding == FLOAT32 else inputs, builder, weights or {}
+    )
     before = memory.resident()
 
     def still_needed() -> float:
@@ -107,6 +112,7 @@ def lower(model: Any, variant: Variant | str, weights: Weights | None = None, kn
         if output not in walk.values and output not in walk.unreadable:
             raise InputError(f"no node of the ONNX graph computes {output!r} as a tensor")
     results = [builder.lift(walk.value(output)) for output in outputs]
+    results = [as_output(tensor) for tensor in results] if variant.rounding == FLOAT32 else results
     result = builder.lift(join([tensor.reshape((-1,)) for tensor in results], 0)) if results[1:] else results[0]
     origin = None if results[1:] else walk.sources.get(outputs[0])
     return Lowered(
@@ -195,7 +201,8 @@ class _Walk:
                 [self.sources.get(name) for name in node.input], lambda i: self._runtime_type(node.input[i]),
                 [name in needed for name in node.output],
             )  # fmt: skip
-            results = RULES[node.op_type].read(given)
+            in_float32 = self.builder.rounding == FLOAT32
+            results = read_in_float32(given, self.builder) if in_float32 else RULES[node.op_type].read(given)
             pass_on_meaning(given)
             outputs: dict[str, Value] = {}
             results = results if isinstance(results, list) else [results]
@@ -222,7 +229,8 @@ class _Walk:
             return self._runtime_type(node.input[1])
         if self.builder.has_fixed_inputs and node.op_type in ("ScatterND", "ScatterElements"):
             return self._runtime_type(node.input[0])
-        return next(self.types[name] for name in node.input if name in self.types)
+        # Under float32 rounding, a sum of constants is a tensor too.
+        return next((self.types[name] for name in node.input if name in self.types), np.dtype(np.float32))
 
     def _constant_type(self, node: Any, held_in: np.dtype) -> np.dtype:
         types = (self._runtime_type(name) for name in node.input if name)

@@ -64,6 +64,18 @@ class OnnxFile:
     def with_outputs(self, model: Model, names: Sequence[str]) -> Model:
         return self._variant(model.variant._replace(outputs=tuple(names)), may_wait=True)
 
+    def under(self, model: Model, rounding: str) -> Model:
+        variant = model.variant._replace(rounding=rounding)
+        if isinstance(model.network, Unread):
+            return model.read_from(self, variant)
+        try:
+            return self._variant(variant, may_wait=True)
+        except InputError as error:
+            if not model.discrete:  # a cast or a comparison is covered once the property fixes its input
+                raise
+            unread = Unread(model.network.input_size, model.network.output_size, str(error))
+            return replace(model, network=unread, views=(), compare=None).read_from(self, variant)
+
     def suited(self, model: Model, prop: Property) -> Model:
         if model.fixed:
             return model

@@ -18,6 +18,7 @@ from distbab.problem import memory
 from distbab.problem.errors import InputError
 from distbab.problem.network import LINEAR, MAX_ROUNDINGS, RELU, Layer, Network
 from distbab.problem.pruning import inputs_read
+from distbab.problem.roundoff import REAL, Roundoff
 from distbab.problem.rows import Rows
 from distbab.problem.sparse import Sparse
 
@@ -34,6 +35,7 @@ class Tensor:
     bias: np.ndarray
     shape: tuple[int, ...]
     roundings: int = 0
+    roundoff: Roundoff | None = None  # of a float32 runtime, if that counts: see `roundoff.py`
 
     @property
     def ndim(self) -> int:
@@ -70,7 +72,7 @@ class Builder:
         # Stored proofs number the variables of a ReLU network, so only one with a curve or a product takes short cuts.
         self.is_curved = is_curved
         self.softmaxes: list[int] = []  # the first layer of each. Their layers do not show that they saturate.
-        self.has_fixed_inputs = False
+        self.has_fixed_inputs, self.rounding = False, REAL
         self.discrete: set[int] = set()  # the inputs that a node treats as whole numbers or as a mask
         self.samples = 1  # in a fixed batch, if only the first of them is wanted
         self.input = self._new_variables(input_shape)
@@ -86,6 +88,7 @@ class Builder:
     ) -> Tensor:  # fmt: skip
         is_curved = function not in (LINEAR, RELU)
         layer = Layer(z.rows.matrix, finite(z.bias), function, parameter, factors, limits, self.source * is_curved)
+        layer = replace(layer, roundoff=z.roundoff, source=self.source) if z.roundoff else layer
         is_known = len(self.layers) < len(self._known)
         self.layers.append(self._known[len(self.layers)] if is_known else layer.with_rows(z.rows.in_float64()))
         self.roundings.append(z.roundings)
@@ -116,7 +119,7 @@ class Builder:
         return Tensor(self, Rows(Sparse.empty(value.size)), value.astype(np.float64).ravel(), value.shape)
 
     def _are_neurons(self, tensor: Tensor) -> bool:
-        if not _is_selection(tensor) or tensor.rows.entry_count != tensor.size:
+        if not is_selection(tensor) or tensor.rows.entry_count != tensor.size:
             return False
         return not (tensor.rows.variables() < self.input.size).any()
 
@@ -133,7 +136,7 @@ class Builder:
 
 def as_constant(tensor: Tensor, dtype: np.dtype) -> np.ndarray | None:
     """Its values, if they follow exactly from the inputs that are fixed, and its type in the runtime holds them."""
-    if not tensor.builder.has_fixed_inputs or tensor.roundings or not tensor.rows.is_empty:
+    if not tensor.builder.has_fixed_inputs or tensor.roundings or tensor.roundoff or not tensor.rows.is_empty:
         return None
     typed = tensor.bias.astype(dtype)
     is_held = (typed == tensor.bias).all() and (dtype.kind == "f" or (np.abs(tensor.bias) < 2**53).all())
@@ -230,7 +233,7 @@ def combine(value: Value, index: np.ndarray, weights: np.ndarray, roundings: int
 
 def variables_of(value: Tensor) -> np.ndarray:
     """A variable for each item, or -1 if it is zero; then one more -1. It makes a layer if it must."""
-    rows = (value if _is_selection(value) else value.builder.add_layer(value, relu=False)).rows.expanded()
+    rows = (value if is_selection(value) else value.builder.add_layer(value, relu=False)).rows.expanded()
     variables = np.full(value.size + 1, -1, np.int32)
     variables[:-1][rows.counts == 1] = rows.columns
     return variables
@@ -276,7 +279,7 @@ def add(left: Value, right: Value) -> Value:
     if builder is None:
         return np.asarray(np.add(left, right))  # type: ignore[arg-type]
     a, b = builder.lift(left), builder.lift(right)
-    overlap = _share_variables(a.rows, b.rows, builder.size)
+    overlap = share_variables(a.rows, b.rows, builder.size)
     if overlap or (a.bias.any() and b.bias.any()):
         a, b = (builder.add_layer(t, relu=False) if t.roundings else t for t in (a, b))
     shape = np.broadcast_shapes(a.shape, b.shape)
@@ -286,7 +289,7 @@ def add(left: Value, right: Value) -> Value:
     if overlap:
         rows, entries_rounded = _merge_repeats(rows, builder.size)
         rounded |= entries_rounded
-    elif rows.convolutions and _share_variables(a.rows, b.rows, builder.size, Rows.taps):
+    elif rows.convolutions and share_variables(a.rows, b.rows, builder.size, Rows.taps):
         rows = Rows(rows.expanded())  # a weight of 0 in a window lies on a variable of the other part
     return Tensor(builder, rows, a.bias + b.bias, shape, max(a.roundings, b.roundings, int(rounded)))
 
@@ -322,7 +325,7 @@ def for_reuse(value: Value) -> Value:
     return value
 
 
-def _is_selection(tensor: Tensor) -> bool:
+def is_selection(tensor: Tensor) -> bool:
     """Whether each item is zero or a variable of its own."""
     if tensor.roundings or tensor.bias.any() or tensor.rows.entry_count > tensor.size:
         return False
@@ -348,7 +351,7 @@ def broadcast(tensor: Tensor, shape: tuple[int, ...]) -> Tensor:
     return tensor.builder.lift(rearrange(lambda index: np.broadcast_to(index, shape), tensor))
 
 
-def _share_variables(a: Rows, b: Rows, width: int, read: Callable[[Rows], np.ndarray] = Rows.variables) -> bool:
+def share_variables(a: Rows, b: Rows, width: int, read: Callable[[Rows], np.ndarray] = Rows.variables) -> bool:
     if b.is_empty or a.is_empty:
         return False
     in_a = np.zeros(width, bool)

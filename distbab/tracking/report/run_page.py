@@ -35,6 +35,7 @@ def run_page(record: RunRecord) -> str:
         ("Time", f"{outcome.seconds:.2f} s, of which {outcome.search_seconds:.2f} s searching"),
         ("Nodes", f"{outcome.nodes:,}" + f", of which {outcome.resumed_nodes:,} resumed" * bool(outcome.resumed_nodes)),
         ("Method", f"rule {settings.branching}, relaxation {settings.relaxation}, solver {settings.solver}"),
+        ("Rounding", settings.rounding),
     ]
     if isinstance(outcome, Bracket):
         facts.insert(2, ("Maximum", f"of {record.objective}: from {outcome.lower:.7g} to {outcome.upper:.7g}"))
