@@ -10,7 +10,7 @@ import numpy as np
 from distbab.problem.endings import View
 from distbab.problem.model import Model
 from distbab.problem.network import LINEAR, PRODUCT, Layer, Network
-from distbab.problem.property import Property
+from distbab.problem.property import Property, Region
 from distbab.problem.sparse import Sparse
 
 SOURCE = "the property"  # of these layers
@@ -68,18 +68,55 @@ def with_products(model: Model, prop: Property, products: Products) -> tuple[Mod
     inputs, outputs, count = prop.input_size, model.network.output_size, len(products.pairs)
     model.fitted(Property(inputs, prop.output_size - count, ()), whole=True)  # it names sizes that do not fit
     if prop.output_size == count:
-
-        def moved(rows: Sparse) -> Sparse:
-            return rows._replace(columns=rows.columns + np.int32(outputs) * (rows.columns >= inputs))
-
-        regions = tuple(replace(region, rows=moved(region.rows)) for region in prop.regions)
+        regions = tuple(replace(region, rows=_shifted(region.rows, inputs, outputs)) for region in prop.regions)
         prop = replace(prop, output_size=outputs + count, regions=regions)
-        products = replace(products, factors=moved(products.factors))
-    view = View(products.appended_to(model.network), (), model.views[0].has_softmax)
-    run = _RunWithProducts(model.run, products)
-    return replace(
-        model, network=view.unpruned, output_shape=(outputs + count,), outputs=(), run=run, views=(view,)
-    ), prop
+        products = replace(products, factors=_shifted(products.factors, inputs, outputs))
+    views = [View(products.appended_to(model.network), (), model.views[0].has_softmax)]
+    columns = products.factors.columns
+    if not ((inputs <= columns) & (columns < inputs + outputs)).any():  # so the network's ending can still be cut off
+        for view in model.views[1:]:
+            moved = replace(products, factors=_shifted(products.factors, inputs, view.network.output_size - outputs))
+            views.append(View(moved.appended_to(view.network), (_BesideProducts(view, outputs, count),), False))
+    model = replace(
+        model, network=views[0].unpruned, views=tuple(views), run=_RunWithProducts(model.run, products),
+        output_shape=(outputs + count,), outputs=(),
+    )  # fmt: skip
+    return model, prop
+
+
+def _shifted(rows: Sparse, first: int, by: int) -> Sparse:
+    """The columns from `first` on."""
+    return rows._replace(columns=rows.columns + np.int32(by) * (rows.columns >= first))
+
+
+@dataclass(frozen=True, eq=False)
+class _BesideProducts:
+    """A view's endings, to which products of inputs are further inputs."""
+
+    view: View
+    outputs: int  # after the endings
+    products: int
+
+    @property
+    def fragile(self) -> tuple[str, ...]:
+        return tuple(self.view.fragile)
+
+    def rewrite(self, region: Region) -> Region | None:
+        inputs, unbounded = len(region.lower), np.full(self.products, np.inf)
+        wider = replace(
+            region, lower=np.append(region.lower, -unbounded), upper=np.append(region.upper, unbounded),
+            rows=_swapped(region.rows, inputs, self.outputs, self.products),
+        )  # fmt: skip
+        if (found := self.view.rewrite(wider)) is None:
+            return None
+        rows = _swapped(found.rows, inputs, self.products, self.view.network.output_size)
+        return replace(found, lower=region.lower, upper=region.upper, rows=rows, written=None)
+
+
+def _swapped(rows: Sparse, first: int, some: int, others: int) -> Sparse:
+    """From `first` on there are `some` columns and then `others`. Those two blocks change places."""
+    moved = np.where(rows.columns < first + some, rows.columns + others, rows.columns - some)
+    return rows._replace(columns=np.where(rows.columns < first, rows.columns, moved).astype(np.int32))
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from builders import vnnlib_text
+from builders import GraphBuilder, vnnlib_text
 from conftest import SEEDS
 from hypothesis import given
 from hypothesis import strategies as st
@@ -14,6 +14,8 @@ from distbab.formats.sources import load_model
 from distbab.formats.vnnlib.flattening import flattened
 from distbab.formats.vnnlib.reader import parse_property, parse_query
 from distbab.problem.products import with_products
+from distbab.problem.settings import Settings
+from distbab.session.question import Question
 
 SUM = linear([1, 1])
 
@@ -59,6 +61,26 @@ def test_a_bound_keeps_to_the_products_of_inputs(split, written):
     assert bracket.x.prod() >= 0.5
     found = distbab.ranges(layers, path)
     assert found.lower.shape == (1,) and -found.lower[0] >= maximum
+
+
+@pytest.mark.parametrize(
+    ("operator", "attributes", "outputs", "unsafe"),
+    [
+        ("Softmax", {}, 2, "(>= Y_0 Y_1)"),
+        ("Sigmoid", {}, 2, "(>= Y_0 0.5)"),
+        ("ArgMax", {"axis": 1}, 1, "(<= Y_0 0.5)"),
+    ],
+)
+def test_products_of_inputs_let_an_ending_go(operator, attributes, outputs, unsafe, written):
+    """The first score is x_0 + x_1 - 1, and the second 0. So an unsafe input has x_0 >= 1 - x_1 >= 1/2."""
+    graph = GraphBuilder([1, 2])
+    graph(operator, graph("Gemm", "x", [[1.0, 0], [1, 0]], [-1.0, 0]), **attributes)
+
+    def above(level):
+        return written(f"(>= (* X_0 X_0 X_0 (- X_1 1)) {level})", "(<= X_1 0.5)", unsafe, outputs=outputs)
+
+    assert Question(graph.model(), above(0), Settings()).pose()[1].view > 0
+    assert agrees_at(-1 / 16, graph.model(), above).y.shape == (outputs,)
 
 
 def test_a_file_with_no_outputs(written):
