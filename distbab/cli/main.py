@@ -16,6 +16,7 @@ from typing import NoReturn
 
 from distbab.cli.arguments import build_parser
 from distbab.problem.errors import InputError, InputWarning
+from distbab.tracking import links
 
 
 class Terminated(BaseException):
@@ -29,6 +30,7 @@ def run(
     if "numpy" not in sys.modules:  # quicker than `one_blas_thread`
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     signal.signal(signal.SIGTERM, _terminate)
+    links.is_command = True
     warnings.simplefilter("always", InputWarning)
     warnings.showwarning = lambda message, *_, **__: print(f"distbab: warning: {message}", file=sys.stderr)
     try:

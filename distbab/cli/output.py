@@ -27,7 +27,7 @@ def tell(message: str) -> None:
 
 def tell_logged(run_id: str | None) -> None:
     if run_id:
-        tell(f"Logged as MLflow run {run_id}. `distbab report` or `distbab ui` shows it.")
+        tell(f"Logged as MLflow run {run_id}. `distbab report` saves its page.")
 
 
 def summary(outcome: Outcome) -> str:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import fcntl
 import json
 import os
+import re
 import warnings
 import zipfile
 import zlib
@@ -35,8 +36,10 @@ _NO_SEARCH = SearchProgress(np.zeros(0, np.int64), np.zeros(0, np.int64), [], 0)
 class Checkpoint:
     """One problem's folder, which only one run may use at a time."""
 
-    def __init__(self, folder: Path, problem: str) -> None:
-        self._path, self._problem = folder / FILE_NAME, problem
+    def __init__(self, folder: Path, problem: str, run_key: str | None = None) -> None:
+        """`run_key` names a tracked run, so that the one that resumes it can point to it."""
+        self._path, self._problem, self._run_key = folder / FILE_NAME, problem, run_key
+        self.saved_by: str | None = None  # the key of the last tracked run that saved it
         try:
             folder.mkdir(parents=True, exist_ok=True)
             self._folder = os.open(folder, os.O_RDONLY)
@@ -65,6 +68,7 @@ class Checkpoint:
                 raise InputError(f"{self._path}: written by a newer distbab, in format {version}")
             if facts.pop("problem") != self._problem:
                 raise InputError(f"{self._path}: belongs to another network, property or command: name another folder")
+            self.saved_by = key if re.fullmatch(r"[\w-]+", key := facts.pop("run", None) or "") else None
             return _from_members(facts | arrays), facts["proof"]
         except InputError:
             raise
@@ -82,7 +86,7 @@ class Checkpoint:
 
     def save(self, progress: Progress, proof: list[int] | None) -> None:
         """Atomic. A failure leaves the last checkpoint as it is, and is only a warning."""
-        values = _members(progress)
+        values = _members(progress) | {"run": self._run_key or self.saved_by}
         arrays: dict[str, Any] = {
             name: values.pop(name) for name in list(values) if isinstance(values[name], np.ndarray)
         }

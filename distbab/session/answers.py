@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import time
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from distbab.problem.roundoff import FLOAT32
 from distbab.search.goals import FindWitness
 from distbab.search.tree import State, Tree
 from distbab.session.run import Run
-from distbab.tracking.record import RunRecord
+from distbab.tracking.record import Asked, RunRecord
 
 RANDOMISED = (
     "The network is so deep that distbab has bounded its own rounding errors by random trials."
@@ -48,15 +47,24 @@ def bracket_of(run: Run) -> Bracket:
     return Bracket(verdict=verdict, reason=reason, lower=lower, upper=upper, x=x, **_counts(run))
 
 
-def record_of(run: Run, outcome: Outcome) -> RunRecord:
-    question, statistics = run.question, run.statistics
-    return RunRecord(
+def asked_of(run: Run) -> Asked:
+    question = run.question
+    return Asked(
         network_name=question.network_name,
         property_name=question.property_name,
         objective=None if question.objective is None else str(question.objective),
         settings=question.settings,
+        started_at=run.started_at,
+        key=run.key,
+        resumed_key=run.resumed_key,
+    )
+
+
+def record_of(run: Run, outcome: Outcome) -> RunRecord:
+    statistics = run.statistics
+    return RunRecord(
+        **vars(asked_of(run)),
         outcome=outcome,
-        started_at=time.time() - statistics.seconds,
         history=list(statistics.history),
         timeline={worker: list(its) for worker, its in statistics.timeline.copy().items()},
         nodes=(run.plan.progress.tree if run.plan else Tree()).records[: outcome.nodes],

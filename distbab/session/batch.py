@@ -52,7 +52,7 @@ def run_batch(
     )
     rows: dict[int, Row] = {}
     entries = {}
-    for answered in session.ask_all(questions):
+    for answered in session.ask_all(questions, group):
         rows[answered.position] = _row(answered)
         on_row(rows[answered.position])
         if group and answered.record:

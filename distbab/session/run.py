@@ -31,6 +31,7 @@ from distbab.problem.property import Property
 from distbab.problem.roundoff import FLOAT32
 from distbab.search.goals import FindWitness, Maximise, make_goal
 from distbab.session.question import Question
+from distbab.tracking.store import new_key
 
 if TYPE_CHECKING:
     from distbab.plan.checkpoint import Checkpoint
@@ -58,6 +59,8 @@ class Run:
         self.question, self._pose, self._in_batch = question, pose, in_batch
         self._pool, self._local_pool, self._lock = pool, local_pool, threading.RLock()
         self.statistics = Statistics(time.monotonic() if started is None else started)
+        self.key, self.started_at = new_key(), time.time() - self.statistics.seconds
+        self.resumed_key: str | None = None  # of the run that saved its checkpoint
         self.deadline = Deadline((settings.timeout or math.inf) - self.statistics.seconds)
         self.model: Model | None = None
         self.prop: Property | None = None
@@ -179,13 +182,13 @@ class Run:
                 from distbab.plan.checkpoint import Checkpoint
 
                 folder = Path(settings.checkpoint, self._problem[:20] if self._in_batch else "")
-                self._checkpoint = Checkpoint(folder, self._problem)
+                self._checkpoint = Checkpoint(folder, self._problem, self.key if settings.track else None)
                 if saved := self._checkpoint.load():
                     if (saved[1] is None) != (settings.proof is None):
                         how = "without" if saved[1] is None else "with"
                         raise InputError(f"{folder}: was saved {how} --proof, so resume it {how} that option")
                     plan.resume(saved[0])
-                    self.statistics.resumed_nodes = saved[0].tree.size
+                    self.statistics.resumed_nodes, self.resumed_key = saved[0].tree.size, self._checkpoint.saved_by
             if settings.proof is not None:
                 from distbab.proof.writer import ProofWriter
 

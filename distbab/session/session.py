@@ -26,16 +26,18 @@ from distbab.problem.model import Model
 from distbab.problem.property import Property
 from distbab.problem.result import Bracket, Outcome, Result
 from distbab.problem.settings import Settings
-from distbab.session.answers import bracket_of, record_of, result_of
+from distbab.session.answers import asked_of, bracket_of, record_of, result_of
 from distbab.session.question import Question, load_as_set
 from distbab.session.run import Run
 from distbab.tracking.record import RunRecord
 
 if TYPE_CHECKING:
+    from distbab.tracking.spool import Entry
     from distbab.tracking.tracker import Tracker
 
 NETWORKS_KEPT = 8
 MAX_RUNS_AT_ONCE = 256
+SECONDS_BEFORE_LIVE = 3.0  # a shorter run is logged after its answer, and has the cores to itself
 
 Answer = TypeVar("Answer", bound=Outcome)
 
@@ -73,7 +75,7 @@ class Session:
             self._local_pool.close()
             self.pool.close(3.0 if interrupted else 8.0)
             if self._tracker:
-                self._tracker.close(interrupted)
+                self._tracker.close(interrupted, "KILLED" if interrupted else "FAILED")
 
     @property
     def tracker(self) -> Tracker:
@@ -109,11 +111,12 @@ class Session:
         _reclaim()
         return replace(answer, run_id=self.tracker.log_run(record)) if self.settings.track else answer
 
-    def ask_all(self, questions: Iterable[Question | None]) -> Iterator[Answered]:
+    def ask_all(self, questions: Iterable[Question | None], parent: Entry | None = None) -> Iterator[Answered]:
         """As many at once as there are workers, in the order in which they end.
 
         Each starts on one worker. Those that need longer share the pool, so the last get all of it.
         A None among the questions means that the next one depends on an answer still to come.
+        With a `parent`, long runs are tracked as they go, and the caller must log each record.
         """
         self.pool.open(Deadline()).close()
         done: SimpleQueue[tuple[int, Run, BaseException | None]] = SimpleQueue()
@@ -121,7 +124,7 @@ class Session:
 
         def see_through(position: int, run: Run) -> None:
             try:
-                run.wait()
+                run.wait(lambda _: self._track_live(run, parent) if parent else None)
                 done.put((position, run, None))
             except BaseException as error:
                 done.put((position, run, error))
@@ -143,6 +146,10 @@ class Session:
             self._unclosed.remove(run)
             run.close()
             _reclaim()
+            if self._tracker:
+                self._tracker.count_answer()
+                if error:
+                    self._tracker.cut_short(run.key, "FAILED")
             if isinstance(error, InputError):
                 yield Answered(position, run.question, error, None)
             elif error:
@@ -154,12 +161,28 @@ class Session:
     def ask(
         self, question: Question, answer_of: Callable[[Run], Answer], started: float | None
     ) -> tuple[Answer, RunRecord]:
+        """With `track` in the question's settings, a long run is tracked as it goes, and the caller must `log` it."""
+
+        def on_progress(statistics: Statistics) -> None:
+            self._track_live(run)
+            if self._on_progress:
+                self._on_progress(statistics)
+
         self._close_runs()
         _reclaim()
         self._unclosed.append(run := Run(question, self._pose, self.pool, self._local_pool, started))
-        run.wait(self._on_progress)
+        run.wait(on_progress)
         answer = answer_of(run)
         return answer, record_of(run, answer)
+
+    def _track_live(self, run: Run, parent: Entry | None = None) -> None:
+        def workers() -> int:
+            return min(self.pool.size, len(run.statistics.worker_nodes))
+
+        if self.settings.track and run.question.settings.track and run.statistics.seconds >= SECONDS_BEFORE_LIVE:
+            from distbab.tracking.live import SearchMeter
+
+            self.tracker.follow_run(asked_of(run), SearchMeter(run.statistics, run.deadline, workers), parent)
 
     def _close_runs(self) -> None:
         for run in self._unclosed:

@@ -3,68 +3,97 @@
 from __future__ import annotations
 
 import math
+import os
 import platform
 import shutil
 import time
-from collections.abc import Mapping
-from dataclasses import asdict
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, replace
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 
 from distbab.formats.network_lists import without_folders
 from distbab.formats.witness import result_text
+from distbab.plan import statistics
 from distbab.plan.fingerprint import network_digest, property_digest
 from distbab.problem.result import Bracket, Result
-from distbab.tracking.record import RunRecord
+from distbab.problem.settings import Settings
+from distbab.tracking.record import Asked, RunRecord
 from distbab.tracking.report.run_page import run_page
-from distbab.tracking.spool import Entry
+from distbab.tracking.spool import Entry, Sample
 
-MAX_SAMPLES = 200  # of each metric
+MAX_SAMPLES = 200  # of each metric, from the part of a run that was not logged as it went
+# These say where a run works and when it stops. The other options say how it searches, and so go into its name.
+_NOT_IN_NAMES = "timeout", "gap", "address", "memory_mib", "checkpoint", "proof", "output", "track", "experiment"
 
 
 def group_entry(experiment: str, command: str, name: str, params: Mapping[str, object], parent: Entry | None) -> Entry:
+    has_one_method = "branching" in params and command not in ("sweep", "experiment")
+    is_named_by_its_sweep = command == "bench" and parent is not None
+    if has_one_method and not is_named_by_its_sweep:
+        name = f"{_method(params)}: {name}"
     return Entry(
-        _text(experiment), _text(name), time.time(), tags={"command": command, **_versions()},
+        _text(experiment), _text(name), time.time(),
+        tags={"command": command, "host": _text(os.uname().nodename), **_versions()},
         params={key: _text(value) for key, value in params.items()}, parent_key=parent.key if parent else None,
     )  # fmt: skip
 
 
-def run_entry(experiment: str, record: RunRecord, parent: Entry | None, name: str | None) -> Entry:
-    outcome, names = record.outcome, {"network": record.network_name, "property": record.property_name}
-    params = asdict(record.settings) | names | ({"objective": record.objective} if record.objective else {})
-    name = name or " ".join(map(without_folders, names.values()))
-    entry = group_entry(experiment, "bound" if record.objective else "verify", name, params, parent)
-    entry.started_at, entry.ended_at = record.started_at, record.started_at + outcome.seconds
-    entry.tags |= {"verdict": outcome.verdict, "reason": _text(outcome.reason)}
-    if record.model and record.prop:
-        entry.tags |= {
-            "network.hash": network_digest(record.model.network),
-            "property.hash": property_digest(record.prop),
-        }
+def question_entry(experiment: str, asked: Asked, parent: Entry | None) -> Entry:
+    """All that is known before the answer."""
+    names = {"network": asked.network_name, "property": asked.property_name}
+    params = asdict(asked.settings) | names | ({"objective": asked.objective} if asked.objective else {})
+    name = " ".join(map(without_folders, names.values()))
+    entry = group_entry(experiment, "bound" if asked.objective else "verify", name, params, parent)
+    entry.key, entry.resumed_key, entry.started_at = asked.key, asked.resumed_key, asked.started_at
+    entry.tags["verdict"] = "running"
+    return entry
 
-    thinned = record.history[::-1][:: max(-(-len(record.history) // MAX_SAMPLES), 1)][::-1]
-    rows: list[tuple[float, int, dict[str, float]]] = [
-        (
-            p.seconds,
-            p.nodes,
-            {"global_bound": p.bound, "open_nodes": p.open_nodes, "nodes": p.nodes, "settled": p.settled},
-        )
-        for p in thinned
-    ]
+
+def answered_entry(begun: Entry, record: RunRecord, logged_seconds: float = -math.inf) -> Entry:
+    """The samples up to `logged_seconds` are in the run's journal."""
+    outcome = record.outcome
+    tags = begun.tags | {"verdict": outcome.verdict, "reason": _text(outcome.reason)}
+    if record.model and record.prop:
+        tags |= {"network.hash": network_digest(record.model.network), "property.hash": property_digest(record.prop)}
+
     totals = {"seconds": outcome.seconds, "search_seconds": outcome.search_seconds, "nodes": outcome.nodes}
     totals |= {"workers": len(outcome.workers), "decided": outcome.verdict not in ("timeout", "unknown")}
     if outcome.search_seconds:
         totals["nodes_per_second"] = (outcome.nodes - outcome.resumed_nodes) / outcome.search_seconds
     if isinstance(outcome, Bracket):
         totals |= {"lower": outcome.lower, "upper": outcome.upper}
-    # The step is the number of nodes, so that the UI can chart against either that or time.
-    for seconds, step, values in [*rows, (outcome.seconds, outcome.nodes, totals)]:
-        # MLflow stores an infinity as 1.8e308, which ruins its charts.
-        entry.metrics += [
-            (k, float(v), record.started_at + seconds, step) for k, v in values.items() if math.isfinite(v)
-        ]
-    return entry
+    # The last point is moved to the end, as MLflow's table shows each metric's latest value.
+    history = [point for point in record.history[:-1] if point.seconds > logged_seconds]
+    history += [replace(point, seconds=outcome.seconds, nodes=outcome.nodes) for point in record.history[-1:]]
+    metrics = history_metrics(history, begun.started_at)
+    ended_at = begun.started_at + outcome.seconds
+    metrics += finite_metrics(totals, ended_at, outcome.nodes)
+    return replace(begun, ended_at=ended_at, tags=tags, metrics=metrics, resumed_key=record.resumed_key)
+
+
+def history_metrics(history: Sequence[statistics.Sample], started_at: float) -> list[Sample]:
+    """The step is the number of nodes, so that the UI can chart against either that or time."""
+    metrics = []
+    for p in history[::-1][:: max(-(-len(history) // MAX_SAMPLES), 1)][::-1]:
+        values = {"global_bound": p.bound, "open_nodes": p.open_nodes, "nodes": p.nodes, "settled": p.settled}
+        metrics += finite_metrics(values, started_at + p.seconds, p.nodes)
+    return metrics
+
+
+def finite_metrics(values: Mapping[str, float], at: float, step: int) -> list[Sample]:
+    """MLflow stores an infinity as 1.8e308, which ruins its charts."""
+    return [(name, float(value), at, int(step)) for name, value in values.items() if math.isfinite(value)]
+
+
+def _method(params: Mapping[str, object]) -> str:
+    """The rule, and each option of the search that is not its default."""
+    words = [str(params["branching"])]
+    for name, default in asdict(Settings()).items():
+        if name not in (*_NOT_IN_NAMES, "branching") and params.get(name, default) != default:
+            words.append(str(params[name]) if name in ("relaxation", "solver") else f"{name}={params[name]}")
+    return " ".join(words)
 
 
 def write_artifacts(record: RunRecord, folder: Path) -> None:

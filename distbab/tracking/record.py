@@ -1,4 +1,4 @@
-"""All that is logged about one finished run."""
+"""All that is logged about one run."""
 
 from __future__ import annotations
 
@@ -14,14 +14,22 @@ from distbab.problem.result import Outcome
 from distbab.problem.settings import Settings
 
 
-@dataclass(frozen=True)
-class RunRecord:
+@dataclass(frozen=True, kw_only=True)
+class Asked:
+    """What is known of a run while it goes on."""
+
     network_name: str  # as the user gave it
     property_name: str
     objective: str | None
     settings: Settings
-    outcome: Outcome
     started_at: float  # Unix time
+    key: str
+    resumed_key: str | None  # of the run that saved the checkpoint
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunRecord(Asked):
+    outcome: Outcome
     history: list[Sample]
     timeline: dict[WorkerId, list[Activity]]
     nodes: np.ndarray  # of `tree.NODE`

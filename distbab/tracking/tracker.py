@@ -1,46 +1,40 @@
-"""Logs runs. Each is saved on this machine first, and uploaded on a thread that nobody waits long for."""
+"""Logs runs. Each is saved on this machine as it goes, and uploaded by a process that nobody waits long for."""
 
 from __future__ import annotations
 
-import os
-import sys
-import threading
+import math
 import time
 import warnings
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from queue import SimpleQueue
 
-from distbab.problem import memory
 from distbab.problem.errors import InputWarning
-from distbab.tracking.entries import group_entry, run_entry, write_artifacts
-from distbab.tracking.record import RunRecord
-from distbab.tracking.spool import Entry
-from distbab.tracking.store import home_folder, tracking_uri
-from distbab.tracking.upload import RunRefused, Store, first_line
-
-# How long a store may take over one run. A new local one is slow when many commands set it up at once.
-SERVER_PATIENCE, LOCAL_PATIENCE = 10.0, 40.0
-MLFLOW_BYTES = 256 * memory.MIB  # once it is imported
-SECONDS_PER_BYTE = 5e-7
+from distbab.tracking.entries import answered_entry, group_entry, question_entry, write_artifacts
+from distbab.tracking.live import GroupMeter, LiveRun, LiveRuns, SearchMeter
+from distbab.tracking.record import Asked, RunRecord
+from distbab.tracking.spool import Entry, Journal
+from distbab.tracking.upload_queue import UploadQueue
 
 
 class Tracker:
     def __init__(self, experiment: str) -> None:
         self._experiment = experiment
-        self._queue: SimpleQueue[Entry | None] = SimpleQueue()
-        self._changed = threading.Condition()
-        self._waiting, self._failure, self._warned = 0, "", False
-        self._notes: SimpleQueue[str] = SimpleQueue()  # warned of on the user's thread
-        self._patience = LOCAL_PATIENCE if tracking_uri().startswith("sqlite:") else SERVER_PATIENCE
-        self._give_up_at = time.monotonic() + self._patience
-        self.run_ids: dict[str, str] = {}  # by the entry's key
-        self._uploads = os.environ.get("DISTBAB_UPLOAD") != "later"
-        if self._uploads and "mlflow" not in sys.modules and not memory.fits(MLFLOW_BYTES):
-            self._uploads, self._failure = False, "it does not fit the memory budget"
-        if self._uploads:
-            threading.Thread(target=self._upload, name="distbab-upload", daemon=True).start()
+        self._uploads, self._live = UploadQueue(), LiveRuns()
+        self._followed: set[str] = set()
+        self._is_closed = False
+        self.run_ids = self._uploads.run_ids  # by the entry's key
+
+    def follow_run(self, asked: Asked, meter: SearchMeter, parent: Entry | None = None) -> None:
+        """Call it as often as you like while a run goes on. `log_run` or `log_later` ends it."""
+        if asked.key not in self._followed and not self._is_closed:
+            self._followed.add(asked.key)
+            self._start(question_entry(self._experiment, asked, parent), meter)
+        elif (live := self._live.get(asked.key)) and live.entry.resumed_key != asked.resumed_key:
+            live.entry.resumed_key = asked.resumed_key  # its checkpoint was slow to open
+            with suppress(OSError):
+                live.entry.save()
 
     def log_run(self, record: RunRecord) -> str | None:
         """The run's id, unless the store fails or is slow."""
@@ -48,15 +42,23 @@ class Tracker:
         self.wait()
         return self.run_ids.get(key)
 
-    def log_later(self, record: RunRecord, parent: Entry | None = None, name: str | None = None) -> Entry:
-        entry = run_entry(self._experiment, record, parent, name)
-        self._save(entry, lambda folder: write_artifacts(record, folder))
+    def log_later(self, record: RunRecord, parent: Entry | None = None) -> Entry:
+        self._uploads.start()  # it gets ready while the artifacts are written
+        live = self._live.take(record.key)
+        begun = live.entry if live else question_entry(self._experiment, record, parent)
+        logged = live.meter.logged_seconds if live and isinstance(live.meter, SearchMeter) else -math.inf
+        self._end(entry := answered_entry(begun, record, logged), live, lambda folder: write_artifacts(record, folder))
         return entry
 
     def start_group(self, command: str, name: str, params: Mapping[str, object], parent: Entry | None = None) -> Entry:
         """A parent for the runs of a batch, a sweep or an experiment."""
-        self._save(group := group_entry(self._experiment, command, name, params, parent), lambda _: None)
+        self._start(group := group_entry(self._experiment, command, name, params, parent), GroupMeter())
         return group
+
+    def count_answer(self) -> None:
+        for run in self._live.latest_first():
+            if isinstance(run.meter, GroupMeter):
+                run.meter.answered += 1
 
     def end_group(self, group: Entry, metrics: Mapping[str, float], files: Mapping[str, str | bytes]) -> None:
         def write_files(folder: Path) -> None:
@@ -65,63 +67,41 @@ class Tracker:
 
         now = time.time()
         samples = [*group.metrics, *((name, float(value), now, 0) for name, value in metrics.items())]
-        self._save(replace(group, ended_at=now, metrics=samples), write_files)
+        self._end(replace(group, ended_at=now, metrics=samples), self._live.take(group.key), write_files)
+
+    def cut_short(self, key: str, status: str) -> None:
+        """If that run is under way."""
+        if live := self._live.take(key):
+            self._end(live.entry.cut_short(status, time.time()), live, lambda _: None)
 
     def wait(self) -> None:
         """Until all is uploaded, for as long as the store makes progress."""
-        with self._changed:
-            while self._waiting and not self._failure:
-                if not self._changed.wait(self._give_up_at - time.monotonic()) and time.monotonic() >= self._give_up_at:
-                    self._failure = "it is too slow or does not answer"
-        if self._failure and not self._warned:
-            self._warned = True
-            self._notes.put(_not_taken(self._failure))
-        while not self._notes.empty():
-            warnings.warn(self._notes.get(), InputWarning, stacklevel=2)
+        self._uploads.wait()
 
-    def close(self, at_once: bool = False) -> None:
-        if not at_once:
-            self.wait()
-        self._queue.put(None)
+    def close(self, at_once: bool = False, status: str = "KILLED") -> None:
+        """`status` is for the runs that are still under way."""
+        self._is_closed = True
+        for run in self._live.latest_first():
+            self.cut_short(run.entry.key, status)
+        self._uploads.close(at_once)
 
-    def _save(self, entry: Entry, write: Callable[[Path], None]) -> None:
+    def _start(self, entry: Entry, meter: SearchMeter | GroupMeter) -> None:
+        try:
+            self._live.add(LiveRun(entry, meter, Journal(entry)))
+            entry.save()
+        except OSError:
+            return  # its end is saved afresh, with a warning if that fails too
+        self._uploads.put(entry)
+
+    def _end(self, entry: Entry, live: LiveRun | None, write: Callable[[Path], None]) -> None:
         try:
             with entry.saving() as folder:
                 write(folder)
         except OSError as error:
-            warnings.warn(
-                f"the run is not logged: {entry.folder}: {error.strerror or error}", InputWarning, stacklevel=2
-            )
+            message = f"the run is not logged: {entry.folder}: {error.strerror or error}"
+            warnings.warn(message, InputWarning, stacklevel=2)
             return
-        if not self._uploads:
-            return
-        with self._changed:
-            self._give_up_at = self._give_up_at if self._waiting else time.monotonic() + self._patience
-            self._give_up_at += SECONDS_PER_BYTE * sum(path.stat().st_size for path in folder.iterdir())
-            self._waiting += 1
-        self._queue.put(entry)
-
-    def _upload(self) -> None:
-        try:
-            store = Store(self._notes.put)
-            causes = set()
-            while entry := self._queue.get():
-                try:
-                    self.run_ids[entry.key] = store.upload(entry)
-                except RunRefused as refusal:
-                    if str(refusal) not in causes:
-                        causes.add(str(refusal))
-                        self._notes.put(_not_taken(str(refusal)))
-                with self._changed:
-                    self._waiting -= 1
-                    self._give_up_at = max(self._give_up_at, time.monotonic() + self._patience)
-                    self._changed.notify_all()
-        except Exception as error:  # a store fails in many ways, and none may cost a verdict
-            with self._changed:
-                self._failure = first_line(error)
-                self._changed.notify_all()
-
-
-def _not_taken(cause: str) -> str:
-    advice = f"The run is kept in {home_folder() / 'pending'}: `distbab upload` sends it later"
-    return f"MLflow did not take the run: {cause}. {advice}"
+        finally:
+            if live:
+                live.journal.close()
+        self._uploads.put(entry)

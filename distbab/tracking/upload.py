@@ -3,22 +3,28 @@
 from __future__ import annotations
 
 import fcntl
+import glob
 import itertools
 import logging
+import os
+import re
 import shutil
 import tempfile
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
-from urllib.parse import unquote
+from urllib.parse import quote
 
 from distbab.problem.errors import InputError, InputWarning
 from distbab.problem.offline import stay_offline
-from distbab.tracking.spool import Entry
-from distbab.tracking.store import tracking_uri
+from distbab.tracking.links import run_page_path
+from distbab.tracking.spool import Entry, read_entry
+from distbab.tracking.store import database_file, tracking_uri
+from distbab.tracking.views import experiment_tags
 
 _SETTINGS = {
     # MLflow would otherwise wait four minutes for a dead server, at every call.
@@ -48,55 +54,120 @@ class Store:
 
         logging.getLogger("mlflow.store.db.utils").setLevel(logging.WARNING)
         warnings.filterwarnings("ignore", module="mlflow.store")
-        self._uri = tracking_uri()
+        self._uri, self._database = tracking_uri(), database_file()
         with self._alone():
+            self._set_up_database()
             self.client: Any = MlflowClient(self._uri)
             self.client.get_experiment_by_name("Default")
         self._experiments: dict[str, str] = {}
         self._run_ids: dict[tuple[str, str], str] = {}  # by the experiment's id and the entry's key
+        self._begun: set[tuple[str, str]] = set()  # those whose params and tags we have sent
+        self._linked: set[str] = set()  # the ids of those that point to the run that they resume
         self._notify = notify
 
-    def upload(self, entry: Entry, is_retry: bool = False) -> str:
-        """Returns the run's id. An upload that was cut short is completed, not repeated."""
+    def upload(self, entry: Entry, is_retry: bool = False, keep: bool = False) -> str:
+        """Sends what the store lacks, and returns the run's id. An upload that was cut short is completed.
+
+        An entry that has ended stops waiting, unless it is to be kept.
+        """
         try:
-            return self._send(entry, is_retry)
+            return self._send(entry, is_retry, keep)
         except Exception as error:  # a store fails in many ways
             self.client.get_experiment_by_name("Default")  # raises if it is the store that has failed
             used = self._experiments.pop(entry.experiment, None)
             if used is None or self.client.get_experiment(used).lifecycle_stage == "active":
                 raise RunRefused(first_line(error)) from None
-        return self.upload(entry, is_retry=True)  # its experiment has been deleted since we looked it up
+        return self.upload(entry, True, keep)  # its experiment has been deleted since we looked it up
 
-    def _send(self, entry: Entry, is_retry: bool) -> str:
-        from mlflow.entities import Metric, Param
-
-        client, experiment = self.client, self._experiment(entry.experiment)
-        run_id = self._find(experiment, entry.key) if is_retry else self._run_ids.get((experiment, entry.key))
-        if run_id is None:
-            tags = {name: value[:5000] for name, value in entry.tags.items()} | {_KEY_TAG: entry.key}
-            if entry.parent_key and (parent := self._find(experiment, entry.parent_key)):
-                tags["mlflow.parentRunId"] = parent
-            run_id = client.create_run(experiment, int(entry.started_at * 1000), tags, entry.name[:250]).info.run_id
-        self._run_ids[experiment, entry.key] = run_id
-        metrics = [Metric(name, value, int(at * 1000), step) for name, value, at, step in entry.metrics]
-        client.log_batch(run_id, metrics, [Param(name, value[:6000]) for name, value in entry.params.items()])
-        if entry.ended_at is not None:
-            client.log_artifacts(run_id, str(entry.folder / "artifacts"))
-            client.set_terminated(run_id, end_time=int(entry.ended_at * 1000))
-            shutil.rmtree(entry.folder)
+    def _send(self, entry: Entry, is_retry: bool, keep: bool) -> str:
+        experiment = self.experiment_id(entry.experiment)
+        with ExitStack() as held:
+            try:
+                held.enter_context(entry.sending())
+            except FileNotFoundError:
+                if run_id := self.id_of(entry.experiment, entry.key):
+                    return run_id
+                raise
+            offsets, is_new = entry.sent(), (experiment, entry.key) not in self._begun
+            if is_new and (found := self._find([experiment], entry.key) if is_retry or offsets is not None else None):
+                run_id, is_whole = str(found.info.run_id), found.info.status == "FINISHED"
+                if found.info.status == "KILLED" and entry.ended_at is None:  # it had only been silent
+                    self.client.update_run(run_id, "RUNNING")
+            else:
+                run_id, is_whole = self._run_ids.get((experiment, entry.key)) or self._create(experiment, entry), False
+            self._run_ids[experiment, entry.key] = run_id
+            if not is_whole:
+                self._update(run_id, entry, offsets or {}, is_new)
+                self._begun.add((experiment, entry.key))
+            if (is_whole or entry.ended_at is not None) and not keep:
+                shutil.rmtree(entry.folder)
         return run_id
 
+    def _create(self, experiment: str, entry: Entry) -> str:
+        tags = {_KEY_TAG: entry.key}
+        if entry.parent_key and (parent := self.id_of(entry.experiment, entry.parent_key)):
+            tags["mlflow.parentRunId"] = parent
+        entry.note_sent(entry.sent() or {})
+        return str(self.client.create_run(experiment, int(entry.started_at * 1000), tags, entry.name[:250]).info.run_id)
+
+    def _update(self, run_id: str, entry: Entry, offsets: dict[str, int], is_new: bool) -> None:
+        from mlflow.entities import Metric, Param, RunTag
+
+        (samples, offset), params, tags = entry.journal_from(offsets.get(run_id, 0)), [], []
+        if is_new or entry.ended_at is not None:
+            samples += entry.metrics
+            params = [Param(name, value[:6000]) for name, value in entry.params.items()]
+            tags = [RunTag(name, value[:5000]) for name, value in entry.tags.items()]
+        if samples or params or tags:
+            metrics = [Metric(name, value, int(at * 1000), step) for name, value, at, step in samples]
+            self.client.log_batch(run_id, metrics, params, tags, synchronous=True)
+        if offset != offsets.get(run_id, 0):
+            entry.note_sent(offsets | {run_id: offset})
+        if entry.resumed_key and run_id not in self._linked:
+            self._link_to_resumed(run_id, entry.resumed_key)
+            self._linked.add(run_id)
+        if entry.ended_at is not None:
+            if (entry.folder / "artifacts").is_dir():
+                self.client.log_artifacts(run_id, str(entry.folder / "artifacts"))
+            self.client.set_terminated(run_id, entry.status, int(entry.ended_at * 1000))
+
+    def _link_to_resumed(self, run_id: str, key: str) -> None:
+        """If the earlier run's machine went down, that run still waits."""
+        with suppress(OSError, ValueError, TypeError, RunRefused):
+            if (left := read_entry(key)).status == "KILLED":
+                self.upload(replace(left, resumed_key=None), is_retry=True, keep=True)
+        if earlier := self._find(self._experiment_ids(), key):
+            page = run_page_path(earlier.info.experiment_id, earlier.info.run_id)
+            self.client.set_tag(run_id, "resumed_from", earlier.info.run_id)
+            self.client.set_tag(run_id, "mlflow.note.content", f"Resumes [the run {earlier.info.run_id}]({page}).")
+
+    def id_of(self, experiment_name: str, key: str) -> str | None:
+        experiment = self.experiment_id(experiment_name)
+        if run_id := self._run_ids.get((experiment, key)):
+            return run_id
+        return str(run.info.run_id) if (run := self._find([experiment], key)) else None
+
     def find_run(self, name: str | None) -> Any:
-        """By its id, or else the latest with this name, or of all, that is not part of a group."""
-        experiments = [experiment.experiment_id for experiment in _all_pages(self.client.search_experiments)]
+        """By its id, or else the latest with this name, or of all, that has finished and is not part of a group.
+
+        A name may leave out the options before its colon.
+        """
+        experiments = self._experiment_ids()
         if name and len(name) == 32 and name.isalnum():
             runs = self.client.search_runs(experiments, f"attributes.run_id = '{name}'")
         else:
-            ours = self._all_runs(experiments, f"tags.`{_KEY_TAG}` != ''")
-            runs = (r for r in ours if (r.info.run_name == name if name else "mlflow.parentRunId" not in r.data.tags))
+            ours = self._all_runs(experiments, f"tags.`{_KEY_TAG}` != '' and attributes.status = 'FINISHED'")
+            runs = (run for run in ours if _goes_by(run, name))
         for run in runs:
             return run
         raise InputError(f"there is no run{f' {name!r}' if name else ''} in {self._uri.rpartition('@')[2]}")
+
+    def latest_experiment(self) -> str | None:
+        """The id of the one with distbab's latest run."""
+        for run in self.client.search_runs(self._experiment_ids(), f"tags.`{_KEY_TAG}` != ''", max_results=1):
+            self._add_views(self.client.get_experiment(run.info.experiment_id))
+            return str(run.info.experiment_id)
+        return None
 
     def children(self, run: Any) -> list[Any]:
         return list(self._all_runs([run.info.experiment_id], f"tags.`mlflow.parentRunId` = '{run.info.run_id}'"))[::-1]
@@ -111,21 +182,31 @@ class Store:
         """The latest first."""
         return _all_pages(partial(self.client.search_runs, experiments, condition))
 
-    def _find(self, experiment: str, key: str) -> str | None:
-        if run_id := self._run_ids.get((experiment, key)):
-            return run_id
-        runs = self.client.search_runs([experiment], f"tags.`{_KEY_TAG}` = '{key}'")
-        return str(runs[0].info.run_id) if runs else None
+    def _find(self, experiments: list[str], key: str) -> Any:
+        if not re.fullmatch(r"[\w-]+", key):  # it comes from a file, and goes into a query
+            return None
+        return next(iter(self.client.search_runs(experiments, f"tags.`{_KEY_TAG}` = '{key}'")), None)
 
-    def _experiment(self, name: str) -> str:
+    def _experiment_ids(self) -> list[str]:
+        return [experiment.experiment_id for experiment in _all_pages(self.client.search_experiments)]
+
+    def experiment_id(self, name: str) -> str:
         """A deleted experiment keeps its name and takes no run. Restoring it would bring back what the user deleted."""
         if name not in self._experiments:
             names = itertools.chain([name], (f"{name}-{number}" for number in itertools.count(2)))
             found = next(e for e in map(self._found_or_made, names) if e.lifecycle_stage == "active")
             if found.name != name:
                 self._notify(f"the MLflow experiment {name!r} is deleted, so its runs go to {found.name!r}")
+            self._add_views(found)
             self._experiments[name] = found.experiment_id
         return self._experiments[name]
+
+    def _add_views(self, experiment: Any) -> None:
+        """Those that the user has changed stay as they are."""
+        with suppress(Exception):  # one may be allowed to log runs to an experiment, and not to edit it
+            for name, value in experiment_tags().items():
+                if name not in experiment.tags:
+                    self.client.set_experiment_tag(experiment.experiment_id, name, value)
 
     def _found_or_made(self, name: str) -> Any:
         client = self.client
@@ -139,13 +220,25 @@ class Store:
                     return found
                 raise
 
+    def _set_up_database(self) -> None:
+        """Under another name: it takes seconds, and MLflow cannot go on from a set-up that Ctrl-C has cut short."""
+        from mlflow import MlflowClient
+
+        if (database := self._database) is None or os.path.lexists(database) or database.name == ":memory:":
+            return
+        for left in database.parent.glob(f"{glob.escape(database.name)}.draft-*"):
+            left.unlink()
+        draft = database.with_name(f"{database.name}.draft-{os.urandom(4).hex()}")
+        MlflowClient(f"sqlite:///{quote(str(draft))}").get_experiment_by_name("Default")
+        if not database.exists():  # a server may have made one meanwhile
+            draft.rename(database)
+
     @contextmanager
     def _alone(self) -> Iterator[str | None]:
         """For SQLite: lets one process at a time set the store up, and yields a place for artifacts."""
-        if not self._uri.startswith("sqlite:///"):
+        if (database := self._database) is None:
             yield None
             return
-        database = Path(unquote(self._uri.removeprefix("sqlite:///").partition("?")[0])).absolute()
         database.parent.mkdir(parents=True, exist_ok=True)
         with open(f"{database}.lock", "w") as lock:
             fcntl.flock(lock, fcntl.LOCK_EX)
@@ -161,6 +254,12 @@ def open_store() -> Iterator[Store]:
         raise
     except Exception as error:  # a store fails in many ways
         raise InputError(f"the MLflow store cannot be used: {first_line(error)}") from None
+
+
+def _goes_by(run: Any, name: str | None) -> bool:
+    if not name:
+        return "mlflow.parentRunId" not in run.data.tags
+    return name in (run.info.run_name, run.info.run_name.partition(": ")[2])
 
 
 def _all_pages(search: Callable[..., Any]) -> Iterator[Any]:

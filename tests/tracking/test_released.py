@@ -1,4 +1,4 @@
-"""A node table and a waiting run of format 1, as the release wrote them."""
+"""A node table and waiting runs, as the releases wrote them."""
 
 import json
 import shutil
@@ -60,3 +60,21 @@ def test_the_waiting_run_is_uploaded_whole(tmp_path, monkeypatch):
     }
     for name in "nodes.parquet", "report.html":
         assert store.artifact(run, name) == (folder / "artifacts" / name).read_bytes()
+
+
+def test_a_killed_run_and_its_resumption_of_format_2_are_uploaded(tmp_path, monkeypatch):
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", tracking_uri())
+    monkeypatch.setenv("DISTBAB_HOME", str(tmp_path))
+    shutil.copytree(RELEASED.with_name("2") / "pending", tmp_path / "pending")
+    (entries, faults), store = waiting_entries(), Store()
+    lines = (entries[0].folder / "metrics.jsonl").read_text().splitlines()
+    killed, resumed = (store.client.get_run(store.upload(entry, is_retry=True)) for entry in entries)
+
+    assert not faults and not list((tmp_path / "pending").iterdir())
+    assert (killed.info.status, resumed.info.status) == ("KILLED", "FINISHED")
+    assert resumed.data.tags["resumed_from"] == killed.info.run_id
+    written = {value for line in lines for name, value, *_ in json.loads(line) if name == "seconds"}
+    assert (
+        len(written) > 1
+        and {m.value for m in store.client.get_metric_history(killed.info.run_id, "seconds")} == written
+    )

@@ -1,0 +1,38 @@
+"""How MLflow's UI shows an experiment. It keeps that in the experiment's tags, in the form of its own saved views."""
+
+from __future__ import annotations
+
+import json
+
+from distbab.tracking.links import VIEW
+
+_COLUMNS = {  # and their widths
+    "tags.`verdict`": 100, "params.`branching`": 130, "params.`relaxation`": 110, "metrics.`seconds`": 110,
+    "metrics.`nodes`": 110, "metrics.`global_bound`": 130, "metrics.`open_nodes`": 120, "metrics.`workers`": 100,
+}  # fmt: skip
+_LINES = {"global_bound": "Bound: below 0 the property holds", "open_nodes": "Open nodes", "settled": "Share settled"}
+_BARS = {"seconds": "Seconds", "nodes": "Nodes", "workers": "Workers"}
+
+
+def experiment_tags() -> dict[str, str]:
+    """Without its kind, an experiment opens as one on language models."""
+    charts = [_chart("LINE", *item) for item in _LINES.items()] + [_chart("BAR", *item) for item in _BARS.items()]
+    state = {
+        "orderByKey": "attributes.start_time",
+        "orderByAsc": False,
+        "selectedColumns": list(_COLUMNS),
+        "compareRunCharts": charts,
+        "compareRunSections": [{"uuid": VIEW, "name": "The searches", "display": True, "isReordered": True}],
+        "isAccordionReordered": True,
+        "globalLineChartConfig": {"xAxisKey": "time-relative", "lineSmoothness": 0, "selectedXAxisMetricKey": ""},
+    }
+    view = {"name": VIEW, "createdAt": 0, "state": json.dumps(state)}
+    return {"mlflow.experimentKind": "custom_model_development", f"mlflow.sharedViewState.{VIEW}": json.dumps(view)}
+
+
+def _chart(kind: str, metric: str, title: str) -> dict[str, object]:
+    return {
+        "uuid": f"{VIEW}-{metric}", "type": kind, "metricKey": metric, "displayName": title, "metricSectionId": VIEW,
+        "runsCountToCompare": 10, "deleted": False, "isGenerated": False, "scaleType": "linear",
+        "xAxisScaleType": "linear", "xAxisKey": "step", "useGlobalXaxisKey": True, "lineSmoothness": 0,
+    }  # fmt: skip
