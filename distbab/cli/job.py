@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import sys
 from argparse import ArgumentParser, Namespace, RawDescriptionHelpFormatter
 from collections.abc import Mapping, Sequence
@@ -15,9 +16,13 @@ from distbab.cli.words import Parser
 if TYPE_CHECKING:
     from distbab.session.session import Session
 
+WATCH_COMMAND = "ray exec cluster.yaml --port-forward 5001 'distbab ui --port 5001'"
+
 
 def run_on_cluster(command: str) -> NoReturn:
     """One of distbab's commands, on the cluster that this host is part of unless `--address` says otherwise."""
+    if os.environ.get("DISTBAB_UPLOAD") == "later" and "--no-track" not in sys.argv:
+        print(f"To watch it, run this on the launcher: {WATCH_COMMAND}", file=sys.stderr)
     sys.argv[1:1] = [command, "--address", "auto"]
     run()
 

@@ -13,13 +13,15 @@ from pathlib import Path
 from distbab.cli.output import say, tell, writing
 from distbab.problem.errors import InputError, InputWarning
 from distbab.problem.offline import stay_offline
+from distbab.tracking.follower import start_follower, tell_latest
+from distbab.tracking.links import remember_port, server_address
 from distbab.tracking.spool import Entry, waiting_entries
-from distbab.tracking.store import home_folder, tracking_uri
+from distbab.tracking.store import database_file, home_folder, tracking_uri
 from distbab.tracking.upload import RunRefused, open_store
 
 
 def report(arguments: Namespace) -> int:
-    waiting = [entry for entry in _readable_entries()[0] if entry.ended_at and not entry.parent_key]
+    waiting = [e for e in _readable_entries()[0] if e.ended_at and e.status == "FINISHED" and not e.parent_key]
     try:
         with open_store() as store:
             run = store.find_run(arguments.run)
@@ -39,17 +41,22 @@ def report(arguments: Namespace) -> int:
 
 def ui(arguments: Namespace) -> int:
     uri = tracking_uri()
-    if uri.startswith(("http://", "https://")):
-        tell(f"Runs are logged to a server, which has its own UI: {uri}")
+    if address := server_address():
+        tell(f"Runs are logged to a server, which has its own UI: {address}")
+        with open_store() as store:
+            tell_latest(store)
         return 0
-    if not os.environ.get("MLFLOW_TRACKING_URI") and not (home_folder() / "mlflow.db").exists():
-        raise InputError(f"no run has been logged to {home_folder()} yet")
     try:
         socket.create_server(("127.0.0.1", arguments.port)).close()
     except (OSError, OverflowError) as error:
         raise InputError(f"port {arguments.port} cannot be used ({error}): choose another with --port") from None
     stay_offline({"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"})  # jobs would take 2 GB
-    tell(f"Open http://127.0.0.1:{arguments.port} once the server is up. Ctrl-C stops it.")
+    tell(f"Starting MLflow's UI at http://127.0.0.1:{arguments.port}. Ctrl-C stops it.")
+    if (database := database_file()) and not database.exists():
+        with open_store():
+            pass  # the server would set it up with no regard for a run that starts meanwhile
+    remember_port(arguments.port)
+    start_follower(arguments.port)
     options = ["--backend-store-uri", uri, "--host", "127.0.0.1", "--port", str(arguments.port), "--workers", "1"]
     # For runs that are logged through this server. MLflow's default is the current folder.
     options += ["--artifacts-destination", str(home_folder() / "served-artifacts")]
