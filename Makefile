@@ -10,7 +10,7 @@ demo: .venv/ready
 test: .venv/ready
 	$(BIN)/pytest -q --numprocesses 2 --dist worksteal
 
-# Needs root, iproute2, openssh-server and rsync. The test hosts have no network, so they get wheels.
+# Needs root, iproute2, openssh-server, rsync and chromium. The test hosts have no network, so they get wheels.
 test-cluster: .venv/ready
 	$(BIN)/pip wheel --quiet --constraint constraints.txt --wheel-dir build/wheels '.[cluster]' setuptools
 	DISTBAB_WHEELS=build/wheels $(BIN)/pytest -q -s -x tests/cluster/test_cluster.py

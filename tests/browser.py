@@ -42,3 +42,10 @@ def load(browser, path):
     assert browser.execute_script("return performance.getEntriesByType('resource').length") == 0
     assert browser.execute_script("return window.hacked") is None
     return browser.find_element("tag name", "body").text
+
+
+def charted(browser):
+    """The lines of the charts that MLflow's UI has drawn: the name and the values of each."""
+    script = """return [...document.querySelectorAll('.js-plotly-plot')].flatMap(plot => plot.data || [])
+        .filter(line => line.type == 'scatter').map(line => [line.metricKey || line.name, Array.from(line.y)])"""
+    return browser.execute_script(script)

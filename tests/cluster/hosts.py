@@ -13,7 +13,9 @@ from pathlib import Path
 import psutil
 
 ADDRESSES = {"launcher": "10.77.0.1", "head": "10.77.0.2", "worker1": "10.77.0.3", "worker2": "10.77.0.4"}
+WORKERS = "worker1", "worker2"
 HOME = "/mnt/home"
+PATIENCE = 3600  # seconds for one step: installing and compiling on a busy machine take long
 
 
 def ip(*words):
@@ -77,12 +79,17 @@ class Hosts:
             f"cd; {script}",
         ]
 
-    def run(self, name, script, seconds=900):
+    def run(self, name, script, seconds=PATIENCE):
         done = subprocess.run(
             self.command(name, script), capture_output=True, text=True, timeout=seconds, stdin=subprocess.DEVNULL
         )
         assert done.returncode == 0, (done.stdout + done.stderr)[-4000:]
         return done.stdout
+
+    def release_workers(self):
+        """Until now, their logins hang once distbab is installed, so they cannot join the cluster."""
+        for name in WORKERS:
+            (self.home(name) / "held").unlink(missing_ok=True)
 
     def unplug(self, name):
         ip("-n", f"{self._prefix}switch", "link", "set", name, "down")
@@ -97,20 +104,29 @@ class Hosts:
         }
         if name == "launcher":
             files[".ssh/id_ed25519"] = (folder / "login").read_text()
-            files[".bash_profile"] += "export RAY_USAGE_STATS_ENABLED=0\n"
+            search_path = shlex.quote(f"{self._checkout}:{self._checkout}/tests")
+            files[".bash_profile"] += f"export RAY_USAGE_STATS_ENABLED=0 PYTHONPATH={search_path}\n"
+        elif name != "head":
+            files["held"] = ""
+            files[".bash_profile"] += "while [ -e ~/held ] && [ -s ~/.distbab-environment ]; do sleep 1; done\n"
         for path, text in files.items():
             (home / path).parent.mkdir(parents=True, exist_ok=True)
             (home / path).write_text(text)
             (home / path).chmod(0o600)
-        quoted = [shlex.quote(str(path)) for path in (home, self._wheels, folder, self._checkout)]
-        script = """set -e; hostname {name}
-            mount -t tmpfs none /mnt; mkdir /mnt/home /mnt/wheels
-            mount --bind {0} /mnt/home; mount --bind {1} /mnt/wheels; cp {2}/host /mnt/key
-            mount --bind {2}/passwd /etc/passwd; mount --bind {2}/hosts /etc/hosts
-            [ {name} = launcher ] || mount -t tmpfs none {3}
-            mount -t tmpfs none /tmp; mount -t tmpfs none /dev/shm; mount -t tmpfs none /run; mkdir /run/sshd; cd /
-            exec /usr/sbin/sshd -D -f /dev/null -h /mnt/key -o StrictModes=no -o UseDNS=no""".format(*quoted, name=name)
+        # The host mounts over /tmp, /mnt and /run, where any of these may be. So they are opened first.
+        kept = [sys.base_prefix, *([self._checkout, sys.prefix] if name == "launcher" else [])]
+        binds = [(home, HOME), (self._wheels, "/mnt/wheels")]
+        binds += [(path, place) for path in kept for place in dict.fromkeys([os.path.realpath(path), str(path)])]
+        lines = [f"set -e; hostname {name}", f"cd {shlex.quote(str(folder))}"]
+        lines += [f"exec {10 + k}< {shlex.quote(str(path))}" for k, (path, _) in enumerate(binds)]
+        lines += ["mount --bind passwd /etc/passwd; mount --bind hosts /etc/hosts"]
+        hidden = [*([] if name == "launcher" else [self._checkout]), "/mnt", "/tmp", "/dev/shm", "/run"]
+        lines += [f"mount -t tmpfs none {shlex.quote(str(path))}" for path in hidden]
+        for k, place in enumerate(shlex.quote(place) for _, place in binds):
+            lines += [f"mkdir -p {place}; mount --no-canonicalize --rbind /proc/self/fd/{10 + k} {place}"]
+        lines += ["cp host /mnt/key; mkdir /run/sshd; cd /"]
+        script = "\n".join([*lines, "exec /usr/sbin/sshd -D -f /dev/null -h /mnt/key -o StrictModes=no -o UseDNS=no"])
         namespaces = ["unshare", "--pid", "--fork", "--kill-child", "--mount-proc", "--uts", "--ipc"]
         self._started[name] = subprocess.Popen(
-            ["nsenter", f"--net=/run/netns/{self._prefix}{name}", *namespaces, "sh", "-c", script]
+            ["nsenter", f"--net=/run/netns/{self._prefix}{name}", *namespaces, "bash", "-c", script]
         )

@@ -17,7 +17,8 @@ from oracles import random_layers
 
 import distbab
 from distbab.cli.store import upload as upload_command
-from distbab.formats.sources import dense_onnx
+from distbab.formats.onnx.dense import dense_onnx
+from distbab.formats.sources import load_property
 from distbab.problem.errors import InputError
 from distbab.problem.settings import Settings
 from distbab.session import session as sessions
@@ -98,7 +99,7 @@ def test_a_live_run_ends_as_the_same_run_with_its_answer(store, tmp_path, capsys
 
     def read_once_it_shows():
         eventually(lambda: runs_of(store, "answered", "attributes.status = 'RUNNING'"))
-        return distbab.formats.sources.load_property(EXAMPLE[1])
+        return load_property(EXAMPLE[1])
 
     with Session(Settings(experiment="answered", branching="k-fsb")) as session:
         result = session.log(*session.verify(EXAMPLE[0], read_once_it_shows))
@@ -139,7 +140,7 @@ def test_ctrl_c_ends_a_run_as_killed(store, monkeypatch):
         raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt), Session(Settings(), interrupt) as session:
-        session.verify(EXAMPLE[0], lambda: stopped.wait() and distbab.formats.sources.load_property(EXAMPLE[1]))
+        session.verify(EXAMPLE[0], lambda: stopped.wait() and load_property(EXAMPLE[1]))
     (key,) = waiting_keys()
     assert json.loads((read_entry(key).folder / "run.json").read_text())["status"] == "KILLED"
 
