@@ -10,7 +10,7 @@ from distbab.formats.onnx.logic_rules import winner
 from distbab.formats.onnx.normalisation_rules import unit_rows
 from distbab.formats.onnx.rules import Node, Ordered, Outputs, Unreadable, rule
 from distbab.formats.onnx.softmax_rules import along_last_axis
-from distbab.formats.onnx.tensor import Tensor, Value, add, scale, subtract
+from distbab.formats.onnx.tensor import Tensor, Value, add, check_size, scale, subtract
 from distbab.problem.errors import InputError
 
 
@@ -42,6 +42,19 @@ def imputer(node: Node) -> Value:
 @rule("Binarizer", "threshold")
 def binarizer(node: Node) -> Value:
     return above(subtract(node[0], np.array(node.get("threshold", 0.0))))
+
+
+@rule("OneHotEncoder", "cats_int64s zeros?")
+def one_hot_encoder(node: Node) -> Value:
+    given, categories = node.whole_numbers(0), node.get("cats_int64s", [])
+    if len(set(categories)) < max(len(categories), 1):
+        raise InputError("it must have categories, and none of them twice")
+    check_size(given.size * len(categories))
+    is_hot = given[..., None] == categories
+    if not node.get("zeros", 1) and not (is_known := is_hot.any(-1)).all():
+        raise InputError(f"it has no category {given[~is_known][0]}")
+    node.remarks.types[0] = np.dtype(np.float32)
+    return np.asarray(is_hot, np.float32)
 
 
 @rule("Normalizer", "norm=L1|L2")

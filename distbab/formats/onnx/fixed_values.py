@@ -55,4 +55,6 @@ def _is_exact(operator: str, attributes: dict[str, Any], arrays: list[np.ndarray
         return operator in _NEVER_ROUND + _ON_INTEGERS
     if operator in ("ReduceSum", "CumSum"):
         return bool((first % 1 == 0).all() and np.abs(first).sum(dtype=float) <= 2 ** np.finfo(first.dtype).nmant)
+    if operator == "Add":  # as of a causal mask and one for padding
+        return bool(np.logical_or(*((array == 0) | np.isinf(array) for array in arrays)).all())
     return operator == "Mul" and any(np.isin(array, (-1, 0, 1)).all() for array in arrays)

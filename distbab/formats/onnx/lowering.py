@@ -216,7 +216,7 @@ class _Walk:
                         _check_integers(node.op_type, self.types[name])
                     elif stays_tensor:
                         outputs[name] = as_tensor(self.builder, np.asarray(result))
-                        self.types[name] = self._constant_type(node, result.dtype)
+                        self.types[name] = given.remarks.types.get(position, self._constant_type(node, result.dtype))
         self.values.update(outputs)
         self.steps.append(Step(node, outputs, range(first_layer, len(self.builder.layers)), given.remarks))
 

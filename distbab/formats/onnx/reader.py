@@ -46,7 +46,7 @@ def parse_model(content: bytes, output: str | Sequence[str] | None = None, folde
 def supported_operators() -> list[str]:
     """Without those that work only on constants."""
     follow_table()
-    return sorted({*RULES, *SIGNATURES} - {"Mod"})
+    return sorted({*RULES, *SIGNATURES} - {"Mod", "OneHot", "OneHotEncoder"})
 
 
 class OnnxFile:
@@ -165,10 +165,7 @@ def _compared(message: Any, lowered: Lowered, runtime: Runtime, variant: Variant
 
 def _waiting(graph: Any, runtime: Runtime, reason: str) -> Model:
     check_size(math.prod(shape := flat_shape(runtime.inputs)))
-    try:
-        outputs = runtime.ports(np.ones(shape))
-    except InputError:  # 1 may be no index
-        outputs = runtime.ports(np.zeros(shape))
+    outputs = runtime.likely_ports()
     sizes = [int(np.prod(side)) for side in (shape, flat_shape(outputs))]
     labels = class_labels(graph, outputs[0].name, sizes[1]) if len(outputs) == 1 else None
     return Model(

@@ -99,6 +99,11 @@ class Node:
         value = self[position]
         return required_constant(value, self.type_of(position), position) if isinstance(value, Tensor) else value
 
+    def whole_numbers(self, position: int) -> np.ndarray:
+        """A constant that the node itself casts to integers."""
+        value, dtype = self[position], np.dtype(np.int64)
+        return required_constant(value, dtype, position) if isinstance(value, Tensor) else value.astype(dtype)
+
     def get(self, name: str, default: Any = None, *, position: int | None = None) -> Any:
         """An attribute, which later opsets may have turned into the input at `position`."""
         if position is not None and self.optional(position) is not None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
@@ -42,6 +43,12 @@ class Session:
         except Exception as error:
             raise InputError(f"onnxruntime cannot run this ONNX model: {error}") from None
 
+    def declared(self, output: str) -> Port:
+        """As onnxruntime infers it, with 1 for a size that it does not know."""
+        port = next(port for port in self._session.get_outputs() if port.name == output)
+        kind = {"tensor(double)": "float64", "tensor(int64)": "int64"}.get(port.type, "float32")
+        return Port(output, kind, tuple(size if isinstance(size, int) else 1 for size in port.shape))
+
 
 @dataclass(frozen=True, eq=False)
 class Runtime:
@@ -65,6 +72,15 @@ class Runtime:
     def ports(self, x: np.ndarray) -> tuple[Port, ...]:
         """Of the outputs, as they are at this input."""
         return tuple(Port(name, y.dtype.name, y.shape) for name, y in zip(self.outputs, self._results(x), strict=True))
+
+    def likely_ports(self) -> tuple[Port, ...]:
+        """Of the outputs, while no input is known to hold valid indices."""
+        sessions = {name: session for session, names in self._sessions for name in names}
+        for guess in 1, 0:
+            with suppress(InputError):
+                return self.ports(np.full(places(self.inputs)[-1].stop, guess))
+        ports = zip((sessions[name].declared(name) for name in self.outputs), self.keys, strict=True)
+        return tuple(port._replace(shape=(1, len(keys))) if keys else port for port, keys in ports)
 
     def rounded(self, x: np.ndarray) -> np.ndarray:
         """The flat input that the graph gets for `x`."""

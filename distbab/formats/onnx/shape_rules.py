@@ -195,6 +195,15 @@ def range_(node: Node) -> Value:
     return np.arange(start, limit, delta, dtype=node.constant(0).dtype)
 
 
+@rule("OneHot", "axis", inputs=3)
+def one_hot(node: Node) -> Value:
+    indices, depth = node.whole_numbers(0), node.whole_numbers(1).item()
+    check_size(indices.size * depth)
+    is_hot = np.where(indices < 0, indices + depth, indices)[..., None] == np.arange(depth)
+    node.remarks.types[0] = node.type_of(2)
+    return rearrange(lambda values: values[np.moveaxis(is_hot, -1, node.get("axis", -1)).astype(int)], node[2])
+
+
 @rule("Mod", "fmod?", inputs=2)
 def mod(node: Node) -> Value:
     return np.asarray((np.fmod if node.get("fmod") else np.mod)(node.constant(0), node.constant(1)))
