@@ -27,6 +27,12 @@ def test_an_operator_is_read_rightly_or_refused_by_its_rule(operator):
     assert not {seed: result for seed, result in results.items() if result[0] in FAULTS}
 
 
+@pytest.mark.parametrize("operator", ["Add", "Mul", "Div", "MatMul", "Cast", "Equal", "Where", "Max", "ReduceSum"])
+def test_an_operator_on_fixed_inputs_is_read_rightly_or_refused(operator):
+    results = {seed: judge(operator, seed, fixing=True) for seed in range(SEEDS)}
+    assert not {seed: result for seed, result in results.items() if result[0] in FAULTS}
+
+
 def test_the_judge_sees_a_misread(monkeypatch):
     assert judge("Abs", 1)[0] is Outcome.READ
     monkeypatch.setitem(RULES, "Abs", RULES["Identity"])

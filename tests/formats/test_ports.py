@@ -5,9 +5,10 @@ import pickle
 import numpy as np
 import onnxruntime
 import pytest
-from builders import GraphBuilder, at_most, vnnlib
+from builders import at_most, vnnlib
 from onnx import TensorProto, helper
-from oracles import exact_maximum, forward, random_layers
+from oracles import forward
+from ported_networks import LAYERS, TABLE, Graph, batch_of, embedding, maximum_of
 
 import distbab
 from distbab import InputError, Property
@@ -15,35 +16,6 @@ from distbab.formats.sources import load_model
 from distbab.formats.witness import result_text
 
 pytestmark = pytest.mark.filterwarnings("ignore::distbab.InputWarning")
-
-RNG = np.random.default_rng(0)
-LAYERS = [(w.astype("f4"), b.astype("f4")) for w, b in random_layers(RNG, [4, 6, 3])]
-TABLE = RNG.normal(size=(5, 2)).astype("f4")
-
-
-class Graph(GraphBuilder):
-    """Each port is a shape, or a shape and a type."""
-
-    def __init__(self, **ports):
-        super().__init__([1])
-        self.ports = {name: port if isinstance(port, tuple) else (port, "f4") for name, port in ports.items()}
-
-    def dense(self, value, layers=LAYERS):
-        for index, (weights, bias) in enumerate(layers):
-            self.hidden = value = self("Relu", value) if index else value
-            value = self("Add", self("MatMul", value, weights.T), bias)
-        return value
-
-    def columns(self, value, start, stop):
-        return self("Slice", value, [start], [stop], [1])
-
-    def model(self, *outputs):
-        model = super().model(*outputs)
-        del model.graph.input[:]
-        for name, (shape, dtype) in self.ports.items():
-            code = helper.np_dtype_to_tensor_dtype(np.dtype(dtype))
-            model.graph.input.append(helper.make_tensor_value_info(name, code, shape))
-        return model
 
 
 def replayed(model, x):
@@ -72,10 +44,6 @@ def check_twins(model, lower, upper, row, maximum, tmp_path, margin=1e-3, **opti
     if not options:
         assert replayed(model, result.witness.x) @ row > maximum - margin
     return proof
-
-
-def maximum_of(lower, upper, row, layers=LAYERS):
-    return exact_maximum(layers, np.array(lower, float), np.array(upper, float), row)
 
 
 def critic():
@@ -107,21 +75,6 @@ def test_a_property_of_another_size_is_told_the_ports():
         distbab.verify(critic()[2], at_most([0] * 3, [1] * 3, [1, 0, 0], 0), track=False)
     with pytest.raises(InputError, match=r"has 2 outputs, but the network has 3, in .* --output"):
         distbab.verify(critic()[2], at_most([0] * 4, [1] * 4, [1, 0], 0), track=False)
-
-
-def embedding(kind, batch=1):
-    """The first input picks a row of the table, and two more vary."""
-    if kind == "cast":
-        graph = Graph(x=[batch, 3])
-        index, rest = graph("Cast", graph.columns("x", 0, 1), to=TensorProto.INT64), graph.columns("x", 1, 3)
-    elif kind == "wrapped":  # as Keras treats a negative index
-        graph = Graph(index=[batch, 1], x=[batch, 2])
-        index, rest = graph("Cast", "index", to=TensorProto.INT32), "x"
-        index = graph("Where", graph("Less", index, np.int32(0)), graph("Add", index, np.int32(5)), index)
-    else:
-        graph, index, rest = Graph(index=([batch, 1], kind), x=[batch, 2]), "index", "x"
-    graph.dense(graph("Concat", graph("Flatten", graph("Gather", TABLE, index)), rest, axis=1))
-    return graph.model()
 
 
 @pytest.mark.parametrize("kind", ["i8", "i4", "cast", "wrapped"])
@@ -198,15 +151,51 @@ def test_a_fixed_mask_may_put_minus_infinity_into_a_softmax(joined):
         model.fitted(Property.ball(x, [1] * 4 + [0, 1, 0]))
 
 
+@pytest.mark.parametrize("hidden", [-np.inf, np.finfo("f4").min])
+def test_attention_under_a_causal_mask_and_one_for_padding(hidden):
+    graph = Graph(x=[1, 3, 4], padding=([1, 3], "?"))
+    causal = np.triu(np.full((3, 3), -np.inf), 1)
+    mask = graph("Add", graph("Unsqueeze", graph("Where", "padding", float(hidden), 0.0), [1]), causal)
+    scores = graph("Div", graph("MatMul", "x", graph("Transpose", "x", perm=[0, 2, 1])), 3.0)
+    graph("MatMul", graph("Softmax", graph("Add", scores, mask)), "x")
+    x = np.append(np.linspace(-1, 1, 12), [0, 1, 0])
+    model, prop = load_model(graph.model()), Property.ball(x, [0.1] * 12 + [0] * 3)
+    assert np.allclose(model.searched(model.fitted(prop)).network.evaluate(x), replayed(graph.model(), x), atol=1e-6)
+
+
+@pytest.mark.parametrize("dtype", ["i8", "f4"])
+@pytest.mark.parametrize(("operator", "index"), [("OneHot", 2), ("OneHot", -3), ("OneHot", 7), ("OneHotEncoder", 9)])
+def test_a_fixed_category_in_a_one_hot_code(operator, index, dtype):
+    graph = Graph(category=([1, 1], dtype), x=[1, 1])
+    if operator == "OneHot":
+        code = graph(operator, "category", np.array(3, dtype), [-0.5, 2.0], axis=1)
+    else:
+        code = graph(operator, "category", cats_int64s=[4, 9, 2], zeros=0, domain="ai.onnx.ml")
+    graph.dense(graph("Concat", graph("Flatten", code), "x", axis=1))
+    (model := graph.model()).opset_import.append(helper.make_opsetid("ai.onnx.ml", 3))
+    x = np.array([index, 0.5])
+    network = load_model(model).searched(Property.ball(x, [0, 1])).network
+    assert np.allclose(network.evaluate(x), replayed(model, x), atol=1e-6)
+    assert load_model(model).output_shape == (1, 3)
+    with pytest.raises(InputError, match=r"X_0 .* is not fixed"):
+        load_model(model).fitted(Property.ball(x, 1))
+
+
+def test_a_checkpoint_belongs_to_its_index(tmp_path):
+    row, model = [1, -1, 0], embedding("i8")
+    limit = maximum_of([*TABLE[3], -3, -3], [*TABLE[3], 3, 3], row) + 1e-6
+    claim, other = (at_most([index, -3, -3], [index, 3, 3], row, limit) for index in (3, 2))
+    options = {"checkpoint": tmp_path, "track": False, "workers": 1}
+    first, again = (distbab.verify(model, claim, **options) for _ in range(2))
+    assert first.verdict == again.verdict == "unsat" and again.resumed_nodes == first.nodes
+    with pytest.raises(InputError, match="another"):
+        distbab.verify(model, other, **options)
+
+
 def test_a_mask_that_varies_is_a_factor_like_any_other():
     x = np.append(np.linspace(-1, 1, 12), [1, 0.25, 1])
     network = load_model(masked_mean("f4")).searched(Property.ball(x, 0.1)).network
     assert np.allclose(network.evaluate(x), replayed(masked_mean("f4"), x), atol=1e-6)
-
-
-def batch_of(size, last=lambda graph, scores: scores):
-    graph = Graph(state=[size, 3], action=[size, 1])
-    return graph.model(last(graph, graph.dense(graph("Concat", "state", "action", axis=1))))
 
 
 def test_one_sample_of_a_fixed_batch(tmp_path):

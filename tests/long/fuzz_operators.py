@@ -22,13 +22,14 @@ def main():
     parser.add_argument("--operators", nargs="+", default=OPERATORS)
     parser.add_argument("--chains", type=int, default=0, help="how many deep graphs to load as well")
     parser.add_argument("--keep-convolutions", action="store_true", help="however small they are")
+    parser.add_argument("--fixing", action="store_true", help="read some operands as inputs that a property fixes")
     arguments = parser.parse_args()
     if arguments.keep_convolutions:
         tensor.SMALL_CONVOLUTION = 0
     outcomes, refusals = Counter(), Counter()
     for seed in itertools.count(arguments.first_seed):
         for operator in arguments.operators:
-            outcome, reason = judge(operator, seed)
+            outcome, reason = judge(operator, seed, arguments.fixing)
             outcomes[outcome] += 1
             if outcome in FAULTS:
                 print(f"{operator}, seed {seed}: {outcome.value}: {reason}", flush=True)

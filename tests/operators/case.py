@@ -37,7 +37,8 @@ def _history():
 
 
 class Case:
-    def __init__(self, operator, seed):
+    def __init__(self, operator, seed, hidden=True):
+        """Unless they are `hidden`, the operands are the inputs themselves."""
         self.rng = np.random.default_rng([seed, *operator.encode()])
         opset = self.pick(*versions(operator)) + self.pick(0, 0, 0, 1)
         self.graph = GraphBuilder(None, opset, self.pick(*[np.float32] * 8, np.float64, np.float16))
@@ -45,7 +46,9 @@ class Case:
         self.all_constant = self.chance(0.1)
         self.integers = None  # the type of the operands, if it is not the graph's
         self.positive = []  # for each input, whether it must be
-        self.varying = self("Sub", *(self("Relu", self("Sub", x, float(DEAD))) for x in ("x", self("Neg", "x"))))
+        self.varying, self.operands = "x", []  # each operand's inputs
+        if hidden:
+            self.varying = self("Sub", *(self("Relu", self("Sub", x, float(DEAD))) for x in ("x", self("Neg", "x"))))
         self.integers = self.maybe(self.pick(np.int32, np.int64, np.int64, np.int8, np.uint8), 0.15)
         results = self.pick(*MAKERS[operator])(self, operator)
         result = self("Cast", results if isinstance(results, str) else self.pick(*results), to=self.code(self.dtype))
@@ -84,6 +87,7 @@ class Case:
             return self.weights(shape, positive)
         start, size = len(self.positive), math.prod(shape)
         self.positive += [positive] * size
+        self.operands.append(range(start, start + size))
         value = self("Gather", self.varying, np.arange(start, start + size).reshape(shape))
         if not self.integers:
             return value

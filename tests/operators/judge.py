@@ -6,12 +6,15 @@ import numpy as np
 import onnxruntime
 from onnx import defs
 
+from distbab.formats.onnx import proto
 from distbab.formats.onnx.lowering import lower
+from distbab.formats.onnx.reader import OnnxFile
 from distbab.formats.sources import load_model
 from distbab.problem.errors import InputError
+from distbab.problem.model import Variant
 from distbab.problem.property import Property
 from operators import arithmetic, nonlinear, shapes, windows  # noqa: F401
-from operators.case import MAKERS, Case
+from operators.case import DEAD, MAKERS, Case
 
 OPERATORS = sorted(MAKERS)
 POINTS = 4
@@ -30,15 +33,16 @@ class Outcome(Enum):
 FAULTS = Outcome.SILENT, Outcome.CAUGHT, Outcome.FALSE_REFUSAL
 
 
-def judge(operator, seed):
-    """The outcome, and its reason."""
+def judge(operator, seed, fixing=False):
+    """The outcome, and its reason. With `fixing`, some operands are inputs that are read as constants."""
     try:
-        case = Case(operator, seed)
+        case = Case(operator, seed, hidden=not fixing)
     except defs.SchemaError as error:
         return Outcome.INVALID, str(error)
     model, points = case.model(), [case.inputs() for _ in range(POINTS)]
+    variant = Variant((case.output,), fixed=_fix_some(case, points) if fixing else ())
     try:
-        lowered, refusal = lower(case.model(), case.output), ""
+        lowered, refusal = lower(case.model(), variant), ""
     except InputError as error:
         refusal = str(error)
     if "window is larger" in refusal:  # the result is empty, on which onnxruntime may crash
@@ -56,10 +60,30 @@ def judge(operator, seed):
         return Outcome.REFUSED, refusal
     wrong = _difference(lowered, case, points, expected)
     try:
-        load_model(model).fitted(Property.box(np.min(points, 0), np.max(points, 0)))
+        _read(model, variant).fitted(Property.box(np.min(points, 0), np.max(points, 0)))
     except InputError as error:
         return Outcome.CAUGHT if wrong else Outcome.FALSE_REFUSAL, str(error)
     return (Outcome.SILENT, wrong) if wrong else (Outcome.READ, "")
+
+
+def _fix_some(case, points):
+    """Changes the points. Of each operand, it fixes all, some or none."""
+    fixed = []
+    for point in points:
+        point -= DEAD * np.sign(point)
+    for operand in case.operands:
+        share = case.pick(0, 0.5, 1, 1, 1)
+        fixed += [(i, float(np.ceil(points[0][i])) + 0.0) for i in operand if case.chance(share)]
+    for point in points:
+        point[[i for i, _ in fixed]] = [value for _, value in fixed]
+    return tuple(fixed)
+
+
+def _read(model, variant):
+    if not variant.fixed:
+        return load_model(model)
+    content = model.SerializeToString()
+    return OnnxFile(content, variant.outputs).read(proto.parse_model(content), {}, variant)
 
 
 def _difference(lowered, case, points, expected):

@@ -8,6 +8,7 @@ from builders import at_most, check_tree, inline_workers
 from convolutional_networks import random_convolutional_network
 from curved_networks import highest_found, model_of, random_network
 from oracles import exact_maximum, random_instance
+from ported_networks import TABLE, batch_of, embedding, maximum_of
 
 import distbab
 from distbab.bounds import backward_passes
@@ -84,3 +85,18 @@ def test_first_bounds_on_the_pool_are_those_of_one_core(session, monkeypatch):
         (shared := NeuronBounds(network, region, inline_workers(), cluster=cluster)).propagate()
     (alone := NeuronBounds(network, region, inline_workers())).propagate()
     assert len(replies) > 2 and np.array_equal([shared.lower, shared.upper], [alone.lower, alone.upper])
+
+
+def test_a_worker_reads_a_model_for_the_property_that_it_gets(session):
+    """Each index makes another network of the file, and a batch has to be cut to one sample."""
+    row, indexed, batch = [1, -1, 0], embedding("i8"), batch_of(2)
+    problems = [
+        (indexed, [k, -1, -1], [k, 1, 1], maximum_of([*TABLE[k], -1, -1], [*TABLE[k], 1, 1], row)) for k in (0, 3)
+    ]
+    problems.append((batch, [-1] * 4, [1] * 4, maximum_of([-1] * 4, [1] * 4, row)))
+    questions = [
+        session.question(model, at_most(lower, upper, row, maximum + margin))
+        for model, lower, upper, maximum in problems
+        for margin in (1e-3, -1e-3)
+    ]
+    assert [answered.outcome.verdict for answered in sorted(session.ask_all(questions))] == ["unsat", "sat"] * 3
