@@ -33,12 +33,11 @@ __all__ = [
 
 if TYPE_CHECKING:
     from distbab.api import bound, check, radius, ranges, robustness, to_vnnlib, verify
-    from distbab.bounds.ranges import Ranges
     from distbab.branching.custom import Neurons
     from distbab.branching.registry import register_rule
     from distbab.problem.errors import InputError, InputWarning
     from distbab.problem.property import Property
-    from distbab.problem.result import Bracket, Result, Witness
+    from distbab.problem.result import Bracket, Ranges, Result, Witness
     from distbab.session.checking import Check
     from distbab.session.robustness import Radii, Robustness
 else:

@@ -10,19 +10,18 @@ from typing import Any, TypedDict, Unpack, cast
 
 from numpy.typing import ArrayLike
 
-from distbab.bounds.ranges import Ranges, certified_ranges
 from distbab.formats.sources import Networks, NetworkSource, PropertySource, load_property
 from distbab.formats.vnnlib.writer import vnnlib_text
-from distbab.pools.dispatch import Dispatcher
 from distbab.problem import memory
-from distbab.problem.deadline import Deadline
-from distbab.problem.errors import InputError
-from distbab.problem.result import Bracket, Result
+from distbab.problem.result import Bracket, Ranges, Result
 from distbab.problem.settings import Settings
 from distbab.session import robustness as inquiries
+from distbab.session.bounding import find_bound
 from distbab.session.checking import Check, check_file
 from distbab.session.data_outputs import logged, start_logging
-from distbab.session.question import Question
+from distbab.session.output_ranges import find_ranges
+from distbab.session.question import Question, about_optimum, bounded_by
+from distbab.session.range_outputs import logged_ranges, start_logging_ranges
 from distbab.session.robustness import Radii, Robustness
 from distbab.session.samples import DataOptions, DataSource, Samples
 from distbab.session.session import Session
@@ -70,13 +69,17 @@ def verify(network: Networks, prop: PropertySource, **options: Unpack[Options]) 
         return session.log(*session.verify(network, prop))
 
 
-def bound(network: Networks, prop: PropertySource, maximize: str | ArrayLike, **options: Unpack[Options]) -> Bracket:
-    """Bracket the maximum of a linear function over `prop`'s input region.
+def bound(
+    network: Networks, prop: PropertySource, maximize: str | ArrayLike | None = None, *,
+    minimize: str | ArrayLike | None = None, **options: Unpack[Options],
+) -> Bracket:  # fmt: skip
+    """Bracket the maximum or the minimum of a linear function over `prop`'s input region.
 
-    `maximize` is an expression such as `"Y_0 - 2*Y_1"`, or a weight for each output.
+    The function is an expression such as `"Y_0 - 2*Y_1"`, or a weight for each output.
     """
-    with Session(_settings(options)) as session:
-        return session.log(*session.bound(network, prop, maximize))
+    question = about_optimum(network, prop, _settings(options), maximize, minimize)
+    with Session(question.settings) as session:
+        return session.log(*find_bound(session, question))
 
 
 def robustness(
@@ -100,32 +103,30 @@ def radius(
         return logged(session, group, samples, inquiries.radius(session, samples, max_radius, tolerance, bar.advance))
 
 
-def ranges(
-    network: Networks, prop: PropertySource, *, splits: int = 8, output: str | Sequence[str] | None = None,
-    nnet_units: str | None = None,
-) -> Ranges:  # fmt: skip
+def ranges(network: Networks, prop: PropertySource, *, splits: int | None = None, **options: Unpack[Options]) -> Ranges:
     """Bounds that hold on every output and hidden neuron over `prop`'s input region.
 
-    More `splits` give tighter bounds. `bound` finds one exactly.
+    Each end of an output's range is searched for, to within `gap`, for `timeout` or else for 20 s in all.
+    With `splits`, each bound gets that many splits and there is no search.
     """
-    settings = Settings(output=output, nnet_units=nnet_units)
-    if splits < 0:
-        raise InputError("splits must be at least 0")
-    model, posed = Question(network, prop, settings, objective="0").pose()
-    with Session(settings) as session:
-        workers = Dispatcher(lambda: session.pool.open(Deadline()), Deadline())
-        return certified_ranges(model.searched(posed).network, posed, splits, workers)
+    question = Question(network, prop, _settings(options))
+    with Session(question.settings) as session:
+        group = start_logging_ranges(session, question, splits)
+        return logged_ranges(session, group, question, find_ranges(session, question, splits))
 
 
 def check(
     network: Networks, prop: PropertySource, path: str | os.PathLike[str], *,
     output: str | Sequence[str] | None = None, nnet_units: str | None = None, rounding: str = "real",
+    maximize: str | ArrayLike | None = None, minimize: str | ArrayLike | None = None, ranges: bool = False,
 ) -> Check:  # fmt: skip
     """Check a proof that `verify` wrote, or the witness in a result file.
 
     With `rounding="float32"`, a proof that is only about the real numbers is not valid.
+    A proof from `bound` needs the same `maximize` or `minimize`, and one from `ranges` needs `ranges=True`.
     """
-    return check_file(network, prop, Path(path), Settings(output=output, nnet_units=nnet_units, rounding=rounding))
+    settings = Settings(output=output, nnet_units=nnet_units, rounding=rounding)
+    return check_file(network, prop, Path(path), settings, bounded_by(maximize, minimize, ranges))
 
 
 def to_vnnlib(prop: PropertySource) -> str:

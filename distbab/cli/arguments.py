@@ -43,13 +43,29 @@ def _add_searches(command: NewCommand) -> None:
     add("--result", type=Path, metavar="FILE", help="write the verdict and any witness, as VNN-COMP does")
     add("--proof", type=Path, metavar="FILE", help="write a proof of unsat, for `distbab check`")
 
-    summary = "Bracket the maximum of a linear function over a property's inputs."
-    add = _on_files(command("bound", "single", summary, searches=True)).add_argument
-    add("--maximize", required=True, metavar="EXPR", help='such as "Y_0 - 2*Y_1"')
-    add("--gap", type=number, metavar="G", help="stop when upper - lower <= G (default: 1e-4)")
+    summary = "Bracket the maximum or minimum of a linear function over a property's inputs."
+    bound = _on_files(command("bound", "single", summary, searches=True))
+    _add_objectives(bound.add_mutually_exclusive_group(required=True), 'such as "Y_0 - 2*Y_1"')
+    _add_bound_options(bound)
+
+    ranges = _on_files(command("ranges", "ranges", "Every output's range over a property's inputs.", searches=True))
+    ranges.add_argument("--splits", type=int, metavar="N", help="quicker, and looser: N splits a bound, and no search")
+    _add_bound_options(ranges)
 
     summary = "Verify the rows of a VNN-COMP instance list, on one pool."
     _add_list_options(command("bench", "bench", summary, searches=True))
+
+
+def _add_objectives(group: Any, meaning: str) -> None:
+    for sense in "--maximize", "--minimize":
+        group.add_argument(sense, metavar="EXPR", help=meaning)
+
+
+def _add_bound_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--gap", type=number, metavar="G", help="stop within G of a value that is reached (default: 1e-4)"
+    )
+    parser.add_argument("--proof", type=Path, metavar="FILE", help="write a proof of the bounds, for `distbab check`")
 
 
 def _add_data_commands(command: NewCommand) -> None:
@@ -66,7 +82,9 @@ def _add_data_commands(command: NewCommand) -> None:
 
 def _add_others(command: NewCommand) -> None:
     summary = "Check a proof, or the witness in a result file, without searching."
-    add = _on_files(command("check", "check", summary)).add_argument
+    add = (check := _on_files(command("check", "check", summary))).add_argument
+    _add_objectives(claims := check.add_mutually_exclusive_group(), "for a proof from `bound`: as it was given there")
+    claims.add_argument("--ranges", action="store_true", help="for a proof from `ranges`")
     add("proof", type=Path, metavar="PROOF").required = False  # `cli.check` sorts the three out
     _add_reading_options(add)
     add("--json", action="store_true", help="print one JSON object and nothing else")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
@@ -28,6 +28,26 @@ def tell(message: str) -> None:
 def tell_logged(run_id: str | None) -> None:
     if run_id:
         tell(f"Logged as MLflow run {run_id}. `distbab report` saves its page.")
+
+
+def tell_outcome(outcome: Outcome) -> None:
+    tell(summary(outcome))
+    if outcome.verdict == "timeout" and "distbab.native.compiler" in sys.modules:
+        tell("Some of that time went into compiling. `distbab compile` does that once, ahead of all runs.")
+    tell_warning(getattr(outcome, "warning", None))
+
+
+def tell_warning(warning: str | None) -> None:
+    if warning:
+        tell(f"distbab: warning: {warning}")
+
+
+def range_lines(lower: np.ndarray | float, upper: np.ndarray | float, names: Sequence[str] = ()) -> list[str]:
+    """With all their digits, as a rounded bound may not hold."""
+    if isinstance(lower, np.ndarray):
+        ends = np.column_stack([lower, upper]).tolist()
+        return [f"{name} {low!r} {high!r}" for name, (low, high) in zip(names, ends, strict=True)]
+    return [f"lower {lower!r}", f"upper {upper!r}"]
 
 
 def summary(outcome: Outcome) -> str:

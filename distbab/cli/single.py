@@ -2,16 +2,26 @@
 
 from __future__ import annotations
 
-import sys
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 from distbab.cli.arguments import settings_from
 from distbab.cli.files import files_of, paths_in
-from distbab.cli.output import output_file, print_json, refuse_overwriting, say, summary, tell, tell_logged, write
+from distbab.cli.output import (
+    output_file,
+    print_json,
+    range_lines,
+    refuse_overwriting,
+    say,
+    tell,
+    tell_logged,
+    tell_outcome,
+    write,
+)
 from distbab.formats.witness import result_text, standard_answer
 from distbab.problem.result import Outcome
+from distbab.session.question import about_optimum
 from distbab.session.session import Session
 from distbab.tracking.progress import ProgressLine
 from distbab.tracking.record import RunRecord
@@ -32,20 +42,24 @@ def verify(arguments: Namespace) -> int:
             if result.verdict == "timeout" and arguments.named and arguments.is_vehicle:
                 text = "timeout"  # it does not know the standard's word
             _announce(arguments, session, result, record, text)
-    if result.warning:
-        tell(f"distbab: warning: {result.warning}")
     if arguments.proof and result.verdict != "unsat":
         tell(f"No proof is written, as the verdict is {result.verdict}.")
     return 0
 
 
 def bound(arguments: Namespace) -> int:
+    from distbab.session.bounding import find_bound
+
+    network, prop = files_of(arguments)
+    if arguments.proof:
+        refuse_overwriting(arguments.proof, paths_in(network, prop))
     with _session(arguments) as (session, progress):
-        bracket, record = session.bound(*files_of(arguments), arguments.maximize, arguments.started)
+        question = about_optimum(network, prop, session.settings, arguments.maximize, arguments.minimize)
+        progress.sign = -1 if question.purpose == "minimize" else 1
+        bracket, record = find_bound(session, question, arguments.started)
         progress.clear()
-        _announce(
-            arguments, session, bracket, record, f"{bracket.verdict}\nlower {bracket.lower!r}\nupper {bracket.upper!r}"
-        )
+        text = "\n".join([bracket.verdict, *range_lines(bracket.lower, bracket.upper)])
+        _announce(arguments, session, bracket, record, text)
     return 0
 
 
@@ -63,9 +77,7 @@ def _announce(arguments: Namespace, session: Session, outcome: Outcome, record: 
     """The verdict goes out before any logging."""
     if not arguments.json:
         say(text)
-    tell(summary(outcome))
-    if outcome.verdict == "timeout" and "distbab.native.compiler" in sys.modules:
-        tell("Some of that time went into compiling. `distbab compile` does that once, ahead of all runs.")
+    tell_outcome(outcome)
     outcome = session.log(outcome, record)
     tell_logged(outcome.run_id)
     if arguments.json:

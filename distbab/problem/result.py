@@ -45,8 +45,28 @@ class Result(Outcome):
 
 @dataclass(frozen=True, kw_only=True)
 class Bracket(Outcome):
-    """`lower <= maximum <= upper`. The verdict is `optimal`, `empty`, `timeout` or `unknown`."""
+    """`lower <= optimum <= upper`. The verdict is `optimal`, `empty`, `timeout` or `unknown`."""
 
+    sense: str = "maximize"  # or "minimize"
     lower: float
     upper: float
-    x: np.ndarray | None = None  # attains `lower`
+    x: np.ndarray | None = None  # attains `lower` for a maximum, and `upper` for a minimum
+    warning: str | None = None  # as with an `unsat`
+    proved: bool = False  # whether a proof was written
+
+
+@dataclass(frozen=True, kw_only=True)
+class Ranges(Outcome):
+    """`lower <= output <= upper`, whatever the verdict, which is one of a `Bracket`'s."""
+
+    names: tuple[str, ...]  # of the outputs, as the property has them
+    lower: np.ndarray
+    upper: np.ndarray
+    least: np.ndarray  # the values that `x[least_at]` attain
+    greatest: np.ndarray
+    x: np.ndarray  # (witnesses, inputs). If there are none, the next two are empty.
+    least_at: np.ndarray
+    greatest_at: np.ndarray
+    hidden: list[tuple[np.ndarray, np.ndarray]]  # for each layer of ReLUs, bounds on their inputs
+    warning: str | None = None
+    proved: bool = False

@@ -32,8 +32,8 @@ TREE_STEPS = (
 )
 
 
-def check_proof(network: Network, prop: Property, file: BinaryIO) -> None:
-    """Raises `Rejected`, with the place and the reason, unless no input meets any case."""
+def check_proof(network: Network, prop: Property, file: BinaryIO) -> bool:
+    """Raises `Rejected`, with the place and the reason, unless no input meets any case. True if it used probes."""
     checker, position = _Checker(network, prop), 0
     try:
         with np.errstate(all="ignore"):  # a NaN fails every test that it reaches
@@ -45,7 +45,7 @@ def check_proof(network: Network, prop: Property, file: BinaryIO) -> None:
                 if not is_announced:
                     checker.follow(kind, record)
                 if kind == "end":
-                    return
+                    return checker.is_randomised
     except (LookupError, ValueError, TypeError, AttributeError, ArithmeticError, MemoryError, RecursionError) as error:
         raise Rejected(f"the proof is malformed near record {position} ({type(error).__name__}: {error})") from None
     raise Rejected("the proof stops before its end")
@@ -59,10 +59,13 @@ class _Checker:
         self._why_open = dict.fromkeys(range(len(self._cases)), "the proof does not refute it")
         self._search: tuple[Tree, list[int]] | None = None
         self._forms: Forms | None = None
-        self._is_empty = False
+        self._is_empty = self.is_randomised = False
         self.sizes = {"I": network.input_size}
 
     def follow(self, kind: str, record: SimpleNamespace) -> None:
+        if kind == "limits":  # they are in the property's rows by now
+            return
+        self.is_randomised |= kind == "probed_forward"
         if kind == "halvings":  # it stands alone, so the region and the search under way go on
             check_halvings(self._network, self._regions, record)
             for region in record.regions.tolist():

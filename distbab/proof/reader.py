@@ -25,6 +25,7 @@ _LIFTED = "variable n:w is_copy n:w least f:w most f:w squares f:w"
 _SPLITS = "neurons n:m rows n:r split_leaf i:bs split_neuron i:bs"
 SCHEMA = {
     "float32": "",
+    "limits": "purpose n: values f:b points f:px",
     "region": "region n: middle f:I radius f:I",
     "pruned_region": "region n: middle f:I radius f:I",
     "bounds": "layer n: lower f:w upper f:w",

@@ -50,6 +50,17 @@ class FindWitness:
         return None
 
 
+class Refute(FindWitness):
+    """For a property that holds over the real numbers. What a runtime makes of it must not end the search."""
+
+    def __init__(self, model: Model) -> None:
+        super().__init__(model)
+        self.target = math.inf
+
+    def offer(self, region: Region, x: np.ndarray) -> None:
+        return None
+
+
 class Maximise:
     """Of the last row of each region; see `with_objective`."""
 

@@ -7,10 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from distbab.problem.model import Model
+from distbab.problem.property import Property
 from distbab.problem.result import Bracket, Outcome, Result, Witness, WorkerShare
 from distbab.problem.roundoff import FLOAT32
 from distbab.search.goals import FindWitness
 from distbab.search.tree import State, Tree
+from distbab.session.question import Question
 from distbab.session.run import Run
 from distbab.tracking.record import Asked, RunRecord
 
@@ -40,11 +43,21 @@ def bracket_of(run: Run) -> Bracket:
     if upper == -math.inf:
         verdict, reason = "empty", "The input region is empty."
     elif upper - lower <= gap:
-        verdict, reason = "optimal", f"The maximum is known to within {gap:g}."
+        verdict, reason = "optimal", optimal_reason(run.question)
     else:
         verdict, reason = _why_open(run)
     x = run.prop.declared.inputs(x) if run.prop and x is not None else x
-    return Bracket(verdict=verdict, reason=reason, lower=lower, upper=upper, x=x, **_counts(run))
+    warning = _warning(run) if math.isfinite(upper) else None
+    if (sense := run.question.purpose) == "minimize":
+        lower, upper = 0 - upper, 0 - lower
+    return Bracket(
+        verdict=verdict, reason=reason, sense=sense, lower=lower, upper=upper, x=x, warning=warning, **_counts(run)
+    )
+
+
+def optimal_reason(question: Question) -> str:
+    optimum = "minimum" if question.purpose == "minimize" else "maximum"
+    return f"The {optimum} is known to within {question.settings.gap:g}."
 
 
 def asked_of(run: Run) -> Asked:
@@ -53,7 +66,8 @@ def asked_of(run: Run) -> Asked:
         network_name=question.network_name,
         property_name=question.property_name,
         objective=None if question.objective is None else str(question.objective),
-        settings=question.settings,
+        sense=question.purpose,
+        settings=question.whole_settings or question.settings,
         started_at=run.started_at,
         key=run.key,
         resumed_key=run.resumed_key,
@@ -88,8 +102,12 @@ def _where(run: Run) -> str:
 
 def _warning(run: Run) -> str | None:
     assert run.model and run.prop and run.plan
-    parts = run.model.warning(run.prop), RANDOMISED if run.plan.progress.is_randomised else None
-    return " ".join(filter(None, parts)) or None
+    return warning_for(run.model, run.prop, run.plan.progress.is_randomised)
+
+
+def warning_for(model: Model, prop: Property, is_randomised: bool) -> str | None:
+    """What goes with an `unsat`, and with any other bound."""
+    return " ".join(filter(None, [model.warning(prop), RANDOMISED * is_randomised])) or None
 
 
 def _why_open(run: Run) -> tuple[str, str]:

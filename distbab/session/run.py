@@ -29,7 +29,7 @@ from distbab.problem.evidence import record
 from distbab.problem.model import Model
 from distbab.problem.property import Property
 from distbab.problem.roundoff import FLOAT32
-from distbab.search.goals import FindWitness, Maximise, make_goal
+from distbab.search.goals import FindWitness, Maximise, Refute, make_goal
 from distbab.session.question import Question
 from distbab.tracking.store import new_key
 
@@ -54,8 +54,8 @@ class Run:
         In a batch, the run starts on one worker, and its checkpoint gets a subfolder.
         """
         self._method = Method.of(settings := question.settings)
-        if settings.proof is not None and (in_batch or question.objective is not None):
-            raise InputError("only `verify` writes a proof")
+        if settings.proof is not None and (in_batch or question.seeks_optimum):
+            raise InputError("no proof can be written for a list or a data set")
         self.question, self._pose, self._in_batch = question, pose, in_batch
         self._pool, self._local_pool, self._lock = pool, local_pool, threading.RLock()
         self.statistics = Statistics(time.monotonic() if started is None else started)
@@ -126,21 +126,12 @@ class Run:
                 self._checkpoint.save(self.plan.progress, self._proof.mark() if self._proof else None)
 
     def _search(self) -> None:
-        question, settings = self.question, self.question.settings
         try:
             with finished_before_exit(), ExitStack() as leases:
-                job, prop = self._pose(question)
+                job, prop = self._pose(self.question)
                 self.model, self.prop = job.model.searched(prop), prop
-                assert self.model.network.has_roundoff == (settings.rounding == FLOAT32)
-                self.goal = make_goal(self.model, settings, question.objective is not None)
-                workers, local_workers = self._dispatchers(leases)
-                plan = Plan(
-                    self.model.network, self.prop, self.goal, self._method, workers, local_workers, self.statistics,
-                    self._lock,
-                )  # fmt: skip
-                resumed = self._open_files(plan)
-                if resumed or not self._in_batch or not self._start_on_one_worker(plan, workers, job, self.prop):
-                    plan.run()
+                assert self.model.network.has_roundoff == (self.question.settings.rounding == FLOAT32)
+                self._solve(job, *self._dispatchers(leases))
                 self.finished = True
         except Expired:
             pass
@@ -154,6 +145,15 @@ class Run:
                     self.plan.distrust_search()
         except BaseException as error:
             self._error = error
+
+    def _solve(self, job: WholeRuns, workers: Dispatcher, local_workers: Dispatcher) -> None:
+        question, model, prop = self.question, self.model, self.prop
+        assert model and prop
+        self.goal = Refute(model) if question.limits else make_goal(model, question.settings, question.seeks_optimum)
+        plan = Plan(model.network, prop, self.goal, self._method, workers, local_workers, self.statistics, self._lock)
+        resumed = self._open_files(plan)
+        if resumed or not self._in_batch or not self._start_on_one_worker(plan, workers, job, prop):
+            plan.run()
 
     def _dispatchers(self, leases: ExitStack) -> tuple[Dispatcher, Dispatcher]:
         """For the whole pool, and for this machine's threads."""
@@ -190,11 +190,14 @@ class Run:
                     plan.resume(saved[0])
                     self.statistics.resumed_nodes, self.resumed_key = saved[0].tree.size, self._checkpoint.saved_by
             if settings.proof is not None:
+                from distbab.proof.limits import limits_record
                 from distbab.proof.writer import ProofWriter
 
                 plan.proof = self._proof = ProofWriter(Path(settings.proof), saved[1] if saved else None)
                 if settings.rounding == FLOAT32 and not saved:
                     self._proof.write([record("float32")])
+                if self.question.limits:
+                    self._proof.write([limits_record(self.question.limits)])
             self.plan = plan
         return saved is not None
 

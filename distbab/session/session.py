@@ -159,8 +159,9 @@ class Session:
                 yield Answered(position, run.question, outcome, record_of(run, outcome))
 
     def ask(
-        self, question: Question, answer_of: Callable[[Run], Answer], started: float | None
-    ) -> tuple[Answer, RunRecord]:
+        self, question: Question, answer_of: Callable[[Run], Answer], started: float | None,
+        new_run: Callable[..., Run] = Run,
+    ) -> tuple[Answer, RunRecord]:  # fmt: skip
         """With `track` in the question's settings, a long run is tracked as it goes, and the caller must `log` it."""
 
         def on_progress(statistics: Statistics) -> None:
@@ -170,7 +171,7 @@ class Session:
 
         self._close_runs()
         _reclaim()
-        self._unclosed.append(run := Run(question, self._pose, self.pool, self._local_pool, started))
+        self._unclosed.append(run := new_run(question, self._pose, self.pool, self._local_pool, started))
         run.wait(on_progress)
         answer = answer_of(run)
         return answer, record_of(run, answer)

@@ -43,7 +43,8 @@ def group_entry(experiment: str, command: str, name: str, params: Mapping[str, o
 def question_entry(experiment: str, asked: Asked, parent: Entry | None) -> Entry:
     """All that is known before the answer."""
     names = {"network": asked.network_name, "property": asked.property_name}
-    params = asdict(asked.settings) | names | ({"objective": asked.objective} if asked.objective else {})
+    goal = {"objective": asked.objective, "sense": asked.sense} if asked.objective else {}
+    params = asdict(asked.settings) | names | goal
     name = " ".join(map(without_folders, names.values()))
     entry = group_entry(experiment, "bound" if asked.objective else "verify", name, params, parent)
     entry.key, entry.resumed_key, entry.started_at = asked.key, asked.resumed_key, asked.started_at
@@ -103,7 +104,8 @@ def write_artifacts(record: RunRecord, folder: Path) -> None:
     (folder / "report.html").write_text(run_page(record), encoding="utf-8", errors="replace")
     if isinstance(record.outcome, Result) and record.outcome.witness:
         (folder / "witness.txt").write_text(result_text(record.outcome, record.prop))
-    if record.settings.proof is not None and record.outcome.verdict == "unsat":
+    is_proved = record.outcome.proved if isinstance(record.outcome, Bracket) else record.outcome.verdict == "unsat"
+    if record.settings.proof is not None and is_proved:
         shutil.copyfile(record.settings.proof, folder / "proof.bin")
 
 

@@ -15,6 +15,7 @@ BAR_WIDTH = 30
 class ProgressLine:
     def __init__(self) -> None:
         self._is_live, self._width = sys.stderr.isatty() or "ipykernel" in sys.modules, 0
+        self.sign = 1  # a search for a minimum bounds the negative
 
     def show(self, statistics: Statistics) -> None:
         now, before = statistics.latest, (statistics.history[-RATE_SAMPLES:] or [statistics.latest])[0]
@@ -23,7 +24,7 @@ class ProgressLine:
             return
         rate = (now.nodes - before.nodes) / max(now.seconds - before.seconds, 1e-9)
         self.write(
-            f"{statistics.seconds:5.1f}s bound {now.bound:+.4g} | {now.open_nodes:,} open"
+            f"{statistics.seconds:5.1f}s bound {self.sign * now.bound:+.4g} | {now.open_nodes:,} open"
             f" | {rate:,.0f} nodes/s | {now.settled:.1%} settled | {now.phase}"
         )
 

@@ -21,6 +21,7 @@ class Asked:
     network_name: str  # as the user gave it
     property_name: str
     objective: str | None
+    sense: str = "maximize"  # or "minimize"
     settings: Settings
     started_at: float  # Unix time
     key: str

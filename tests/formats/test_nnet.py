@@ -65,7 +65,9 @@ def test_verdicts_and_proofs_are_in_the_chosen_units(units, other, tmp_path):
     assert not distbab.check(path, holds, proof, nnet_units=other).valid
     x = distbab.verify(path, fails, **options).witness.x
     assert (by_definition(x) if units == "original" else forward(LAYERS, x))[0] > maximum - 1e-3
-    assert distbab.ranges(path, holds, nnet_units=units).upper[0] == pytest.approx(maximum, rel=0.5)
+    assert distbab.ranges(path, holds, nnet_units=units, splits=8, track=False).upper[0] == pytest.approx(
+        maximum, rel=0.5
+    )
 
 
 def test_a_data_set_is_in_the_chosen_units(tmp_path):

@@ -59,7 +59,7 @@ def test_a_bound_keeps_to_the_products_of_inputs(split, written):
     bracket = distbab.bound(layers, path, [-1], track=False, workers=1, gap=1e-3, split=split, timeout=120)
     assert bracket.verdict == "optimal" and bracket.lower - 1e-4 <= maximum <= bracket.upper
     assert bracket.x.prod() >= 0.5
-    found = distbab.ranges(layers, path)
+    found = distbab.ranges(layers, path, splits=8, track=False)
     assert found.lower.shape == (1,) and -found.lower[0] >= maximum
 
 

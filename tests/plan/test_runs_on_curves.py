@@ -34,7 +34,7 @@ def test_no_bound_lies_below_a_value_that_is_reached(seed):
         )
         assert reached <= bracket.upper
     ranges, y = (
-        distbab.ranges(model_of(network), distbab.Property.box(lower, upper)),
+        distbab.ranges(model_of(network), distbab.Property.box(lower, upper), splits=8, **QUIET),
         outputs_at(network, grid(lower, upper)),
     )
     assert (ranges.lower <= y).all() and (y <= ranges.upper).all()

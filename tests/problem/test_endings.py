@@ -151,7 +151,7 @@ def test_the_maximum_of_the_real_outputs(end, row):
     largest = (outputs @ row).max()
     bracket = distbab.bound(network(end), box, row, gap=1e-3, timeout=30, **options)
     assert bracket.verdict == "optimal" and largest - 1e-6 <= bracket.upper <= largest + 3e-3
-    found = distbab.ranges(network(end), box)
+    found = distbab.ranges(network(end), box, splits=8, **options)
     assert (found.lower <= outputs.min(0) + 1e-6).all() and (outputs.max(0) <= found.upper + 1e-6).all()
     assert (found.upper - found.lower <= 2 * np.ptp(outputs, axis=0)).all()
     for margin, verdict in (-0.01, "sat"), (0.01, "unsat"):

@@ -66,7 +66,7 @@ def test_export_keeps_the_meaning(prop):
 def test_ranges_hold_and_close_in(seed):
     _, layers, lower, upper = random_instance(seed, inputs=(3, 4), width=(4, 6), depth=(2, 3))
     polytope = np.ones((1, 3)), [(lower + upper).sum() / 2]
-    found = distbab.ranges(layers, Property.polytope(*polytope, lower, upper), splits=60)
+    found = distbab.ranges(layers, Property.polytope(*polytope, lower, upper), splits=60, track=False)
     for depth, (low, high) in enumerate([*found.hidden, (found.lower, found.upper)], 1):
         for sign, bounds in (1, high), (-1, low):
             true = np.array(
@@ -139,7 +139,7 @@ def test_maxima_and_ranges_ignore_the_claims(inputs):
     for _, claim in CLAIMS:
         prop = claim(claim(INPUTS[inputs]))
         assert distbab.bound(IDENTITY, prop, "Y_1", track=False).upper == pytest.approx(1, abs=1e-3)
-        assert distbab.ranges(IDENTITY, prop).upper == pytest.approx([3, 1], abs=1e-3)
+        assert distbab.ranges(IDENTITY, prop, splits=8, track=False).upper == pytest.approx([3, 1], abs=1e-3)
 
 
 @pytest.mark.parametrize("scale", [3.4e38, 1e16, 1e-12, 1e-300])

@@ -38,8 +38,9 @@ def run_page(record: RunRecord) -> str:
         ("Rounding", settings.rounding),
     ]
     if isinstance(outcome, Bracket):
-        facts.insert(2, ("Maximum", f"of {record.objective}: from {outcome.lower:.7g} to {outcome.upper:.7g}"))
-    goal = outcome.lower if isinstance(outcome, Bracket) else 0.0
+        optimum = "Minimum" if record.sense == "minimize" else "Maximum"
+        facts.insert(2, (optimum, f"of {record.objective}: from {outcome.lower:.7g} to {outcome.upper:.7g}"))
+    goal = (-outcome.upper if record.sense == "minimize" else outcome.lower) if isinstance(outcome, Bracket) else 0.0
     witness = outcome.witness if isinstance(outcome, Result) else None
     return drawing.page(
         TITLES.get(outcome.verdict, outcome.verdict),
@@ -61,11 +62,12 @@ def _progress(record: RunRecord) -> list[str]:
     known = [p.bound for p in history if p.phase == "searching" and np.isfinite(p.bound)]
     ceiling = 5 * abs(float(np.median(known))) if len(known) > 20 else np.inf
     meaning = "The maximum is at most this." if record.objective else "The property is proved once this is below 0."
-    bounds = [(p.seconds, p.bound) for p in history if p.bound <= ceiling]
+    meaning, sign = ("The minimum is at least this.", -1) if record.sense == "minimize" else (meaning, 1)
+    bounds = [(p.seconds, sign * p.bound) for p in history if p.bound <= ceiling]
     return [
         section(
             "The bound",
-            meaning + " Its first, far higher values are left out." * (max(known, default=0) > ceiling),
+            meaning + " Its first, far looser values are left out." * (max(known, default=0) > ceiling),
             line_chart({BLUE: bounds}),
         ),
         section(
