@@ -40,6 +40,8 @@ class Layer:
     convolutions: tuple[Convolution, ...] = ()  # that add to `matrix`. No two parts of a row share a variable.
     entries_before: tuple[np.ndarray, ...] = ()  # as in `Rows`
     part: int = 0  # which network of a stack it is from
+    is_exact: bool = False  # importing has rounded none of its weights and biases
+    original: int = -1  # the same for the copies of one layer in a stack, and otherwise -1
     roundoff: Roundoff | None = None  # with it, `z` may be anything that a float32 runtime can make of the row
 
     @property
@@ -48,6 +50,10 @@ class Layer:
 
     def with_rows(self, rows: Rows) -> Layer:
         return replace(self, matrix=rows.matrix, convolutions=rows.convolutions, entries_before=rows.entries_before)
+
+    def is_copy_of(self, other: Layer) -> bool:
+        """Then their true weights are the same too, however they have been rounded."""
+        return self.original == other.original >= 0
 
     @property
     def relu(self) -> bool:

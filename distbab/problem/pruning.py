@@ -35,7 +35,7 @@ def _needed(network: Network, variables: np.ndarray) -> tuple[np.ndarray, list[L
             continue
         if len(kept) < end - first:
             layer = replace(
-                layer.with_rows(layer.rows.take(kept)), bias=layer.bias[kept],
+                layer.with_rows(layer.rows.take(kept)), bias=layer.bias[kept], original=-1,
                 factors=None if layer.factors is None else layer.factors[kept],
                 limits=None if layer.limits is None else layer.limits[:, kept],
             )  # fmt: skip

@@ -31,16 +31,22 @@ def stacked_network(networks: Sequence[Network], inputs: Inputs | None = None) -
     """The inputs, and then all the layers of each network in turn. Stored proofs rely on this order."""
     inputs = _checked(networks, inputs)
     size = input_size = 1 + max(int(own.max(initial=-1)) for own in inputs)
-    layers, outputs = [], []
+    layers, outputs, originals = [], [], dict[int, int]()
     for part, (network, own) in enumerate(zip(networks, inputs, strict=True)):
         if len(np.unique(own)) < len(own):  # a row may not hold a variable twice
-            layers.append(Layer(Sparse.from_table(own[:, None], np.ones(1)), np.zeros(len(own)), LINEAR, part=part))
+            layers.append(
+                Layer(Sparse.from_table(own[:, None], np.ones(1)), np.zeros(len(own)), LINEAR, part=part, is_exact=True)
+            )
             own, size = size + np.arange(len(own)), size + len(own)
         neurons = int(network.layer_starts[-1]) - network.input_size
         numbers, size = np.append(own, size + np.arange(neurons)), size + neurons
         for layer in network.layers:
             factors = None if layer.factors is None else numbers[layer.factors]
-            layers.append(replace(layer.with_rows(layer.rows.renumbered(numbers)), factors=factors, part=part))
+            moved, original = (
+                layer.with_rows(layer.rows.renumbered(numbers)),
+                originals.setdefault(id(layer), len(layers)),
+            )
+            layers.append(replace(moved, factors=factors, part=part, original=original))
         outputs.append(numbers[network.outputs])
     return Network(input_size, tuple(layers), np.concatenate(outputs))
 

@@ -89,6 +89,7 @@ class Builder:
         is_curved = function not in (LINEAR, RELU)
         layer = Layer(z.rows.matrix, finite(z.bias), function, parameter, factors, limits, self.source * is_curved)
         layer = replace(layer, roundoff=z.roundoff, source=self.source) if z.roundoff else layer
+        layer = replace(layer, is_exact=not z.roundings)
         is_known = len(self.layers) < len(self._known)
         self.layers.append(self._known[len(self.layers)] if is_known else layer.with_rows(z.rows.in_float64()))
         self.roundings.append(z.roundings)
@@ -106,10 +107,8 @@ class Builder:
         network = Network(self.input.size, tuple(self.layers[:layer_count]), np.zeros(0, np.int64))
         if self._are_neurons(tensor):
             return replace(network, outputs=tensor.rows.expanded().columns.astype(np.int64))
-        layers = (
-            *network.layers,
-            Layer(tensor.rows.matrix, finite(tensor.bias), LINEAR).with_rows(tensor.rows.in_float64()),
-        )
+        last = Layer(tensor.rows.matrix, finite(tensor.bias), LINEAR, is_exact=not tensor.roundings)
+        layers = *network.layers, last.with_rows(tensor.rows.in_float64())
         return Network(self.input.size, layers, network.layer_starts[-1] + np.arange(tensor.size))
 
     def lift(self, value: Value) -> Tensor:
