@@ -13,6 +13,7 @@ from distbab.problem.property import Property
 from distbab.proof.forward import Forms
 from distbab.proof.halvings import check_halvings
 from distbab.proof.neuron_bounds import check_curves, check_layer, check_trees, check_wedges, unproved
+from distbab.proof.order import check_order
 from distbab.proof.passes import Passes
 from distbab.proof.reader import UNDERFLOW, Rejected, records, require
 from distbab.proof.roundoff import REAL_ONLY
@@ -27,6 +28,8 @@ TREE_STEPS = (
     "boxes",
     "curved_ranges",
     "curved_boxes",
+    "tied_boxes",
+    "tied_curved_boxes",
     "sdp",
     "curved_sdp",
 )
@@ -106,6 +109,11 @@ class _Checker:
             check_trees(self._passes, record)
         elif kind == "close":
             self._close(record.cases.tolist())
+        elif kind == "order":
+            self._passes.require_defined()
+            check_order(self._network, self._regions[self._region], self._rows_of(record.cases.tolist()), record)
+            for case in record.cases.tolist():
+                self._why_open.pop(case, None)
         elif kind == "search":
             cases = record.cases.tolist()
             tree = Tree(self._passes, self._regions[self._region], self._rows_of(cases), record)

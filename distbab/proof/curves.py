@@ -55,6 +55,14 @@ class Curve:
                 least, most = np.where(whole, -inf, least), np.where(whole, inf, most)
         return np.where(self._is_bounded(low, high), np.clip([least, most], *self._entry.image), np.nan)
 
+    def slopes(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+        """The least and the greatest slope of a chord within each range, along a new first axis."""
+        require(self.is_total and not (self.is_step or self._repeats), f"the slopes of {self.name} are not known")
+        beside = (np.nextafter(z, side) for z in self._entry.breaks for side in (-inf, inf))
+        slopes = np.array([self._slope(z) for z in (lower, upper, *(np.clip(z, lower, upper) for z in beside))])
+        error = 2.0**-40 * (1 + np.abs(slopes).max(0))
+        return np.array([slopes.min(0) - error, slopes.max(0) + error])
+
     def peak(self, c: np.ndarray, lam: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
         """At least the greatest `c f(z) - lam z`, but for the rounding of `lam z`, which the row's slack pays."""
         low, high = self._at(lower), self._at(upper)

@@ -32,7 +32,7 @@ def by_multipliers(
     listed.find_images()
     has_wedge = passes.wedges.present[listing.neurons] & np.any(wedged)
     on_wedge = np.broadcast_to(wedged & has_wedge[:, None], (len(has_wedge), lam.shape[1])).astype(float)
-    state = _Pass(passes, seeds, layers)
+    state = Pass(passes, seeds, layers)
     for layer in reversed(range(layers)):
         if layer not in listing.by_layer:
             if layer in state.reached:
@@ -79,9 +79,14 @@ def peak_by_slope_rule(passes: Passes, rows: np.ndarray, sign: np.ndarray, rule:
 
 def _pass_by_rule(
     passes: Passes, rows: np.ndarray, sign: np.ndarray, rule: int, nodes: tuple[Listed, np.ndarray] | None
-) -> _Pass:
+) -> Pass:
     layers, (distinct, position) = int(passes.layer_of(rows[0])), np.unique(rows, return_inverse=True)
-    state = _Pass(passes, [(distinct, sign * (position == np.arange(len(distinct))[:, None]))], layers, nodes)
+    state = Pass(passes, [(distinct, sign * (position == np.arange(len(distinct))[:, None]))], layers, nodes)
+    return follow_rule(state, layers, rule, nodes)
+
+
+def follow_rule(state: Pass, layers: int, rule: int, nodes: tuple[Listed, np.ndarray] | None) -> Pass:
+    """Takes a new pass back to the inputs."""
     for layer in reversed(range(layers)):
         if layer not in state.reached:
             continue
@@ -100,7 +105,7 @@ def _pass_by_rule(
     return state
 
 
-class _Pass:
+class Pass:
     """It holds the weights `c` only where they may not be 0, so its work stays within the receptive field."""
 
     def __init__(

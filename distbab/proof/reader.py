@@ -21,6 +21,7 @@ UNDERFLOW = 1e-160  # exceeds every underflow times every magnitude, as these st
 _CLAIMS = "node n:b lower f:bX upper f:bX phase i:bM owner n:c variable n:c sign i:c bound f:c"
 _BOXES = "variants n: recipes f:bCs3 still_open n:b new_lower f:bX new_upper f:bX"
 _CURVES = "over f:bK under f:bK least f:bK most f:bK defined n:b"
+_TIES = "twins n:2p slopes f:2p links n:k tie_owner n:t tie_pair n:t difference f:2t"
 _LIFTED = "variable n:w is_copy n:w least f:w most f:w squares f:w"
 _SPLITS = "neurons n:m rows n:r split_leaf i:bs split_neuron i:bs"
 SCHEMA = {
@@ -36,6 +37,7 @@ SCHEMA = {
     "wedged_trees": f"neuron n:b sign f:b bound f:b {_SPLITS} lam f:blk gamma f:blr free n:blm",
     "wedges": "neuron n:b lower f:b upper f:b slope f:b neurons n:m rows n:r lam f:2bk gamma f:2br",
     "close": "cases n:b",
+    "order": "cases n:b rows i:b2 given n:g pairs i:p2 mates i:e",
     "search": "cases n:c node n:b open n:b variables n:v boxed n: rows n:r",
     "split": "node n:b children n:2b variable n:b point f:b",
     "leaves": "node n:b case n:b lam f:bL gamma f:bR",
@@ -45,6 +47,8 @@ SCHEMA = {
     "boxes": f"{_CLAIMS} {_BOXES}",
     "curved_ranges": f"{_CLAIMS} {_CURVES}",
     "curved_boxes": f"{_CLAIMS} {_CURVES} {_BOXES}",
+    "tied_boxes": f"{_CLAIMS} {_BOXES} {_TIES}",
+    "tied_curved_boxes": f"{_CLAIMS} {_CURVES} {_BOXES} {_TIES}",
     "sdp": "node n:1 case n: lower f:V upper f:V keep_active n: products f:8M gamma f:R squares f:V",
     "curved_sdp": f"node n:1 case n: {_LIFTED} c f:M lam f:L identities f:M tie_pairs n:2t ties f:t gamma f:R",
     "halvings": "regions n:b cuts i:c",

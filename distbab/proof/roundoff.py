@@ -10,7 +10,17 @@ from distbab.proof.blocks import Block
 STEPS_IN_ONE = 2**24 - 16  # a little fewer than there are, for the float64 rounding of the reader and of these lines
 
 # These argue about the real numbers, or leave out neurons that could overflow.
-REAL_ONLY = ("pruned_region", "forward", "probed_forward", "halvings", "sdp", "curved_sdp")
+REAL_ONLY = (
+    "pruned_region",
+    "forward",
+    "probed_forward",
+    "halvings",
+    "sdp",
+    "curved_sdp",
+    "order",
+    "tied_boxes",
+    "tied_curved_boxes",
+)
 
 
 def float32_allowance(roundoff: Roundoff, block: Block, bias: np.ndarray, sizes: np.ndarray) -> np.ndarray:

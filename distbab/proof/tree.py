@@ -20,6 +20,7 @@ from distbab.proof.passes import Passes, highest
 from distbab.proof.reader import Rejected, require
 from distbab.proof.semidefinite import check_sdp
 from distbab.proof.terms import INTERVAL_RULE, SLOPE_RULES
+from distbab.proof.ties import Ties
 
 NOT_NEGATIVE, NOT_POSITIVE = 1, 2
 WHOLE_FLOATS = 2.0**52  # from here on, a step can jump between two floats
@@ -201,6 +202,12 @@ class Tree:
         if not len(nodes):
             return
         slopes, offsets = self._row_bounds(int(record.variants), listed, column)
+        if hasattr(record, "twins"):
+            require(self._has_row[:, record.links], "a link is not a row of every case")
+            ties = Ties(listed, self._variables[:n], self._rows[record.links], record, present, column)
+            ties.confirm(record.node, lower[:n], upper[:n])
+            tied_slopes, tied_offsets = ties.row_bounds(self._rows, int(record.variants))
+            slopes, offsets = np.concatenate([slopes, tied_slopes]), np.concatenate([offsets, tied_offsets])
         bits, new_lower, new_upper = (
             np.array([self.open[node][0] for node in nodes]),
             record.new_lower[present].T,
@@ -217,7 +224,7 @@ class Tree:
         self._learn(nodes, lower, upper)
         self._drop(nodes, ~record.still_open[present])
 
-    curved_boxes = boxes
+    curved_boxes = tied_boxes = tied_curved_boxes = boxes
 
     def _row_bounds(self, variants: int, listed: Listed, column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Slopes and offsets for each rule, row and node. Where there is no bound they are 0, and say nothing."""
