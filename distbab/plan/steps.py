@@ -12,6 +12,7 @@ from distbab.attack.gradient import OVER_STEPS, Attack, Scored, StepSchedule
 from distbab.bounds.cases import Cases
 from distbab.bounds.fold import fold
 from distbab.bounds.neuron_bounds import NeuronBounds, Refinement
+from distbab.bounds.twins import find_twins
 from distbab.plan import strategy
 from distbab.plan.method import Method
 from distbab.pools.dispatch import Dispatcher
@@ -95,9 +96,11 @@ def search_job(method: Method, network: Network, bounds: NeuronBounds, cases: Ca
     if not bounds.obstacle:  # signs would close a node before it is shown to be in the domain
         cases = cases.with_sign_proofs(bounds, core)
     branches_on = method.branches_on(bounds)
+    relaxation = method.relaxation_on(core, branches_on)
+    twins = find_twins(network, bounds, core, cases) if relaxation.ties_twins and not method.is_budgeted else None
     return SearchJob(
-        Formulation(core, cases, branches_on, method.solver, settings.sdp_form == "cuts", method.is_budgeted),
-        method.relaxation_on(core, branches_on),
+        Formulation(core, cases, branches_on, method.solver, settings.sdp_form == "cuts", method.is_budgeted, twins),
+        relaxation,
         method.rule.prepared(network, core, bounds.middle),
         attack=settings.attack,
         seed=int(settings.seed),

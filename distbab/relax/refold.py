@@ -13,6 +13,7 @@ from distbab.native.kernel import compiled, kernel
 from distbab.native.lanes import work_array
 from distbab.problem.deadline import Deadline
 from distbab.problem.evidence import Evidence, Record, record
+from distbab.relax.differences import Ties, keep_differences, relax_tied_rows, tie_twins
 from distbab.relax.linear_forms import Box, Forms, bound_case
 from distbab.relax.node_ranges import DEFINED, OUTSIDE, Curved, Scratch, bound_relus, bound_with_curves, share_terms
 from distbab.relax.nodes import Bounded, Nodes, neuron_claims
@@ -33,20 +34,22 @@ class Outputs(NamedTuple):
     ranges: Box  # (nodes, size)
     recipes: np.ndarray  # (nodes, cases, steps, 3)
     lines: np.ndarray  # (nodes, curves, 6)
+    differences: np.ndarray  # (nodes, 2, twins): the ranges of those that are tied, and otherwise NaN
 
 
 class RefoldRelaxation(Relaxation):
     """All of a node's cases share the work. Children inherit its phases and its clipped box."""
 
     label, least_batch = "refold", 48
-    rebounds_neurons = clips_boxes = True
+    rebounds_neurons = clips_boxes = ties_twins = True
 
     def __init__(self, formulation: Formulation) -> None:
         super().__init__(formulation)
         core, self._roles, n = self.core, self.cases.roles, self.core.inputs
         self._work = Work.for_height(core.matrix.height)
         variants = int(np.clip(LANES // max(core.constraints, 1), 1, len(SLOPE_VARIANTS)))
-        self._forms = Forms.empty(variants, core.constraints, n)
+        self._variants, self._ties = variants, Ties.of(formulation.twins, core.size)
+        self._forms = Forms.empty(variants * (2 if formulation.twins else 1), core.constraints, n)  # then with ties
         self._scratch = Scratch(
             np.empty(core.size),
             np.empty(core.size),
@@ -75,9 +78,10 @@ class RefoldRelaxation(Relaxation):
             np.full(nodes.size, DEFINED), Box(*np.empty((2, before.size, core.size))),
             np.zeros((before.size, len(self._roles), *self._forms.recipe.shape)),
             np.zeros((before.size, int((core.kind == CURVE).sum()), 6)),
+            np.full((before.size, 2, len(self._ties.lines)), np.nan),
         )  # fmt: skip
         _bound_boxes(
-            self._graph, self._curved, Box(core.lower, core.upper), self._roles, nodes.cases, nodes.phase,
+            self._graph, self._curved, self._ties, Box(core.lower, core.upper), self._roles, nodes.cases, nodes.phase,
             Box(nodes.lower, nodes.upper), float(cutoff), self._work, self._scratch, self._forms, out,
         )  # fmt: skip
         if evidence is not None:
@@ -96,7 +100,10 @@ class RefoldRelaxation(Relaxation):
             columns = {"over": OVER, "under": UNDER, "least": LEAST, "most": MOST}
             parts |= {"defined": is_defined} | {name: out.lines[..., column] for name, column in columns.items()}
         parts |= neuron_claims(self.core, before, *out.ranges, signs_suffice=not self._curved)
-        return record("curved_boxes" if self._curved else "boxes", variants=len(self._forms.offsets), **parts)
+        kind = "curved_boxes" if self._curved else "boxes"
+        if len(self._ties.lines):
+            kind, parts = f"tied_{kind}", parts | self._ties.claims(out.differences)
+        return record(kind, variants=self._variants, **parts)
 
     def _ensure_progress(self, nodes: Nodes, out: Outputs) -> None:
         """Where no term points to an input, the widest is halved. Hopeless nodes get no split."""
@@ -137,14 +144,20 @@ def _keep_lines(nonlinear: Nonlinear, lines: np.ndarray) -> None:
 
 
 @compiled
-def _linear_forms(graph: Graph, phase: np.ndarray, work: Work, scratch: Scratch, forms: Forms) -> None:
-    variants, rows, inputs = forms.slopes.shape
+def _linear_forms(
+    graph: Graph, ties: Ties, start: int, variants: int, phase: np.ndarray, work: Work, scratch: Scratch, forms: Forms
+) -> None:
+    """The variants from `start` on. Any but the first use the ties."""
+    _, rows, inputs = forms.slopes.shape
     for first in range(0, rows, LANES):
         count = min(LANES, rows - first)
-        relax_rows(graph, graph.starts[-1] + first, count, variants, scratch.lower, scratch.upper, work)
+        if start:
+            relax_tied_rows(graph, ties, graph.starts[-1] + first, count, variants, scratch.lower, scratch.upper, work)
+        else:
+            relax_rows(graph, graph.starts[-1] + first, count, variants, scratch.lower, scratch.upper, work)
         share_terms(graph, graph.nonlinear, phase, work, scratch)
         for lane in range(count * variants):
-            variant, row = lane // count, first + lane % count
+            variant, row = start + lane // count, first + lane % count
             forms.offsets[variant, row] = work.scalars[TOTAL, lane]
             for i in range(inputs):
                 forms.slopes[variant, row, i] = work.values[i, lane]
@@ -155,6 +168,7 @@ def _linear_forms(graph: Graph, phase: np.ndarray, work: Work, scratch: Scratch,
 def _bound_boxes(
     graph: Graph,
     curved: Curved | None,
+    ties: Ties,
     root: Box,
     roles: np.ndarray,
     cases: np.ndarray,
@@ -180,7 +194,14 @@ def _bound_boxes(
             elif len(out.recipes):
                 _keep_lines(curved.nonlinear, out.lines[node])
         if out.status[node] == DEFINED:
-            _linear_forms(graph, phase[node], work, scratch, forms)
+            variants = len(forms.offsets)
+            if len(ties.lines):
+                variants //= 2
+                tie_twins(graph, ties, scratch.lower, scratch.upper, work)
+                if len(out.recipes):
+                    keep_differences(ties, out.differences[node])
+            for half in range(2 if len(ties.lines) else 1):
+                _linear_forms(graph, ties, half * variants, variants, phase[node], work, scratch, forms)
         for j in range(out.ranges.lower.shape[1] if len(out.recipes) else 0):
             out.ranges.lower[node, j], out.ranges.upper[node, j] = scratch.lower[j], scratch.upper[j]
         out.bound[node] = -np.inf

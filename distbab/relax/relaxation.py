@@ -9,6 +9,7 @@ import numpy as np
 
 from distbab.bounds.cases import Cases
 from distbab.bounds.core import Core
+from distbab.bounds.twins import Twins
 from distbab.problem.deadline import Deadline
 from distbab.problem.evidence import Evidence
 from distbab.relax.nodes import Bounded, Nodes
@@ -24,6 +25,7 @@ class Formulation:
     solver: str = "native"
     sdp_cuts: bool = True
     budgeted: bool = False  # the paper's procedure: one rule, one relaxation, no short cuts
+    twins: Twins | None = None  # if the core is of several networks
 
     @property
     def boxed(self) -> int:
@@ -43,6 +45,7 @@ class Relaxation(ABC):
     looks_ahead = False  # estimates for a split's children cost little beside a node
     uses_wedges = False
     rebounds_neurons = False  # at every node, so that tighter bounds at the root are of no use
+    ties_twins = False  # it bounds the differences between two networks' neurons
     clips_boxes = False  # it drops points that are only known to be below the cutoff
     splits_coordinates = False  # the paper's coordinate rule suits its boxes
     has_sdp_trial = False  # the SDP may take its search over from the root
