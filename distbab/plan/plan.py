@@ -14,6 +14,7 @@ import numpy as np
 from distbab.attack.gradient import StepSchedule
 from distbab.bounds.cases import MAX_CASES_AT_ONCE, Cases
 from distbab.bounds.neuron_bounds import NeuronBounds, Refinement
+from distbab.bounds.order import refute_by_order
 from distbab.bounds.tightening import Tightening
 from distbab.plan import many_boxes, steps, strategy
 from distbab.plan.method import Method
@@ -26,7 +27,7 @@ from distbab.problem.memory import OverBudget
 from distbab.problem.network import Network
 from distbab.problem.property import Property
 from distbab.search.driver import Output, Search
-from distbab.search.goals import Goal
+from distbab.search.goals import FindWitness, Goal
 from distbab.search.tree import State
 
 REPLAYS = 4  # of an attack's best points
@@ -104,8 +105,13 @@ class Plan:
         region, ladder = self.progress.region, strategy.ladder(self._method, bounds)
         if self._method.is_budgeted:
             region.is_tightening = region.rung == 0
-        finished = np.zeros(0, np.int64)
+        self._refute_by_order(bounds)
+        finished, differences_tried = np.zeros(0, np.int64), -1
         while len(cases := self._next_cases(finished)) and not self._goal.reached:
+            if differences_tried < region.rung and not (self.progress.search or region.is_tightening):
+                differences_tried = region.rung
+                self._try_differences(bounds)
+                continue
             if region.rung >= len(ladder):
                 self._search_to_the_end(bounds, cases)
                 finished = np.append(finished, cases)
@@ -120,6 +126,32 @@ class Plan:
             else:
                 seconds = strategy.search_seconds(cost, region.narrowing * rung.narrowing)
                 region.is_tightening = not self._search_for(bounds, cases, seconds, self._method)
+
+    def _refute_by_order(self, bounds: NeuronBounds) -> None:
+        """A resumed search comes after this, and a record would end it."""
+        cases, deadline = self._open_cases(), self._local_workers.deadline
+        if bounds.obstacle or self.progress.search or not isinstance(self._goal, FindWitness):
+            return
+        for found in refute_by_order(self._network, bounds.region, cases, self._members(cases), deadline):
+            with self.lock:
+                refuted = found.arrays["cases"]
+                self.progress.take_row_bounds(refuted, np.zeros(len(refuted)), np.ones(len(refuted), bool), 0.0)
+                self._write([found])
+
+    def _try_differences(self, bounds: NeuronBounds) -> None:
+        """Only input splits bound the differences between two networks, so they get a turn before neuron splits."""
+        if not strategy.tries_differences(self._method, self._network, bounds):
+            return
+        method = Method.of(replace(self._method.settings, split="input"), self._method.rule)
+        seconds = strategy.difference_seconds(self.progress.region.bounding_seconds)
+        for first in range(0, len(open_cases := self._open_cases()), MAX_CASES_AT_ONCE):
+            self._search_for(bounds, cases := open_cases[first : first + MAX_CASES_AT_ONCE], seconds, method)
+            with self.lock:
+                self._abandon_search()
+                left = cases[self.progress.case_states[cases] != State.CLOSED]
+                self.progress.case_states[left] = State.OPEN
+            if len(left) == len(cases) or self._goal.reached:
+                return
 
     def _search_to_the_end(self, bounds: NeuronBounds, cases: np.ndarray) -> None:
         """Once the LP has made many nodes the SDP is too dear for them, so its trial starts afresh."""

@@ -7,7 +7,10 @@ from typing import NamedTuple
 
 from distbab.bounds.forward import ForwardForms
 from distbab.bounds.neuron_bounds import NeuronBounds
+from distbab.bounds.twins import may_have_twins
 from distbab.plan.method import Method
+from distbab.problem import memory
+from distbab.problem.network import Network
 from distbab.relax.escalation import FIRST_TRIAL, MAX_SDP_SECONDS, expected_sdp_seconds
 
 
@@ -29,6 +32,8 @@ LEAST_SEARCH_SECONDS = 0.02
 LEAST_TRIAL_SECONDS = 1.0  # loading the SDP's libraries takes a good part of this
 FIRST_TURN, TURN_GROWTH, NEURON_TURN, SECONDS_PER_NODE = 0.5, 6.0, 0.25, 1e-4
 HUGE_NETWORK = 2**28  # weights
+DIFFERENCE_PATIENCE, MOST_DIFFERENCE_SECONDS = 2.0, 1.0
+MAX_SENSITIVITIES = 2**25  # of each neuron to each input
 ATTACK_SHARE = 0.1  # of a rung's expected cost
 
 
@@ -54,6 +59,18 @@ def attacks_first(bounds: NeuronBounds) -> bool:
     if not bounds.is_large or bounds.layers_done:
         return False
     return not (bounds.weight_counts.sum() > HUGE_NETWORK and ForwardForms.suit(bounds))
+
+
+def tries_differences(method: Method, network: Network, bounds: NeuronBounds) -> bool:
+    """Whether a search that splits neurons is about two networks, and could split inputs."""
+    if not may_have_twins(network, bounds) or method.is_budgeted or method.branches_on(bounds) == "input":
+        return False
+    fits = 0 < len(bounds.free) * int(bounds.relaxed.sum()) <= min(MAX_SENSITIVITIES, memory.available() // 256)
+    return fits and "input" in method.entries and method.entries["input"].branches_on == ("input",)
+
+
+def difference_seconds(bounding_seconds: float) -> float:
+    return max(min(DIFFERENCE_PATIENCE * bounding_seconds, MOST_DIFFERENCE_SECONDS), LEAST_SEARCH_SECONDS)
 
 
 def takes_turns(method: Method, bounds: NeuronBounds) -> bool:
