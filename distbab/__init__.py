@@ -23,6 +23,7 @@ __all__ = [
     "Witness",
     "bound",
     "check",
+    "compare",
     "radius",
     "ranges",
     "register_rule",
@@ -32,7 +33,7 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from distbab.api import bound, check, radius, ranges, robustness, to_vnnlib, verify
+    from distbab.api import bound, check, compare, radius, ranges, robustness, to_vnnlib, verify
     from distbab.branching.custom import Neurons
     from distbab.branching.registry import register_rule
     from distbab.problem.errors import InputError, InputWarning

@@ -18,9 +18,10 @@ from distbab.problem.settings import Settings
 from distbab.session import robustness as inquiries
 from distbab.session.bounding import find_bound
 from distbab.session.checking import Check, check_file
+from distbab.session.comparison import Comparison
 from distbab.session.data_outputs import logged, start_logging
 from distbab.session.output_ranges import find_ranges
-from distbab.session.question import Question, about_optimum, bounded_by
+from distbab.session.question import Question, Subject, about_optimum, bounded_by
 from distbab.session.range_outputs import logged_ranges, start_logging_ranges
 from distbab.session.robustness import Radii, Robustness
 from distbab.session.samples import DataOptions, DataSource, Samples
@@ -82,6 +83,19 @@ def bound(
         return session.log(*find_bound(session, question))
 
 
+def compare(
+    network: NetworkSource, other: NetworkSource, prop: PropertySource, *, tolerance: float | None = None,
+    same_class: bool = False, **options: Unpack[Options],
+) -> Result:  # fmt: skip
+    """Decide whether two networks agree over `prop`'s input region: `unsat` if so, and `sat` with an input if not.
+
+    They agree if no output differs by more than `tolerance`, or with `same_class`, if they pick the same class.
+    """
+    comparison = Comparison.of(network, other, tolerance, same_class)
+    with Session(_settings(options)) as session:
+        return session.log(*session.verify(comparison, prop))
+
+
 def robustness(
     network: NetworkSource, data: DataSource, epsilon: ArrayLike, **options: Unpack[DataAndOptions]
 ) -> Robustness:
@@ -119,14 +133,18 @@ def check(
     network: Networks, prop: PropertySource, path: str | os.PathLike[str], *,
     output: str | Sequence[str] | None = None, nnet_units: str | None = None, rounding: str = "real",
     maximize: str | ArrayLike | None = None, minimize: str | ArrayLike | None = None, ranges: bool = False,
+    other: NetworkSource | None = None, tolerance: float | None = None, same_class: bool = False,
 ) -> Check:  # fmt: skip
     """Check a proof that `verify` wrote, or the witness in a result file.
 
     With `rounding="float32"`, a proof that is only about the real numbers is not valid.
     A proof from `bound` needs the same `maximize` or `minimize`, and one from `ranges` needs `ranges=True`.
+    For a file from `compare`, give its `other` network, and its `tolerance` or `same_class`.
     """
-    settings = Settings(output=output, nnet_units=nnet_units, rounding=rounding)
-    return check_file(network, prop, Path(path), settings, bounded_by(maximize, minimize, ranges))
+    settings, subject = Settings(output=output, nnet_units=nnet_units, rounding=rounding), cast(Subject, network)
+    if other is not None or tolerance is not None or same_class:
+        subject = Comparison.of(cast(NetworkSource, network), other, tolerance, same_class)
+    return check_file(subject, prop, Path(path), settings, bounded_by(maximize, minimize, ranges))
 
 
 def to_vnnlib(prop: PropertySource) -> str:

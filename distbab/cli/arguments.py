@@ -39,9 +39,15 @@ def _command(commands: Any, name: str, handler: str, summary: str, searches: boo
 
 def _add_searches(command: NewCommand) -> None:
     summary = "Prove that no input gives an unsafe output (unsat), or find one (sat)."
-    add = _on_files(command("verify", "single", summary, searches=True)).add_argument
-    add("--result", type=Path, metavar="FILE", help="write the verdict and any witness, as VNN-COMP does")
-    add("--proof", type=Path, metavar="FILE", help="write a proof of unsat, for `distbab check`")
+    _add_evidence(_on_files(command("verify", "single", summary, searches=True)))
+
+    summary = "Prove that two networks agree on a property's inputs (unsat), or find one on which they differ (sat)."
+    add = (compare := command("compare", "single", summary, searches=True)).add_argument
+    add("network", type=Path, metavar="NET", help="an ONNX file")
+    add("other", type=Path, metavar="OTHER", help="another, with as many inputs and outputs")
+    add("property", type=Path, metavar="PROP", help="a VNN-LIB file, of which only the inputs count")
+    _add_agreement(compare, required=True)
+    _add_evidence(compare)
 
     summary = "Bracket the maximum or minimum of a linear function over a property's inputs."
     bound = _on_files(command("bound", "single", summary, searches=True))
@@ -68,6 +74,18 @@ def _add_bound_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--proof", type=Path, metavar="FILE", help="write a proof of the bounds, for `distbab check`")
 
 
+def _add_evidence(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--result", type=Path, metavar="FILE", help="write the verdict and any witness, as VNN-COMP does")
+    add("--proof", type=Path, metavar="FILE", help="write a proof of unsat, for `distbab check`")
+
+
+def _add_agreement(parser: argparse.ArgumentParser, required: bool) -> None:
+    add = parser.add_mutually_exclusive_group(required=required).add_argument
+    add("--tolerance", type=number, metavar="D", help="the two networks' outputs differ by at most D")
+    add("--same-class", action="store_true", help="the two networks pick the same class")
+
+
 def _add_data_commands(command: NewCommand) -> None:
     summary = "Certified and attacked accuracy on a labelled data set."
     add = _on_data(command("robustness", "data", summary, searches=True)).add_argument
@@ -83,9 +101,12 @@ def _add_data_commands(command: NewCommand) -> None:
 def _add_others(command: NewCommand) -> None:
     summary = "Check a proof, or the witness in a result file, without searching."
     add = (check := _on_files(command("check", "check", summary))).add_argument
+    check.epilog = "For `compare`: distbab check NET OTHER PROP PROOF, with its --tolerance D or --same-class."
     _add_objectives(claims := check.add_mutually_exclusive_group(), "for a proof from `bound`: as it was given there")
     claims.add_argument("--ranges", action="store_true", help="for a proof from `ranges`")
     add("proof", type=Path, metavar="PROOF").required = False  # `cli.check` sorts the three out
+    add("last", type=Path, help=argparse.SUPPRESS).required = False
+    _add_agreement(check, required=False)
     _add_reading_options(add)
     add("--json", action="store_true", help="print one JSON object and nothing else")
 

@@ -1,10 +1,11 @@
-"""`distbab verify` and `distbab bound`."""
+"""`distbab verify`, `distbab compare` and `distbab bound`."""
 
 from __future__ import annotations
 
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
 from distbab.cli.arguments import settings_from
 from distbab.cli.files import files_of, paths_in
@@ -21,7 +22,8 @@ from distbab.cli.output import (
 )
 from distbab.formats.witness import result_text, standard_answer
 from distbab.problem.result import Outcome
-from distbab.session.question import about_optimum
+from distbab.session.comparison import Comparison
+from distbab.session.question import Subject, about_optimum
 from distbab.session.session import Session
 from distbab.tracking.progress import ProgressLine
 from distbab.tracking.record import RunRecord
@@ -29,7 +31,16 @@ from distbab.tracking.record import RunRecord
 
 def verify(arguments: Namespace) -> int:
     network, prop = files_of(arguments)
-    inputs = paths_in(network, prop)
+    return _decide(arguments, network, prop, paths_in(network, prop))
+
+
+def compare(arguments: Namespace) -> int:
+    files = [arguments.network, arguments.other, arguments.property]
+    comparison, arguments.named = Comparison.of(files[0], files[1], arguments.tolerance, arguments.same_class), None
+    return _decide(arguments, comparison, arguments.property, files)
+
+
+def _decide(arguments: Namespace, network: Subject, prop: Path, inputs: list[Path]) -> int:
     if arguments.proof:
         refuse_overwriting(arguments.proof, [*inputs, *filter(None, [arguments.result])])
     with _session(arguments) as (session, progress), output_file(arguments.result, inputs) as result_file:

@@ -13,6 +13,7 @@ from distbab.problem.result import Bracket, Outcome, Result, Witness, WorkerShar
 from distbab.problem.roundoff import FLOAT32
 from distbab.search.goals import FindWitness
 from distbab.search.tree import State, Tree
+from distbab.session.comparison import Comparison
 from distbab.session.question import Question
 from distbab.session.run import Run
 from distbab.tracking.record import Asked, RunRecord
@@ -31,6 +32,8 @@ def result_of(run: Run) -> Result:
         verdict, reason = "unsat", f"The property holds: no input in the region gives an unsafe output{_where(run)}."
     else:
         verdict, reason = _why_open(run)
+    if verdict in ("sat", "unsat") and isinstance(run.question.network, Comparison):
+        reason = run.question.network.reason(witness[1] if witness else None) + _where(run) * (not witness) + "."
     warning = _warning(run) if verdict == "unsat" else None
     return Result(
         verdict=verdict, reason=reason, witness=witness and _as_declared(run, *witness), warning=warning, **_counts(run)
@@ -66,6 +69,7 @@ def asked_of(run: Run) -> Asked:
         network_name=question.network_name,
         property_name=question.property_name,
         objective=None if question.objective is None else str(question.objective),
+        comparison=question.network.params if isinstance(question.network, Comparison) else {},
         sense=question.purpose,
         settings=question.whole_settings or question.settings,
         started_at=run.started_at,

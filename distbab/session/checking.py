@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from distbab.formats.files import read_text
-from distbab.formats.sources import Networks, PropertySource
+from distbab.formats.sources import PropertySource
 from distbab.formats.witness import witness_input
 from distbab.problem.errors import InputError
 from distbab.problem.model import Model
@@ -24,7 +24,7 @@ from distbab.proof.reader import Rejected, is_for_float32
 from distbab.search.goals import FindWitness
 from distbab.session.answers import warning_for
 from distbab.session.checked_bounds import confirmed_bounds
-from distbab.session.question import Question
+from distbab.session.question import Question, Subject
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Check:
 
 
 def check_file(
-    network: Networks, prop: PropertySource, path: Path, settings: Settings,
+    network: Subject, prop: PropertySource, path: Path, settings: Settings,
     bounded: tuple[str, str | ArrayLike] | None = None,
 ) -> Check:  # fmt: skip
     """A proof must allow for at least the rounding of `settings`. `bounded` is the purpose and objective of bounds."""

@@ -36,7 +36,7 @@ def model_for(prop: Property, given: Mapping[str, Model], outputs_are_chosen: bo
         (model,) = given.values()
         if places is None:
             return model
-        return stacked([_suited(model, prop, places)], [places])
+        return stacked([suited_for(model, prop, places)], [places])
     models = [
         _with_results(model, network, outputs_are_chosen)
         for model, network in zip(_assigned(networks, given), networks, strict=True)
@@ -46,7 +46,7 @@ def model_for(prop: Property, given: Mapping[str, Model], outputs_are_chosen: bo
         return models[0]
     ends = np.cumsum([size_of(network.inputs) for network in networks])
     inputs = np.split(prop.declared.inputs(np.arange(prop.input_size)), ends[:-1])
-    return stacked([_suited(m, prop, own, n) for m, own, n in zip(models, inputs, networks, strict=True)], inputs)
+    return stacked([suited_for(m, prop, own, n) for m, own, n in zip(models, inputs, networks, strict=True)], inputs)
 
 
 def _assigned(networks: Sequence[DeclaredNetwork], given: Mapping[str, Model]) -> list[Model]:
@@ -98,7 +98,7 @@ def _with_results(model: Model, network: DeclaredNetwork, outputs_are_chosen: bo
     return model.with_outputs([*names, *(network.graph_names[port.name] for port in network.hidden)])
 
 
-def _suited(model: Model, prop: Property, inputs: np.ndarray, network: DeclaredNetwork | None = None) -> Model:
+def suited_for(model: Model, prop: Property, inputs: np.ndarray, network: DeclaredNetwork | None = None) -> Model:
     """For these of `prop`'s inputs. Only their boxes matter."""
     boxes = tuple(replace(r, lower=r.lower[inputs], upper=r.upper[inputs], ball=None) for r in prop.regions)
     model = model.suited(Property(len(inputs), 0, boxes))

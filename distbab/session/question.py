@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,9 +24,11 @@ from distbab.problem.products import with_products
 from distbab.problem.property import Property, with_objective
 from distbab.problem.settings import Settings
 from distbab.problem.sparse import Sparse
+from distbab.session.comparison import Comparison
 from distbab.session.networks import by_names, model_for
 
 Load = Callable[["NetworkSource | Model", Settings], Model]
+Subject: TypeAlias = "Networks | Model | Comparison"
 NO_CLAIM = (
     "the property makes no claim about outputs, so every input of its region counts as unsafe."
     " Add one, or ask `ranges` or `bound` what the outputs can be"
@@ -42,7 +45,7 @@ def load_as_set(source: NetworkSource | Model, settings: Settings) -> Model:
 
 @dataclass(frozen=True)
 class Question:
-    network: Networks | Model
+    network: Subject
     prop: PropertySource | Callable[[], Property]
     settings: Settings
     objective: str | ArrayLike | None = None  # to bound; with none, the property is to be decided
@@ -58,6 +61,8 @@ class Question:
 
     @property
     def network_name(self) -> str:
+        if isinstance(self.network, Comparison):
+            return self.network.name
         return self.names[0] if self.names else name_of(self.network)
 
     @property
@@ -85,6 +90,8 @@ class Question:
 
     def fitted(self, load: Load = load_as_set) -> tuple[Model, Property]:
         """As `pose`, but before any objective is added."""
+        if isinstance(self.network, Comparison):
+            return self._compare(self.network, load)
         output, is_bound = self.settings.output, self.objective is not None
         given = {name: load(source, self.settings) for name, source in by_names(self.network).items()}
         source = self.prop() if callable(self.prop) else self.prop
@@ -103,6 +110,21 @@ class Question:
         except InputError as error:
             raise InputError(f"{self.property_name} does not fit {self.network_name}: {error}") from None
         return model, prop
+
+    def _compare(self, comparison: Comparison, load: Load) -> tuple[Model, Property]:
+        if self.objective is not None:
+            raise InputError("a comparison has no maximum, minimum or ranges")
+        first, second = (load(source, self.settings) for source in (comparison.network, comparison.other))
+        source = self.prop() if callable(self.prop) else self.prop
+        if isinstance(source, str | os.PathLike):
+            prop, _ = flattened(read_query(Path(source)), inputs_only=True)
+        else:
+            prop = load_property(source)
+        try:
+            model, prop = comparison.pose(first, second, prop)
+            return model, model.fitted(prop)
+        except InputError as error:
+            raise InputError(f"{self.network_name} cannot be compared over {self.property_name}: {error}") from None
 
 
 def bounded_by(

@@ -27,7 +27,7 @@ from distbab.problem.property import Property
 from distbab.problem.result import Bracket, Outcome, Result
 from distbab.problem.settings import Settings
 from distbab.session.answers import asked_of, bracket_of, record_of, result_of
-from distbab.session.question import Question, load_as_set
+from distbab.session.question import Question, Subject, load_as_set
 from distbab.session.run import Run
 from distbab.tracking.record import RunRecord
 
@@ -86,7 +86,7 @@ class Session:
 
     def question(
         self,
-        network: Networks | Model,
+        network: Subject,
         prop: PropertySource,
         objective: str | ArrayLike | None = None,
         **changes: Any,
@@ -94,7 +94,7 @@ class Session:
         return Question(network, prop, replace(self.settings, **changes), objective)
 
     def verify(
-        self, network: Networks | Model, prop: PropertySource, started: float | None = None, **changes: Any
+        self, network: Subject, prop: PropertySource, started: float | None = None, **changes: Any
     ) -> tuple[Result, RunRecord]:
         """`started` is when the clock began, by `time.monotonic`. `changes` override the settings."""
         return self.ask(self.question(network, prop, **changes), result_of, started)

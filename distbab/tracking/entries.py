@@ -45,8 +45,10 @@ def question_entry(experiment: str, asked: Asked, parent: Entry | None) -> Entry
     names = {"network": asked.network_name, "property": asked.property_name}
     goal = {"objective": asked.objective, "sense": asked.sense} if asked.objective else {}
     params = asdict(asked.settings) | names | goal
-    name = " ".join(map(without_folders, names.values()))
-    entry = group_entry(experiment, "bound" if asked.objective else "verify", name, params, parent)
+    files = [asked.comparison[key] for key in ("network", "other")] if asked.comparison else [asked.network_name]
+    name = " ".join(without_folders(str(text)) for text in (*files, asked.property_name))
+    command = "compare" if asked.comparison else "bound" if asked.objective else "verify"
+    entry = group_entry(experiment, command, name, params | asked.comparison, parent)
     entry.key, entry.resumed_key, entry.started_at = asked.key, asked.resumed_key, asked.started_at
     entry.tags["verdict"] = "running"
     return entry

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -22,6 +22,7 @@ class Asked:
     property_name: str
     objective: str | None
     sense: str = "maximize"  # or "minimize"
+    comparison: dict[str, object] = field(default_factory=dict)  # the params of `compare`, if it is that
     settings: Settings
     started_at: float  # Unix time
     key: str
