@@ -68,7 +68,9 @@ def nnet_as_onnx(content: bytes, units: str | None, name: str) -> bytes:
         return line(what).values(what, count)
 
     counts = "the counts that start a .nnet file (layers, inputs, outputs, widest layer)"
-    depth, inputs, outputs, _ = line(counts).sizes(counts, 4)
+    if len((first := line(counts)).cells) != 4:
+        raise first.fault(f"expected {counts}, or // before a comment, but found {' '.join(first.cells)[:40]!r}")
+    depth, inputs, outputs, _ = first.sizes(counts, 4)
     sizes = (listed := line("the layers' sizes")).sizes("the layers' sizes", depth + 1)
     if (sizes[0], sizes[-1]) != (inputs, outputs):
         raise listed.fault(f"the layers' sizes must start with the {inputs} inputs, and end with the {outputs} outputs")

@@ -99,6 +99,7 @@ def test_other_spellings_are_the_same_network(spelling, tmp_path):
     ("text", "cause"),
     [
         ("", "ends before the counts"),
+        ("A title\n" + nnet_text(), "line 1: .* // before a comment, but found 'A title'"),
         (nnet_text().rsplit("\n", 2)[0], "ends before neuron 2's bias in layer 3"),
         (nnet_text() + "1.0,\n", "line 31: there is more"),
         (nnet_text().replace("3,2,2,5", "3,2,3,5"), "line 3: .* end with the 3 outputs"),
