@@ -31,9 +31,9 @@ def with_its_samples(model: Model, name: str, read: Callable[[Classifier], Label
             if samples > 1:
                 return model, read(_classifier(model, 1))
         raise
-    if samples > 1 and math.prod(x.shape[1:]) * samples == whole:
+    if model.file and samples > 1 and math.prod(x.shape[1:]) * samples == whole:
         try:
-            model = model.suited(Property.box(np.zeros(whole // samples), 1))
+            model = model.file.one_sample(model)
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
     return model, (x, y)

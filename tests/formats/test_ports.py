@@ -203,6 +203,44 @@ def test_one_sample_of_a_fixed_batch(tmp_path):
     check_twins(batch_of(4), lower, upper, row, maximum_of(lower, upper, row), tmp_path)
 
 
+@pytest.mark.parametrize("kind", ["i8", "wrapped"])
+def test_an_index_in_one_sample_of_a_fixed_batch(kind, tmp_path):
+    model, row = embedding(kind, batch=2), [1, -1, 0]
+    check_twins(model, [3, -1, -1], [3, 1, 1], row, maximum_of([*TABLE[3], -1, -1], [*TABLE[3], 1, 1], row), tmp_path)
+    with pytest.raises(InputError, match=r"X_0 .* is not fixed"):
+        load_model(model).fitted(Property.box([2, -1, -1], [3, 1, 1]))
+
+
+_INDEXED = {
+    "Gather": lambda g, index: g("Flatten", g("Gather", TABLE[:, :1], index)),
+    "OneHot": lambda g, index: g("Flatten", g("OneHot", index, np.int64(3), [0.0, 1.0], axis=1)),
+    "Where": lambda g, index: g("Softmax", g("Add", "x", g("Where", g("Equal", index, [0, 1, 2]), -np.inf, 0.0))),
+    "Mul": lambda g, index: g("Cast", g("Mul", index, index), to=TensorProto.FLOAT),
+}
+
+
+@pytest.mark.parametrize("node", _INDEXED)
+def test_a_sample_that_reads_the_index_of_another_is_refused(node):
+    """A batch of copies could never show it."""
+
+    def model(order):
+        graph = Graph(index=([2, 1], "i8"), x=[2, 3])
+        graph("Add", _INDEXED[node](graph, graph("Gather", "index", order)), "x")
+        return graph.model()
+
+    prop = Property.ball(x := np.array([1, 0.5, -1, 2]), [0, 1, 1, 1])
+    assert np.allclose(load_model(model([0, 1])).searched(prop).network.evaluate(x), replayed(model([0, 1]), x))
+    with pytest.raises(InputError, match="its samples mix"):
+        load_model(model([1, 0])).fitted(prop)
+
+
+def test_an_index_that_cannot_be_traced_through_a_batch_is_refused():
+    graph = Graph(index=([2, 1], "i8"), x=[2, 3])
+    graph("GatherElements", "x", "index", axis=0)
+    with pytest.raises(InputError, match=r"cannot show that its samples do not mix.* GatherElements"):
+        load_model(graph.model()).fitted(Property.ball([0, 0, 0, 0], [0, 1, 1, 1]))
+
+
 def test_a_property_may_describe_the_whole_batch():
     x, model = np.linspace(-1, 1, 8), batch_of(2, lambda graph, y: graph("Sub", y, graph("ReduceMean", y, axes=[0])))
     network = load_model(model).searched(Property.ball(x, 1)).network
@@ -274,7 +312,7 @@ def test_robustness_with_a_category_for_each_sample():
     x = np.column_stack([np.arange(6) % 5, SAMPLES[:, :2]])
     embedded = np.column_stack([TABLE[np.arange(6) % 5], SAMPLES[:, :2]])
     data = x, forward(LAYERS, embedded).argmax(1)
-    result = distbab.robustness(embedding("i8"), data, 0.6, feature_radii=[0, 1, 1], track=False, workers=1)
+    result = distbab.robustness(embedding("i8", batch=4), data, 0.6, feature_radii=[0, 1, 1], track=False, workers=1)
     assert result.verdicts[:, 0].tolist() == exact_verdicts(embedded, data[1], np.array([0, 0, 0.6, 0.6]))
     with pytest.raises(InputError, match=r"X_0 .* is not fixed.* --feature-radii"):
         distbab.robustness(embedding("cast"), data, 0.6, track=False)

@@ -36,6 +36,13 @@ def by_sample(ports: Sequence[Port]) -> np.ndarray:
     return np.hstack([part.reshape(port.shape[0], -1) for port, part in zip(ports, parts, strict=True)])
 
 
+def layout(inputs: Sequence[Port], outputs: Sequence[Port], samples: int) -> tuple[np.ndarray, np.ndarray]:
+    """`by_sample`, of both."""
+    if batch_size(inputs, outputs) != samples:
+        raise refusal(samples, f"not all of {[port.name for port in outputs]} start with that axis")
+    return by_sample(inputs), by_sample(outputs)
+
+
 def copies(inputs: np.ndarray) -> np.ndarray:
     """The index that fills a batch with one sample. `inputs` is from `by_sample`."""
     return np.argsort(inputs, axis=None) % inputs.shape[1]
@@ -55,9 +62,14 @@ class FilledBatch:
 
 def first_sample(network: Network, inputs: np.ndarray) -> Network:
     """Of a network that takes the batch, and gives only the first sample's outputs."""
-    if not np.isin(inputs_read(network, network.outputs), inputs[0]).all():
-        raise _refusal(len(inputs), "its samples mix: the outputs of one depend on the inputs of another")
+    check_samples_apart(network, inputs, network.outputs)
     return of_inputs(network, inputs[0])
+
+
+def check_samples_apart(network: Network, inputs: np.ndarray, variables: np.ndarray) -> None:
+    """`variables` are the first sample's outputs."""
+    if not np.isin(inputs_read(network, variables), inputs[0]).all():
+        raise refusal(len(inputs), "its samples mix: the outputs of one depend on the inputs of another")
 
 
 def check_samples_alike(network: Network, inputs: np.ndarray, outputs: np.ndarray) -> None:
@@ -68,7 +80,7 @@ def check_samples_alike(network: Network, inputs: np.ndarray, outputs: np.ndarra
     for seed in 1, 2:
         before, after = (_formula_hashes(network, _hash(x, seed), seed)[network.outputs] for x in (names, moved))
         if (after[np.roll(outputs, 1, 0)] != before[outputs]).any():
-            raise _refusal(len(inputs), "it does not compute the same function at each place of the batch")
+            raise refusal(len(inputs), "it does not compute the same function at each place of the batch")
 
 
 def _formula_hashes(network: Network, inputs: np.ndarray, seed: int) -> np.ndarray:
@@ -93,5 +105,5 @@ def _hash(numbers: np.ndarray, seed: int) -> np.ndarray:
     return np.asarray(((bits >> np.uint64(64 - _HASH_BITS)) + 1.0) * (numbers != 0))
 
 
-def _refusal(size: int, cause: str) -> InputError:
+def refusal(size: int, cause: str) -> InputError:
     return InputError(f"the model takes a batch of {size} and the property is about one sample, but {cause}")

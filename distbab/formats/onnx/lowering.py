@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -29,7 +30,8 @@ from distbab.formats.onnx.ending import pass_on_meaning
 from distbab.formats.onnx.fixed_values import as_tensor, with_constants
 from distbab.formats.onnx.float32_rules import as_output, read_in_float32, rounded_inputs
 from distbab.formats.onnx.ports import flat_shape, input_ports, is_float, places
-from distbab.formats.onnx.rules import RULES, Node, Remarks, Source, Unreadable
+from distbab.formats.onnx.rules import RULES, Node, Outputs, Reading, Remarks, Source, Unreadable
+from distbab.formats.onnx.stand_ins import read_for_dependence
 from distbab.formats.onnx.tensor import Builder, NeedsFixedInputs, Tensor, Value, choose, join, part
 from distbab.formats.onnx.versions import DOMAINS, check_version, opsets
 from distbab.problem import memory
@@ -120,6 +122,18 @@ def lower(model: Any, variant: Variant | str, weights: Weights | None = None, kn
     )
 
 
+def dependence(model: Any, outputs: Sequence[str], weights: Weights) -> Network:
+    """Not the graph's function, but one whose outputs depend on all the inputs that the graph's may, integers too."""
+    ports = input_ports(model.graph)
+    builder = Builder(flat_shape(ports))
+    flat, pairs = builder.input.reshape((-1,)), zip(ports, places(ports), strict=True)
+    walk = _Walk(model, {port: part(flat, place).reshape(port.shape) for port, place in pairs}, builder, weights)
+    walk.read = read_for_dependence
+    with np.errstate(all="ignore"):
+        walk.follow(model.graph.node, outputs)
+    return builder.network(join([walk.value(output).reshape((-1,)) for output in outputs], 0))
+
+
 def fixed_values(ports: Sequence[Port], variant: Variant) -> np.ndarray:
     """For each flat input of the graph, with NaN for those that vary."""
     values = np.full(places(ports)[-1].stop // variant.samples, np.nan)
@@ -152,6 +166,7 @@ class _Walk:
         self.steps: list[Step] = []
         self.sources: dict[str, Source] = {}
         self._model, self._initializers = model, {tensor.name: tensor for tensor in model.graph.initializer}
+        self.read: Reading = partial(read_in_float32, builder=builder) if builder.rounding == FLOAT32 else _by_its_rule
         self._unrolling = Unrolling(self.value, self._runtime_type, self.follow)
 
     def follow(self, nodes: Sequence[Any], outputs: Sequence[str]) -> None:
@@ -201,8 +216,7 @@ class _Walk:
                 [self.sources.get(name) for name in node.input], lambda i: self._runtime_type(node.input[i]),
                 [name in needed for name in node.output],
             )  # fmt: skip
-            in_float32 = self.builder.rounding == FLOAT32
-            results = read_in_float32(given, self.builder) if in_float32 else RULES[node.op_type].read(given)
+            results = self.read(given)
             pass_on_meaning(given)
             outputs: dict[str, Value] = {}
             results = results if isinstance(results, list) else [results]
@@ -259,6 +273,10 @@ class _Walk:
                 if step.remarks.unspecified_shape:
                     raise InputError(f"onnxruntime and the specification give {title(step.node)} different shapes")
                 sources.update(step.node.input)
+
+
+def _by_its_rule(node: Node) -> Outputs:
+    return RULES[node.operator].read(node)
 
 
 def _reads_a_tensor(operator: str, inputs: Sequence[Value | None]) -> bool:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -18,7 +18,7 @@ from distbab.formats.onnx.curve_rules import follow_table
 from distbab.formats.onnx.ending import views
 from distbab.formats.onnx.fixed_inputs import FixedInputs
 from distbab.formats.onnx.labels import class_labels, zip_map_keys
-from distbab.formats.onnx.lowering import Lowered, Weights, lower, refuse_unknown
+from distbab.formats.onnx.lowering import Lowered, Weights, dependence, lower, refuse_unknown
 from distbab.formats.onnx.ports import chosen_outputs, flat_shape, input_ports, is_float
 from distbab.formats.onnx.probe import Probe
 from distbab.formats.onnx.rules import RULES
@@ -76,17 +76,17 @@ class OnnxFile:
             unread = Unread(model.network.input_size, model.network.output_size, str(error))
             return replace(model, network=unread, views=(), compare=None).read_from(self, variant)
 
+    def one_sample(self, model: Model) -> Model:
+        samples = batch.batch_size(model.inputs, model.outputs)
+        if samples == 1:
+            return model
+        return self._variant(model.variant._replace(samples=samples), may_wait=isinstance(model.network, Unread))
+
     def suited(self, model: Model, prop: Property) -> Model:
         if model.fixed:
             return model
-        samples = batch.batch_size(model.inputs, model.outputs)
-        if samples > 1 and prop.input_size * samples == model.network.input_size:
-            if isinstance(model.network, Unread):
-                raise InputError(
-                    f"the model takes a batch of {samples}, and with indices or integer inputs distbab cannot show that"
-                    " its samples do not mix: export it with a dynamic batch size, or describe the whole batch"
-                )
-            model = self._variant(model.variant._replace(samples=samples))
+        if prop.input_size * batch.batch_size(model.inputs, model.outputs) == model.network.input_size:
+            model = self.one_sample(model)
         waits = isinstance(model.network, Unread)
         may_have_mask = len(model.inputs) > 1 and not waits and not model.network.is_piecewise_linear
         if prop.input_size != model.network.input_size or not (waits or may_have_mask or model.discrete):
@@ -116,9 +116,11 @@ class OnnxFile:
             lowered = lower(message, variant, weights)
         except InputError as error:
             could_be_fixed = isinstance(error, NeedsFixedInputs) or len(inputs) > 1 or not is_float(inputs[0])
-            if variant.fixed or variant.samples > 1 or not (may_wait and could_be_fixed):
+            if isinstance(error, NeedsFixedInputs) and variant.samples > 1:
+                error.inputs = batch.copies(batch.by_sample(inputs))[list(error.inputs)].tolist()
+            if variant.fixed or not (may_wait and could_be_fixed):
                 raise
-            return _waiting(graph, runtime, str(error)).read_from(self, variant)
+            return _waiting(message, weights, runtime, variant.samples, str(error)).read_from(self, variant)
         return _compared(message, lowered, runtime, variant).read_from(self, variant)
 
     def _variant(self, variant: Variant, may_wait: bool = False) -> Model:
@@ -147,9 +149,7 @@ def _compared(message: Any, lowered: Lowered, runtime: Runtime, variant: Variant
             network, runtime.dtype, flat_shape(inputs), flat_shape(outputs), runtime, found, labels, comparison.inside,
             inputs=inputs, outputs=outputs, fixed=variant.fixed, discrete=tuple(discrete),
         )  # fmt: skip
-    if batch.batch_size(inputs, outputs) != variant.samples:
-        raise InputError(f"the outputs {list(variant.outputs)} do not all start with the batch of {variant.samples}")
-    given, results, builder = batch.by_sample(inputs), batch.by_sample(outputs), lowered.output.builder
+    (given, results), builder = batch.layout(inputs, outputs, variant.samples), lowered.output.builder
     own = builder.lift(take(lowered.output, results[0]))
     whole = views(builder.network(own), own, lowered.origin)
     found = tuple(replace(view, unpruned=batch.first_sample(view.unpruned, given)) for view in whole)
@@ -163,15 +163,26 @@ def _compared(message: Any, lowered: Lowered, runtime: Runtime, variant: Variant
     )  # fmt: skip
 
 
-def _waiting(graph: Any, runtime: Runtime, reason: str) -> Model:
-    check_size(math.prod(shape := flat_shape(runtime.inputs)))
+def _waiting(message: Any, weights: Weights, runtime: Runtime, samples: int, reason: str) -> Model:
+    check_size(math.prod(flat_shape(inputs := runtime.inputs)))
     outputs = runtime.likely_ports()
-    sizes = [int(np.prod(side)) for side in (shape, flat_shape(outputs))]
-    labels = class_labels(graph, outputs[0].name, sizes[1]) if len(outputs) == 1 else None
-    return Model(
-        Unread(sizes[0], sizes[1], reason), runtime.dtype, shape, flat_shape(outputs), runtime, (), labels,
-        inputs=runtime.inputs, outputs=outputs,
-    )  # fmt: skip
+    run: Callable[[np.ndarray], np.ndarray] = runtime
+    if samples > 1:
+        # Once they are fixed, all samples have the same indices, and it no longer shows whose a node reads.
+        given, results = batch.layout(inputs, outputs, samples)
+        try:
+            traced = dependence(message, runtime.outputs, weights)
+        except InputError as error:
+            raise batch.refusal(samples, f"distbab cannot show that its samples do not mix, as in {error}") from None
+        if traced.output_size != results.size:
+            raise batch.refusal(samples, "the shapes of its outputs are not known")
+        batch.check_samples_apart(traced, given, traced.outputs[results[0]])
+        inputs, outputs = batch.one_sample_of(inputs), batch.one_sample_of(outputs)
+        run = batch.FilledBatch(runtime, batch.copies(given), results[0])
+    shapes = flat_shape(inputs), flat_shape(outputs)
+    network = Unread(math.prod(shapes[0]), math.prod(shapes[1]), reason)
+    labels = class_labels(message.graph, outputs[0].name, network.output_size) if len(outputs) == 1 else None
+    return Model(network, runtime.dtype, *shapes, run, (), labels, inputs=inputs, outputs=outputs)
 
 
 def _coarsest_precision(graph: Any, input_type: np.dtype) -> float:
