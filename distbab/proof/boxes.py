@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from distbab.proof.passes import highest
@@ -14,13 +16,15 @@ def _margin(slopes: np.ndarray, offset: np.ndarray) -> np.ndarray:
 
 
 def remaining_box(
-    slopes: np.ndarray, offsets: np.ndarray, rows: list[int], recipe: np.ndarray, lower: np.ndarray, upper: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    slopes: np.ndarray, offsets: np.ndarray, rows: list[int], recipe: np.ndarray, lower: np.ndarray, upper: np.ndarray,
+    in_ball: Callable[..., np.ndarray] | None = None,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:  # fmt: skip
     """Whether the case is refuted on each node, and otherwise a box that holds all points that meet it.
 
     Where the case is met, `slopes[v, row] . t + offsets[v, row] >= 0` for each of its `rows` and each
     slope rule `v`, and so is any mixture with weights of at least 0. `recipe`, of shape
     (nodes, steps, 3), gives the rule, row and weight that each step adds to the mixture.
+    `in_ball` is `highest` for the part of a box in the region's ball, and is tried on the box that is left.
     """
     nodes, refuted = np.arange(lower.shape[1]), np.zeros(lower.shape[1], bool)
 
@@ -46,4 +50,8 @@ def remaining_box(
             mixed_offset += weight * (offset + _margin(slope, offset)) + _margin(mixed, mixed_offset)
             mixed += weight * slope
             clip(mixed, mixed_offset)
+    if in_ball:
+        forms = [(slopes[rule, row], offsets[rule, row]) for rule in range(len(slopes)) for row in rows]
+        for slope, offset in (mixed, mixed_offset), *forms:
+            refuted |= in_ball(slope, offset + _margin(slope, offset), lower, upper) < 0
     return refuted, lower, upper

@@ -32,6 +32,8 @@ TREE_STEPS = (
     "tied_curved_boxes",
     "sdp",
     "curved_sdp",
+    "ball_sdp",
+    "ball_curved_sdp",
 )
 
 

@@ -43,6 +43,11 @@ def check_curved_sdp(
     total.add(-record.squares, unit[1:], unit[1:])
     total.add(record.ties, own[copy - 1], unit[along])
     total.add(-record.ties, by_row[lifted[copy - 1]], unit[along])
+    if passes.ball and hasattr(record, "on_ball"):
+        is_input = lifted < passes.inputs
+        u, limit = passes.ball.as_squares(lifted[is_input], own[is_input], record.on_ball)
+        total.add(np.full(1, record.on_ball * limit), total.one)
+        total.add(np.full(len(u), -record.on_ball), u, u)
     for layer in listing.by_layer:
         _add_layer(total, listing, layer, (y, z), (y_range, z_range), record)
     require(is_positive_definite(total.negated(), total.rounding), "the SDP's matrix is not positive definite")

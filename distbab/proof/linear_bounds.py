@@ -11,7 +11,7 @@ import numpy as np
 
 from distbab.problem.network import LINEAR, RELU
 from distbab.proof.listed import Listed
-from distbab.proof.passes import Passes, highest
+from distbab.proof.passes import Passes
 from distbab.proof.patches import NOWHERE, Patch, summed
 from distbab.proof.reader import UNDERFLOW, Rejected, require
 from distbab.proof.terms import MAX_COST, Lines, product_term, relu_term
@@ -74,7 +74,7 @@ def by_slope_rule(
 
 def peak_by_slope_rule(passes: Passes, rows: np.ndarray, sign: np.ndarray, rule: int) -> np.ndarray:
     """The greatest value of `by_slope_rule` on the region."""
-    return highest(*_pass_by_rule(passes, rows, sign, rule, None).reached_form()[1:], -1.0, 1.0)
+    return passes.highest(*_pass_by_rule(passes, rows, sign, rule, None).reached_form())
 
 
 def _pass_by_rule(

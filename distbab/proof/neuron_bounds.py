@@ -41,7 +41,8 @@ def unproved(
             for at in (index[part] for part in batches(len(index), passes)):
                 if nodes:
                     slopes, offset = by_slope_rule(passes, rows[at], sign[at], rule, (nodes.listed, nodes.owner[at]))
-                    peak = highest(slopes[nodes.inputs], offset, *nodes.box.take(nodes.owner[at], -1))
+                    box = nodes.box.take(nodes.owner[at], -1)
+                    peak = passes.highest(nodes.inputs, slopes[nodes.inputs], offset, *box)
                 else:
                     peak = peak_by_slope_rule(passes, rows[at], sign[at], rule)
                 failed[at] = ~(peak <= bound[at])
@@ -113,7 +114,7 @@ def check_trees(passes: Passes, record: SimpleNamespace) -> None:
         seeds, lam = [objective, (passes.size + record.rows, record.gamma[tree, leaf].T)], record.lam[tree, leaf].T
         wedged = hasattr(record, "free") and record.free[tree, leaf].T != 0
         form = by_multipliers(Listed(listing, lower, upper), seeds, layer, lam, wedged)
-        for k in np.flatnonzero(~(highest(*form, -1.0, 1.0) <= record.bound[tree]))[:1]:
+        for k in np.flatnonzero(~(passes.highest(np.arange(passes.inputs), *form) <= record.bound[tree]))[:1]:
             raise Rejected(f"leaf {leaf[k]} of the tree for neuron {record.neuron[tree[k]]} exceeds the bound claimed")
     passes.narrow(record.neuron, record.sign, record.bound)
 
@@ -126,14 +127,15 @@ def check_wedges(passes: Passes, record: SimpleNamespace) -> None:
     seeds = [objective, (passes.size + record.rows, np.vstack(record.gamma).T)]
     ranges = Listed(Listing(passes, listed), passes.lower[listed, None], passes.upper[listed, None])
     slopes, offset = by_multipliers(ranges, seeds, layer, np.vstack(record.lam).T, wedged=True)
-    peak, claimed = highest(slopes, offset, -1.0, 1.0).reshape(2, count), np.array([record.upper, -record.lower])
-    known = np.array([passes.upper[neurons], -passes.lower[neurons]])
+    peak = passes.highest(np.arange(passes.inputs), slopes, offset).reshape(2, count)
+    claimed, known = np.array([record.upper, -record.lower]), np.array([passes.upper[neurons], -passes.lower[neurons]])
     for k in np.flatnonzero(~((peak <= claimed) | (known <= claimed)).all(0))[:1]:
         raise Rejected(f"the lines for neuron {neurons[k]} exceed the bounds claimed")
     passes.narrow(np.tile(neurons, 2), np.repeat([1, -1], count), claimed.ravel())
     lines = slopes.T.reshape(2, count, passes.inputs)
     slope = np.where(passes.floor[neurons] == 0, record.slope, -1)  # only a ReLU has a wedge
-    passes.wedges.replace(neurons, slope, peak, lines, passes.rounding, np.abs(claimed).max(0))
+    on_box = highest(slopes, offset, -1.0, 1.0).reshape(2, count)  # a wedge's argument needs this, even in a ball
+    passes.wedges.replace(neurons, slope, on_box, lines, passes.rounding, np.abs(claimed).max(0))
 
 
 def _layer_of_claims(passes: Passes, record: SimpleNamespace) -> int:

@@ -14,6 +14,7 @@ from scipy import sparse
 from distbab.problem.network import LINEAR, PRODUCT, RELU, Network
 from distbab.problem.property import Region
 from distbab.problem.sparse import Sparse
+from distbab.proof.ball import ScaledBall
 from distbab.proof.blocks import Block
 from distbab.proof.curves import Curve
 from distbab.proof.reader import LARGEST, UNDERFLOW, Rejected, require
@@ -33,6 +34,7 @@ class Passes:
         self, network: Network, region: Region, middle: np.ndarray, radius: np.ndarray, pruned: bool = False
     ) -> None:
         self.inputs, self.middle, self.radius = network.input_size, middle, radius
+        self.ball = ScaledBall(region.ball, middle, radius) if region.ball else None
         self.size, self.depth = int(network.layer_starts[-1]), len(network.layers)
         self.starts = [*network.layer_starts.tolist(), self.size + region.rows.height]
         rows = region.rows._replace(columns=np.append(np.arange(self.inputs), network.outputs)[region.rows.columns])
@@ -83,6 +85,17 @@ class Passes:
 
     def span(self, layer: int) -> slice:
         return slice(*self.starts[layer : layer + 2])
+
+    def highest(
+        self, inputs: np.ndarray, slopes: np.ndarray, offset: np.ndarray,
+        lower: np.ndarray | float = -1.0, upper: np.ndarray | float = 1.0,
+    ) -> np.ndarray:  # fmt: skip
+        """Of linear forms in these inputs' `t`, where each box meets the region's ball."""
+        on_box = highest(slopes, offset, lower, upper)
+        if not self.ball:
+            return on_box
+        peak = self.ball.highest(inputs, slopes, *(np.broadcast_to(side, slopes.shape) for side in (lower, upper)))
+        return np.where(peak == -np.inf, peak, np.where(offset + peak < on_box, offset + peak, on_box))
 
     def layer_of(self, variable: np.ndarray | int) -> np.ndarray:
         return np.searchsorted(self.starts, variable, side="right") - 1

@@ -54,6 +54,7 @@ SCHEMA = {
     "halvings": "regions n:b cuts i:c",
     "end": "",
 }
+SCHEMA |= {f"ball_{kind}": f"{SCHEMA[kind]} on_ball f:" for kind in ("sdp", "curved_sdp")}
 
 
 class Rejected(Exception):

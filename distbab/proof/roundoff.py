@@ -20,6 +20,8 @@ REAL_ONLY = (
     "order",
     "tied_boxes",
     "tied_curved_boxes",
+    "ball_sdp",
+    "ball_curved_sdp",
 )
 
 

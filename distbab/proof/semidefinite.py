@@ -51,6 +51,13 @@ def check_sdp(passes: Passes, variables: np.ndarray, rows: np.ndarray, record: S
                 total[1 + n :] += weighted[:, :-1]
             else:
                 total[0] += weighted[:, :-1].sum(0)
+    if passes.ball and hasattr(record, "on_ball"):
+        t = np.eye(n, len(total), 1) * ((record.upper - record.lower) / 2 + 2.0**-50)[:n, None]
+        t[:, 0] = (record.lower + record.upper)[:n] / 2
+        u, limit = passes.ball.as_squares(variables[:n], t, record.on_ball)
+        total -= record.on_ball * (u.T @ u)
+        total[0, 0] += record.on_ball * limit
+        error += record.on_ball * (passes.rounding * (abs(limit) + (np.abs(u).sum(1) ** 2).sum()) + UNDERFLOW)
     # With squares . (1 - w^2) and the error added, the sum is -w' S w.
     matrix = np.diag(np.append(0, record.squares)) - (total + total.T) / 2
     matrix[0, 0] -= (record.squares.sum() + error) * (1 + passes.rounding)

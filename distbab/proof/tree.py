@@ -16,7 +16,7 @@ from distbab.proof.curved_sdp import check_curved_sdp
 from distbab.proof.linear_bounds import by_multipliers, by_slope_rule
 from distbab.proof.listed import Listed, Listing
 from distbab.proof.neuron_bounds import Nodes, batches, unproved
-from distbab.proof.passes import Passes, highest
+from distbab.proof.passes import Passes
 from distbab.proof.reader import Rejected, require
 from distbab.proof.semidefinite import check_sdp
 from distbab.proof.terms import INTERVAL_RULE, SLOPE_RULES
@@ -105,7 +105,7 @@ class Tree:
                 Listed(self._listing, lower[n:], upper[n:]), [(passes.size + self._rows, gamma.T)], passes.depth,
                 lam, with_wedges and record.free[at].T != 0,
             )  # fmt: skip
-            bound = highest(slopes[self._variables[:n]], offset, lower[:n], upper[:n])
+            bound = passes.highest(self._variables[:n], slopes[self._variables[:n]], offset, lower[:n], upper[:n])
             self._all(nodes, (bound < 0) | (lower > upper).any(0), "its bound is not below 0")
             record.case[at] = 1 << case
         self._drop(record.node[present], record.case[present])
@@ -213,10 +213,11 @@ class Tree:
             record.new_lower[present].T,
             record.new_upper[present].T,
         )
+        in_ball = partial(self._passes.highest, self._variables[:n]) if self._passes.ball else None
         for case, has_row in enumerate(self._has_row):
             recipe = record.recipes[present, case]
             refuted, low, high = remaining_box(
-                slopes, offsets, np.flatnonzero(has_row).tolist(), recipe, lower[:n], upper[:n]
+                slopes, offsets, np.flatnonzero(has_row).tolist(), recipe, lower[:n], upper[:n], in_ball
             )
             stays = (record.still_open[present] >> case & 1 == 1) & _contains(new_lower, new_upper, low, high)
             self._all(nodes, (bits >> case & 1 == 0) | refuted | stays, f"case {case} may be met outside what is kept")
@@ -265,6 +266,8 @@ class Tree:
             ranges = np.array(self._latest_ranges(record.node))[..., 0]
             check = partial(check_curved_sdp, self._listing, self._variables, self._rows, ranges, record)
             self._close_by(record, check if not (ranges[0] > ranges[1]).any() else lambda: None)
+
+    ball_sdp, ball_curved_sdp = sdp, curved_sdp
 
     def _latest_ranges(self, node: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A node keeps only its box and signs. But until it changes, all that a record has just shown of it holds."""
