@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distbab.attack.surrogates import Surrogates, apply_layer, pass_back
+from distbab.bounds.ball_peaks import TOLERANCE, climb_to_peak
 from distbab.bounds.cases import GOAL, SIDE
 from distbab.bounds.core import Graph
 from distbab.bounds.outline import Curve
@@ -20,7 +21,9 @@ LANES = lane_count(np.float32)
 STARTS = 64
 FEW_INPUTS = 32
 OUTSIDE = -1e30  # times the violation, the score of a point outside the polytope
-SCORE, BEST = range(2)
+FULL_STEP = 1.5  # in a ball, a step of this length goes all the way to the point that it aims at
+MOVED_INPUTS = 3  # in a typical start in an l1 ball
+SCORE, BEST, SPARE = range(3)
 
 
 class Scored(NamedTuple):
@@ -79,20 +82,23 @@ class Attack:
     """Works on a core or on the unfolded network, in float32. Each thread needs its own."""
 
     def __init__(self, graph: Graph, roles: np.ndarray, curves: tuple[Curve, ...] = ()) -> None:
-        self._graph, self._roles = graph, roles
+        self._graph, self._roles, self._ball = graph, roles, graph.ball
+        if graph.ball.norm == 2:  # a peak is found only roughly, and no score may come from outside
+            self._graph = graph._replace(ball=graph.ball._replace(limit=graph.ball.limit * (1 - 2 * TOLERANCE)))
         self._surrogates = graph.nonlinear and Surrogates.of(graph.nonlinear, curves)
         self._inputs, size, height = (int(graph.starts[0]), int(graph.starts[-1]), graph.matrix.height + 1)
         rows = graph.matrix.take(size + np.arange(roles.shape[1]))
         self._row_weights = (1 / rows.row_sums(np.abs(rows.values)).clip(1e-30, 1e30)).astype(np.float32)
         memory.require((2 * height + 6 * self._inputs) * ROW_BYTES, "the attack")
-        counts = height, height, self._inputs, self._inputs, roles.shape[1], 2
+        counts = height, height, self._inputs, self._inputs, roles.shape[1], SPARE + 1
         values, gradient, velocity, best, lane_roles, scalars = (work_array(count, np.float32) for count in counts)
         used, tiles = np.ones(height, bool), Tiles.of(np.float32)
         self._state = State(values, gradient, used, velocity, best, lane_roles, scalars, tiles)
 
     def climb(self, points: np.ndarray, case: np.ndarray, schedule: StepSchedule) -> Scored:
         """The best point on each start's path. With no steps, it scores the starts."""
-        found = Scored(np.array(points.clip(-1, 1), np.float32), case, np.empty(len(case)))
+        points = self._ball.pulled_in(points.clip(-1, 1)) if self._ball.norm else points.clip(-1, 1)
+        found = Scored(np.array(points, np.float32), case, np.empty(len(case)))
         decay = (schedule.last_step / schedule.first_step) ** (1 / max(schedule.steps - 1, 1))
         _climb(self._graph, self._roles, self._row_weights, found, schedule, decay, self._state, self._surrogates)
         return found
@@ -104,6 +110,8 @@ class Attack:
         points = random.random((samples, self._inputs), np.float32) * 2 - 1
         points *= np.resize([1, 1, 1.3, 3, 0.2], samples)[:, None]
         points[0] = 0
+        if self._ball.norm == 1:  # its extreme points move few inputs, and move them far
+            points = np.where(random.random(points.shape) * self._inputs < MOVED_INPUTS, points, self._ball.innermost)
         points, case = points.clip(-1, 1), random.permutation(samples) % len(self._roles)
         if samples > STARTS:
             points, case, _ = self.climb(points, case, StepSchedule(0)).best(STARTS)
@@ -172,8 +180,15 @@ def _step(graph: Graph, state: State, surrogates: Surrogates | None, schedule: S
     for i in range(graph.starts[0]):
         velocity = load(state.velocity, i) * schedule.momentum + load(gradient, i) * per_norm
         store(state.velocity, i, velocity)
-        moved = load(values, i) + where(velocity > 0.0, splat(values, length), -length)
-        store(values, i, smaller(larger(moved, -1.0), 1.0))
+        if graph.ball.norm:
+            store(gradient, i, velocity)
+        else:
+            moved = load(values, i) + where(velocity > 0.0, splat(values, length), -length)
+            store(values, i, smaller(larger(moved, -1.0), 1.0))
+    if graph.ball.norm:  # Frank and Wolfe's step, towards the region's furthest point, needs no projection
+        climb_to_peak(graph.ball, gradient, state.used, state.scalars, SPARE)
+        for i in range(graph.starts[0]):
+            store(values, i, load(values, i) + (load(gradient, i) - load(values, i)) * min(length / FULL_STEP, 1.0))
 
 
 @kernel

@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from distbab.bounds.ball_peaks import peak_on_ball
 from distbab.bounds.core import Graph
 from distbab.bounds.nonlinear import (
     CURVE,
@@ -35,6 +36,7 @@ from distbab.bounds.nonlinear import (
 from distbab.bounds.outline import Outline
 from distbab.bounds.panels import multiply_transposed
 from distbab.bounds.rounding import TINY
+from distbab.bounds.unit_ball import UnitBall
 from distbab.bounds.windows import Tiles, convolve, part_count, row_part, weight_scale
 from distbab.native.kernel import compiled, inlined, kernel
 from distbab.native.lanes import ROW_BYTES, Vector, lane_count, larger, load, smaller, splat, store, where, work_array
@@ -42,7 +44,7 @@ from distbab.problem import memory
 
 LANES = lane_count(np.float64)
 # Rows of `Work.scalars`. A lower slope is clip(1/2 + steepness * (chord slope - threshold), 0, 1).
-TOTAL, STEEPNESS, THRESHOLD, TILT, BOUND = range(5)
+TOTAL, STEEPNESS, THRESHOLD, TILT, BOUND, PEAK = range(6)
 # (steepness, threshold): the side with the smaller area; parallel to the chord; two biased choices.
 SLOPE_VARIANTS = ((1e9, 0.5), (1.0, 0.5), (1e9, 0.8), (1e9, 0.2))
 TILTS = (0.0, 0.0, 1.0, -1.0)  # of each variant's planes for products
@@ -61,7 +63,7 @@ class Work(NamedTuple):
     def for_height(height: int) -> Work:
         rows = height + 1
         memory.require(rows * ROW_BYTES, "a worker's pass through the network")
-        values, coefficients, scalars = (work_array(count, np.float64) for count in (rows, rows, 5))
+        values, coefficients, scalars = (work_array(count, np.float64) for count in (rows, rows, PEAK + 1))
         return Work(values, np.zeros(rows, bool), coefficients, scalars, Tiles.of(np.float64))
 
     @staticmethod
@@ -156,6 +158,15 @@ def relax_to_inputs(
             c = load(values, i)
             total += c * where(c > 0.0, splat(values, upper[i]), lower[i])
     store(work.scalars, BOUND, total)
+    if graph.ball.norm:
+        lower_to_ball(graph.ball, lower, upper, work, False)
+
+
+@inlined
+def lower_to_ball(ball: UnitBall, lower: np.ndarray, upper: np.ndarray, work: Work, leaves_point: bool) -> None:
+    """BOUND falls from the linear bound's maximum on the box to that on the part of it in the ball."""
+    peak_on_ball(ball, work.values, work.used, lower, upper, work.scalars, PEAK, leaves_point)
+    store(work.scalars, BOUND, smaller(load(work.scalars, TOTAL) + load(work.scalars, PEAK), load(work.scalars, BOUND)))
 
 
 @compiled

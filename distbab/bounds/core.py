@@ -15,6 +15,7 @@ from distbab.bounds.nonlinear import CURVE, LINEAR, PRODUCT, RELU, Nonlinear
 from distbab.bounds.outline import Curve, Outline
 from distbab.bounds.panels import PanelBuilder, Panels
 from distbab.bounds.rounding import TINY, within_range
+from distbab.bounds.unit_ball import NO_BALL, UnitBall
 from distbab.bounds.wedges import PackedWedges, Wedges
 from distbab.bounds.windows import Windows
 from distbab.problem import memory
@@ -36,6 +37,7 @@ class Graph(NamedTuple):
     windows: Windows | None = None  # convolutions, which add to `matrix`
     # Where it is positive, no varying input reaches the neuron, and passes take it as constant to within this.
     drift: np.ndarray = np.zeros(0)
+    ball: UnitBall = NO_BALL
 
 
 @dataclass(frozen=True)
@@ -66,6 +68,7 @@ class Core:
     curves: tuple[Curve, ...] = ()  # those that `nonlinear` refers to
     error: np.ndarray | None = None  # with `nonlinear`: the part of `slack` that no smaller box lowers
     has_roundoff: bool = False  # then `slack` holds a float32 runtime's error, and is too large for a solver to ignore
+    ball: UnitBall = NO_BALL  # in which `t` lies too
 
     @property
     def inputs(self) -> int:
@@ -177,7 +180,7 @@ class Core:
             panels.add_layer(np.arange(first, end), live)
         bias = within_range(self.bias, dtype)
         floor = np.where(self.kind == RELU, 0.0, -np.inf) if self.nonlinear else np.zeros(self.size)
-        return Graph(self.starts, self.matrix, bias, self.slack, floor, panels.panels, self.nonlinear)
+        return Graph(self.starts, self.matrix, bias, self.slack, floor, panels.panels, self.nonlinear, ball=self.ball)
 
     def __getstate__(self) -> dict[str, Any]:
         # Panels are as large again as the matrix, so each machine packs its own.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distbab.bounds.backward import BOUND, LANES, TOTAL, Work, clear, neuron_term, set_objective
+from distbab.bounds.backward import BOUND, LANES, TOTAL, Work, clear, lower_to_ball, neuron_term, set_objective
 from distbab.bounds.cases import GOAL
 from distbab.bounds.core import Graph
 from distbab.bounds.dual_kernels import Batch, relu_multiplier, row_multiplier, sum_of_goals
@@ -21,10 +21,10 @@ from distbab.native.lanes import Vector, as_single, larger, load, splat, store, 
 class Certified(NamedTuple):
     bound: np.ndarray  # (nodes,)
     coefficient: np.ndarray  # (nodes, neurons) float32: c, less the share that a wedge has cut off
-    point: np.ndarray  # (nodes, inputs or 0) float32: the weights on t, whose signs attain the bound
+    point: np.ndarray  # (nodes, inputs or 0) float32: the weights on t, whose signs attain the bound; in a ball, t
     lam: np.ndarray  # (nodes, neurons + products or 0), the products' `mu` last; float32 if all are ReLUs
     gamma: np.ndarray  # (nodes, constraints)
-    slopes: np.ndarray  # (nodes, inputs or 0): the objective is at most `bound - |slopes|_1 + slopes . t`
+    slopes: np.ndarray  # (nodes, inputs or 0): on a box the objective is at most `bound - |slopes|_1 + slopes . t`
 
 
 class Wide(NamedTuple):
@@ -61,17 +61,21 @@ def certify(
         _unload(values, 0, out.point[first : first + count])
         drive(wedges, wide.wedges, values, inputs)
         total += load(wide.wedges.cost, 0)
+        store(work.scalars, TOTAL, total)
         for i in range(inputs):
             total += abs(load(values, i))
             work.used[i] = True
         store(work.scalars, BOUND, total)
-        for lane in range(count):
-            out.bound[first + lane] = work.scalars[BOUND, lane]
         _discount_wedged(wedges, wide, inputs)
         _unload(work.coefficients, inputs, out.coefficient[first : first + count])
         _unload_multipliers(values, inputs, size, others, out.lam[first : first + count])
         _unload(values, size, out.gamma[first : first + count])
         _unload(values, 0, out.slopes[first : first + count])
+        if graph.ball.norm:
+            lower_to_ball(graph.ball, lower, upper, work, out.point.shape[1] > 0)
+            _unload(values, 0, out.point[first : first + count])
+        for lane in range(count):
+            out.bound[first + lane] = work.scalars[BOUND, lane]
 
 
 @compiled

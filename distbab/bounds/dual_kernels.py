@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from distbab.bounds.ball_peaks import climb_to_peak
 from distbab.bounds.cases import GOAL, SIDE
 from distbab.bounds.core import Graph
 from distbab.bounds.lane_envelopes import LaneEnvelopes, back_through, beta_of, forward_through, load_envelopes, z_range
@@ -147,12 +148,16 @@ def _backward(graph: Graph, shape: Shape, state: State, others: LaneEnvelopes | 
     drive(shape.wedges, state.wedges, values, inputs)
     total += load(state.wedges.cost, 0)
     norm = splat(values, 0.0)
-    for i in range(inputs):
-        c = load(values, i)
-        norm += abs(c)
-        store(values, i, where(c > 0.0, 1.0, where(c < 0.0, splat(values, -1.0), 0.0)))
+    if graph.ball.norm:
+        climb_to_peak(graph.ball, values, state.used, state.scalars, VALUE)
+        norm = load(state.scalars, VALUE)
+    else:
+        for i in range(inputs):
+            c = load(values, i)
+            norm += abs(c)
+            store(values, i, where(c > 0.0, 1.0, where(c < 0.0, splat(values, -1.0), 0.0)))
     store(state.scalars, VALUE, total + norm)
-    store(state.scalars, SPREAD, where(spread > 0.0, spread, norm))
+    store(state.scalars, SPREAD, where(spread > 0.0, spread, abs(norm)))
     store(state.scalars, GOAL_SUM, goal_sum)
 
 

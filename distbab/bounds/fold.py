@@ -131,7 +131,7 @@ def _core(
     return Core(
         starts, matrix, bias, slack, lower, upper, bounds.origin[kept], constraints,
         bounds.middle[bounds.free], bounds.radius[bounds.free], wedges.renumbered(place),
-        nonlinear, bounds.curves, error if nonlinear else None, bounds.has_roundoff,
+        nonlinear, bounds.curves, error if nonlinear else None, bounds.has_roundoff, ball=bounds.ball,
     )  # fmt: skip
 
 

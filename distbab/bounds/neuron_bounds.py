@@ -84,7 +84,7 @@ class NeuronBounds(ScaledNetwork):
 
     @property
     def are_exact(self) -> bool:
-        """Whether the region is a box and the relaxed neurons all lie in one layer."""
+        """Whether the region is no polytope and the relaxed neurons all lie in one layer."""
         layers = np.searchsorted(self.starts, np.flatnonzero(self.relaxed), side="right")
         return len(np.unique(layers)) <= 1 and bool(self.region.on_outputs.all())
 
@@ -114,7 +114,8 @@ class NeuronBounds(ScaledNetwork):
                 self._find_constants(layer)
             if forms := (forms if forms and forms.pay(layer) else None):
                 self._bound_by_forms(forms, layer)
-            if layer and not (forms and forms.is_probed):  # at that depth a pass is as dear as the forms
+            # Intervals are exact on the first layer, unless there is a ball. With probes, a pass costs as the forms do.
+            if not (forms and forms.is_probed) if layer else self.ball.norm:
                 self._fit_curves(layer)  # so that those which are flat already need no pass
                 self._bound_by_backward_passes(layer, self._relaxed_in(layer))
             self._record("bounds", layer, lower=self.lower[first:end], upper=self.upper[first:end])
@@ -239,13 +240,15 @@ class NeuronBounds(ScaledNetwork):
             panels.add_layer(first + np.flatnonzero(live[first:end]), live)
         bias, windows = within_range(np.where(live, self.bias[index], 0), np.float32), self.windows
         windows = windows and windows.in_single_precision()
-        return Graph(self.starts, matrix, bias, self.slack, self.floor, panels.panels, self.nonlinear, windows)
+        return Graph(
+            self.starts, matrix, bias, self.slack, self.floor, panels.panels, self.nonlinear, windows, ball=self.ball
+        )
 
     @property
     def graph(self) -> Graph:
         return Graph(
             self.starts, self.matrix, self.bias, self.slack, self.floor, self._panels.trimmed, self.nonlinear,
-            self.windows, self._drift,
+            self.windows, self._drift, ball=self.ball,
         )  # fmt: skip
 
     def _bound_by_intervals(self, layer: int, lower: np.ndarray, upper: np.ndarray) -> bool:

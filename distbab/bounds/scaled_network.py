@@ -10,6 +10,7 @@ import numpy as np
 from distbab.bounds.nonlinear import PRODUCT, RELU, Nonlinear
 from distbab.bounds.panels import by_locality
 from distbab.bounds.rounding import TINY, rounding_factor
+from distbab.bounds.unit_ball import UnitBall
 from distbab.bounds.windows import Windows
 from distbab.problem import memory
 from distbab.problem.convolution import Convolution
@@ -41,6 +42,7 @@ class ScaledNetwork:
         self.layers, self.is_large, self.region = network.layers, network.is_large, region
         self.middle, self.radius = unit_box(region)
         self.free = np.flatnonzero(self.radius)
+        self.ball = UnitBall.of(region.ball, self.middle, self.radius)
         dropped = network.input_size - len(self.free)
         self.starts = network.layer_starts - dropped
         self.size = int(self.starts[-1])

@@ -58,6 +58,7 @@ class Tightening:
         # A wedge has no more weights than its neuron has inputs that reach it, which the core's own row suggests.
         weights = len(core.wedges.rows.values) + int(core.matrix.counts[core.size + core.constraints :].sum())
         has_room = self.wedges and bool(bounds.floor[neurons[0]] == 0) and weights < MAX_WEDGE_WEIGHTS
+        has_room &= not core.ball.norm  # a wedge's height is a peak over the box, which lies far above a ball's
         job = BoundSearch(tightening, core, has_room, bounds.evidence is not None, workers.deadline)
         rows = core.size + core.constraints + np.arange(len(neurons))
         everyone = Neurons(rows, bounds.origin[neurons], bounds.lower[neurons], bounds.upper[neurons])

@@ -9,6 +9,7 @@ from distbab.bounds.neuron_bounds import NeuronBounds
 from distbab.branching.registry import rule_named
 from distbab.branching.rule import Rule
 from distbab.problem.errors import InputError
+from distbab.problem.property import Property
 from distbab.problem.roundoff import FLOAT32
 from distbab.problem.settings import Settings
 from distbab.relax.mosek_licence import why_no_mosek
@@ -60,6 +61,13 @@ class Method:
         if solver == "mosek" and (obstacle := why_no_mosek()):
             raise InputError(obstacle)
         return Method(settings, rule, solver, entries if wanted == "auto" else {wanted: entries[wanted]})
+
+    def require_fit(self, prop: Property) -> None:
+        """Refuses a property whose regions this method cannot bound."""
+        has_l1_ball = any(region.ball and region.ball.norm == 1 for region in prop.regions)
+        if has_l1_ball and any(entry.relaxation == "sdp" for entry in self.entries.values()):
+            asked = "relaxation=sdp" if self.settings.relaxation == "sdp" else f"the rule {self.settings.branching}"
+            raise InputError(f"{asked} cannot bound an l1 ball, as the SDP takes only boxes and l2 balls")
 
     @property
     def is_budgeted(self) -> bool:

@@ -42,6 +42,7 @@ class Plan:
         lock: AbstractContextManager[object] | None = None,
     ) -> None:  # fmt: skip
         """`local_workers` do the fold and short first bounds, so that a cluster is not started for an easy instance."""
+        method.require_fit(prop)
         self._network, self._regions, self._goal, self._method = network, prop.regions, goal, method
         self._dispatcher, self._local_workers, self._statistics = workers, local_workers, statistics
         self._first_case = np.cumsum([0, *(len(region.cases) for region in prop.regions)])

@@ -43,7 +43,7 @@ def ladder(method: Method, bounds: NeuronBounds) -> tuple[Rung, ...]:
     if relaxation.rebounds_neurons:
         return ()
     if bounds.are_exact:
-        return LADDER[:1] if method.uses_wedges and relaxation.uses_wedges else ()
+        return LADDER[:1] if method.uses_wedges and relaxation.uses_wedges and not bounds.ball.norm else ()
     return LADDER[:1] if method.is_budgeted else LADDER
 
 
@@ -51,6 +51,7 @@ def sdp_trial_seconds(method: Method, bounds: NeuronBounds) -> float:
     """How long the LP, and then the SDP, get for each case before one of them is chosen. 0 for no trial."""
     solve = expected_sdp_seconds(len(bounds.free), int(bounds.unstable.sum()))
     is_open = method.relaxation(bounds).has_sdp_trial and not bounds.nonlinear and solve <= MAX_SDP_SECONDS
+    is_open &= bounds.ball.norm != 1
     return max(FIRST_TRIAL * solve, LEAST_TRIAL_SECONDS) if is_open else 0.0
 
 

@@ -8,12 +8,14 @@ from functools import partial
 import numpy as np
 
 from distbab.attack.gradient import StepSchedule
+from distbab.bounds.ball_peaks import peak_of
 from distbab.bounds.cases import Cases
 from distbab.bounds.fold import fold
 from distbab.bounds.forward import ForwardForms
 from distbab.bounds.many_boxes.bands import Bands
 from distbab.bounds.neuron_bounds import NeuronBounds
 from distbab.bounds.outline import Outline
+from distbab.bounds.unit_ball import NO_BALL
 from distbab.plan.method import Method
 from distbab.plan.steps import attack, search_job
 from distbab.pools.dispatch import Dispatcher
@@ -49,7 +51,11 @@ def compile_into_cache(processes: int) -> None:
 def _steps() -> list[Callable[[], None]]:
     """The longest first. Curves and convolutions have kernels of their own."""
     on_networks = [partial(step, function) for step in (_search_briefly, _convolve) for function in ("tanh", RELU)]
-    return [*on_networks, _use_functions]
+    return [*on_networks, _use_functions, _use_ball]
+
+
+def _use_ball() -> None:
+    peak_of(NO_BALL, *np.zeros((3, 0)))
 
 
 def _use_functions() -> None:

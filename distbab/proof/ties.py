@@ -16,7 +16,6 @@ from distbab.problem.network import RELU
 from distbab.proof.linear_bounds import Pass, Seeds, by_slope_rule, follow_rule
 from distbab.proof.listed import Listed
 from distbab.proof.neuron_bounds import batches
-from distbab.proof.passes import highest
 from distbab.proof.patches import NOWHERE, Patch
 from distbab.proof.reader import UNDERFLOW, Rejected, require
 from distbab.proof.terms import MAX_COST, Lines, magnitude
@@ -100,7 +99,8 @@ class Ties:
                 sign, owner = 2.0 * side - 1, self._owner[at]
                 weights = sign * (position == np.arange(len(pairs))[:, None])
                 seeds = [_in_order(self._twins[1, pairs], weights), _in_order(self._twins[0, pairs], -weights)]
-                peak = highest(*self._form(seeds, other, 0, self._column[owner]), lower[:, owner], upper[:, owner])
+                form = self._form(seeds, other, 0, self._column[owner])
+                peak = self._passes.highest(self._inputs, *form, lower[:, owner], upper[:, owner])
                 for k in at[~(peak <= sign * self._range[side, at])][:1]:
                     first, second = self._twins[:, self._pair[k]]
                     reason = f"a bound on the difference between neurons {first} and {second} does not follow"

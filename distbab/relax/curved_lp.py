@@ -80,9 +80,14 @@ class CurvedLp:
         lam[self._defined - core.inputs] = on_definitions
         return case_bound(core, roles, self._lower, self._upper, lam, gamma, on_lines, self._outline)
 
+    @property
+    def input_box(self) -> tuple[np.ndarray, np.ndarray]:
+        """`t = middle + radius * column`."""
+        return self._middle[: self._core.inputs], self._radius[: self._core.inputs]
+
     def point(self, columns: np.ndarray) -> np.ndarray:
-        n = self._core.inputs
-        return np.asarray(self._middle[:n] + self._radius[:n] * columns[:n].clip(-1, 1))
+        middle, radius = self.input_box
+        return np.asarray(middle + radius * columns[: len(middle)].clip(-1, 1))
 
 
 def _with_entries(rows: Sparse, columns: np.ndarray, value: float) -> Sparse:

@@ -12,6 +12,7 @@ from scipy import sparse
 
 from distbab.bounds.cases import GOAL, UNUSED, first_case
 from distbab.bounds.core import Core
+from distbab.bounds.unit_ball import UnitBall
 from distbab.problem import memory
 from distbab.problem.deadline import Deadline
 from distbab.problem.evidence import Evidence
@@ -55,6 +56,14 @@ def _is_solvers_failure(error: BaseException) -> bool:
     """CVXPY passes MOSEK's own errors on, and Clarabel's panics, whose class cannot be imported."""
     library = type(error).__module__.partition(".")[0]
     return isinstance(error, cp.SolverError | ValueError | ArithmeticError) or library in ("mosek", "pyo3_runtime")
+
+
+def _in_ball(ball: UnitBall, columns: cp.Variable, middle: Any = 0.0, radius: Any = 1.0) -> list[cp.Constraint]:
+    """For `t = middle + radius * column`. An l2 ball makes the LP a second-order cone program."""
+    if not ball.norm:
+        return []
+    u = ball.offset + ball.stretch * middle + cp.multiply(ball.stretch * radius, columns[: len(ball.offset)])
+    return [cp.norm(u, ball.norm) <= ball.radius]
 
 
 class CvxpyLp(Relaxation):
@@ -106,7 +115,7 @@ class _TriangleModel:
                 cp.abs(self._v) <= 1,
             ]
             constraints += [y >= 0, y >= neurons, y <= cp.multiply(self._slope, neurons) + self._intercept]
-            self._problem = cp.Problem(cp.Maximize(s), constraints)
+            self._problem = cp.Problem(cp.Maximize(s), constraints + _in_ball(core.ball, self._v))
 
     def solve(self, roles: np.ndarray, lower: np.ndarray, upper: np.ndarray, deadline: Deadline) -> _Solved:
         core, n, m, scale = self._core, self._core.inputs, self._core.neurons, self._scale
@@ -144,7 +153,8 @@ class _CurvedModel:
                 matrix[equal] @ x == -constants[equal],
                 matrix[unequal] @ x >= -constants[unequal],
             )
-            problem = cp.Problem(cp.Maximize(x[-1]), [equalities, inequalities, x[boxed] >= -1, x[boxed] <= 1])
+            limits = [x[boxed] >= -1, x[boxed] <= 1, *_in_ball(self._core.ball, x, *lp.input_box)]
+            problem = cp.Problem(cp.Maximize(x[-1]), [equalities, inequalities, *limits])
         if not _solve(problem, self._solver, deadline):
             return None
         duals = np.zeros(len(constants))
@@ -167,6 +177,8 @@ class CvxpySdp:
                 self._compile(problem, self._pattern)
         scale = max(float(np.linalg.norm(problem.objective[1:])), 1e-100)
         self._weights.value = np.append(np.vstack([problem.forms, problem.linear])[self._pattern], 0.0)
+        if problem.squares is not None:
+            self._squares.value = np.append(np.zeros(problem.head), problem.squares)
         self._objective.value = np.append(0.0, problem.objective[1:] / scale)
         self._unused.value = 1.0 * ~np.isin(np.arange(len(problem.objective)), problem.compressed()[2])
         if not _solve(self._problem, self._solver, deadline):
@@ -193,10 +205,11 @@ class CvxpySdp:
         summing = sparse.csr_array((np.ones(len(row)), (row, np.arange(len(row)))), shape=(rows + 1, len(row)))
         self._equal, self._unequal = (np.append(np.flatnonzero(problem.is_equality == kind), rows) for kind in (1, 0))
         products = cp.multiply(self._weights, entries)
-        self._equalities, self._inequalities = (
-            summing[self._equal] @ products == 0,
-            summing[self._unequal] @ products >= 0,
-        )
+        above = summing[self._unequal] @ products
+        if problem.squares is not None:
+            self._squares = cp.Parameter(size)
+            above -= (self._squares @ cp.diag(lifted)) * (self._unequal == 0)
+        self._equalities, self._inequalities = summing[self._equal] @ products == 0, above >= 0
         self._box = cp.multiply(self._unused + (np.arange(size) >= problem.head), cp.diag(lifted)) <= 1
         self._unit = lifted[ONE, ONE] == 1
         constraints = [self._equalities, self._inequalities, self._box, self._unit]

@@ -49,7 +49,8 @@ class DualRelaxation(Relaxation):
             insisting = Batch(*(part[blind] for part in batch))
             insisting.warm[:, : dual.core.neurons] = 0.5
             result.coefficient[blind] = dual.certify(insisting).coefficient
-        return Bounded(result.bound, np.sign(result.point[still_open]), batch.case[still_open], result.coefficient)
+        points = result.point if self.core.ball.norm else np.sign(result.point)
+        return Bounded(result.bound, points[still_open], batch.case[still_open], result.coefficient)
 
     def look_ahead(self, nodes: Nodes, variable: np.ndarray, point: np.ndarray) -> np.ndarray:
         """Shape (2, nodes): estimates for both children of each split, from one pass each."""

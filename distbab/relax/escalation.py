@@ -40,7 +40,7 @@ class Escalating(DualRelaxation):
         super().__init__(formulation)
         core, self._formulation = self.core, formulation
         self._sdp: Relaxation | None = None
-        self._sdp_seconds = expected_sdp_seconds(core.inputs, core.neurons)
+        self._sdp_seconds = math.inf if core.ball.norm == 1 else expected_sdp_seconds(core.inputs, core.neurons)
         self._lp_seconds, self._drop, self._gain = math.inf, math.inf, 0.0
         self._since_trial, self._patience = 0.0, FIRST_TRIAL
 

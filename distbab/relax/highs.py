@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import highspy
@@ -13,6 +15,7 @@ from distbab.problem import memory
 from distbab.problem.deadline import Deadline
 from distbab.problem.evidence import Evidence
 from distbab.problem.sparse import Sparse
+from distbab.relax.ball_tangents import BallTangents
 from distbab.relax.curved_lp import CurvedLp
 from distbab.relax.lagrangian import CaseBound, case_bound
 from distbab.relax.nodes import Bounded, Nodes
@@ -22,7 +25,10 @@ _SECONDS_PER_RUN = 0.25  # between looks at the deadline
 _BYTES_PER_WEIGHT = 128  # by rows, by columns, scaled, and in the basis's factors
 _LARGEST = 1e12  # HiGHS refuses weights from 1e15, and takes limits from 1e20 as infinite
 _JUMP_MARGIN = 1e-4  # of the radius of a step's range
+_MOST_ROUNDS = 40  # of tangents to an l2 ball
+_ROUGHLY, _CLOSELY = 1e-4, 1e-9  # how far outside that an optimum may stay while a ReLU is free, and afterwards
 _Status = highspy.HighsModelStatus
+_Answer = tuple[CaseBound, np.ndarray | None]  # the certified bound, and the optimal `t` if there is one
 
 
 class HighsRelaxation(Relaxation):
@@ -44,9 +50,10 @@ class HighsRelaxation(Relaxation):
         points, point_case = [], []
         for node, (lower, upper) in enumerate(zip(*nodes.ranges(core), strict=True)):
             model.set_node(lower, upper)
+            model.ball_tolerance = _CLOSELY if nodes.phase[node, core.is_relu].all() else _ROUGHLY
             for case in cases_in(int(nodes.cases[node])):
                 roles = self.cases.roles[case]
-                result, point = model.solve(roles, deadline)
+                result, point = model.solve(roles, deadline, cutoff)
                 if result.bound > bounds[node]:
                     bounds[node], coefficient[node] = result.bound, result.c[core.inputs :]
                 if result.bound < cutoff:
@@ -70,6 +77,7 @@ class _Model:
     def __init__(self, core: Core) -> None:
         self.core = core
         self._highs: Any = highspy.Highs()
+        self._ball, self.ball_tolerance = BallTangents(core.ball) if core.ball.norm else None, _CLOSELY
         options: dict[str, Any] = {
             "output_flag": False, "presolve": "off", "solver": "simplex", "small_matrix_value": 1e-12,
             "primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9,
@@ -84,6 +92,21 @@ class _Model:
     def off_the_jumps(self, roles: np.ndarray, deadline: Deadline) -> list[np.ndarray]:
         """More points to try, where the optimum may lie on the wrong side of a step's jump."""
         return []
+
+    def _within_ball(self, answer: Callable[[], _Answer], cutoff: float) -> _Answer:
+        """Asks again for as long as the optimum lies outside the ball. The bound is on the ball, not its tangents."""
+        best, point = answer()
+        for _ in range(_MOST_ROUNDS):
+            if (
+                point is None
+                or best.bound < cutoff
+                or not (cuts := self._ball and self._ball.cuts(self.ball_tolerance))
+            ):
+                break
+            self._add_rows(*cuts)
+            result, point = answer()
+            best = result if result.bound < best.bound else best
+        return best, point
 
     def _optimise(self, roles: np.ndarray, deadline: Deadline) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
         """The rows' multipliers, the roles that they are for, and the optimal inputs' columns if there are any."""
@@ -122,11 +145,15 @@ class _TriangleModel(_Model):
         super().__init__(core)
         self._scale, self._goal_weights = core.scales, np.zeros(core.constraints)
         self._build()
+        if self._ball:
+            self._add_rows(*self._ball.attach(self._highs, np.zeros(core.inputs), np.ones(core.inputs)))
 
-    def solve(self, roles: np.ndarray, deadline: Deadline) -> tuple[CaseBound, np.ndarray | None]:
-        """The certified bound, and the optimal `t` if there is one."""
-        core, scale = self.core, self._scale[self.core.inputs :]
+    def solve(self, roles: np.ndarray, deadline: Deadline, cutoff: float = -np.inf) -> _Answer:
         self._set_case(roles)
+        return self._within_ball(partial(self._answer, roles, deadline), cutoff)
+
+    def _answer(self, roles: np.ndarray, deadline: Deadline) -> _Answer:
+        core, scale = self.core, self._scale[self.core.inputs :]
         duals, allowed, point = self._optimise(roles, deadline)
         lam, gamma = np.split(duals[: len(scale)] / scale, [core.neurons])
         return case_bound(core, allowed, *self._ranges, lam, gamma), point
@@ -191,10 +218,10 @@ class _CurvedModel(_Model):
         self._lp = CurvedLp(self.core, self._outline, lower, upper)
 
     def off_the_jumps(self, roles: np.ndarray, deadline: Deadline) -> list[np.ndarray]:
-        point = self.solve(roles, deadline, _JUMP_MARGIN)[1] if len(self._lp.settled_steps) else None
+        point = self.solve(roles, deadline, margin=_JUMP_MARGIN)[1] if len(self._lp.settled_steps) else None
         return [] if point is None else [point]
 
-    def solve(self, roles: np.ndarray, deadline: Deadline, margin: float = 0) -> tuple[CaseBound, np.ndarray | None]:
+    def solve(self, roles: np.ndarray, deadline: Deadline, cutoff: float = -np.inf, margin: float = 0) -> _Answer:
         highs, lp, basis = self._highs, self._lp, self._highs.getBasis()
         rows, constants = lp.for_case(roles)
         cost, reach = -np.eye(1, lp.columns, lp.columns - 1)[0], np.ones(lp.columns)
@@ -204,10 +231,15 @@ class _CurvedModel(_Model):
         nothing = np.zeros(0, np.int32)
         _accepted(highs.addCols(lp.columns, cost, -reach, reach, 0, nothing, nothing, np.zeros(0)))
         self._add_rows(rows, -constants, np.where(np.arange(rows.height) < lp.equalities, -constants, np.inf))
+        if self._ball:
+            self._add_rows(*self._ball.attach(highs, *lp.input_box))
         if basis.valid:
             highs.setBasis(basis)
+        return self._within_ball(partial(self._answer, roles, rows.height, deadline), cutoff)
+
+    def _answer(self, roles: np.ndarray, height: int, deadline: Deadline) -> _Answer:
         duals, allowed, columns = self._optimise(roles, deadline)
-        return lp.bound(allowed, duals), None if columns is None else lp.point(columns)
+        return self._lp.bound(allowed, duals[:height]), None if columns is None else self._lp.point(columns)
 
     def towards(self, point: np.ndarray, inner: np.ndarray) -> list[np.ndarray]:
         """A node's inputs need not shrink with its ranges, so only a short step keeps the optimum's value."""

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from distbab.bounds.ball_peaks import peak_of
 from distbab.bounds.cases import GOAL, UNUSED
 from distbab.bounds.core import Core
 from distbab.bounds.nonlinear import CURVE, RELU
@@ -43,8 +44,12 @@ def lagrangian_bound(
         neurons = _terms_of_any_kind(core, outline or core.outline(), lower, upper, *multipliers)[n:]
     else:
         neurons = _relu_terms(c[n:], lam, lower[n:], upper[n:])
-    inputs = np.maximum(c[:n] * lower[:n], c[:n] * upper[:n])
-    bound = float(weights @ core.bias + np.abs(weights) @ core.slack + inputs.sum() + neurons.sum() + TINY)
+    inputs = np.maximum(c[:n] * lower[:n], c[:n] * upper[:n]).sum()
+    if core.ball.norm:
+        if (peak := peak_of(core.ball, c[:n], lower[:n], upper[:n])[0]) == -np.inf:
+            return peak, c
+        inputs = np.fmin(inputs, peak)
+    bound = float(weights @ core.bias + np.abs(weights) @ core.slack + inputs + neurons.sum() + TINY)
     return bound if np.isfinite(bound) else np.inf, c  # an overflow shows nothing
 
 

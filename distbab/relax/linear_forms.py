@@ -6,9 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distbab.bounds.cases import GOAL, UNUSED
+from distbab.bounds.backward import PEAK, Work
+from distbab.bounds.ball_peaks import misses_ball, peak_on_ball
+from distbab.bounds.cases import GOAL, SIDE, UNUSED
 from distbab.bounds.rounding import TINY
+from distbab.bounds.unit_ball import UnitBall
 from distbab.native.kernel import compiled, inlined
+from distbab.native.lanes import store
 
 MIXING_STEPS = 6
 
@@ -27,6 +31,8 @@ class Forms(NamedTuple):
     mixed: np.ndarray  # (inputs,) the slopes of the combination that gave the bound
     mixed_terms: np.ndarray
     recipe: np.ndarray  # (MIXING_STEPS + 1, 3): the variant, row and weight of each part of `mixed`
+    mixed_offset: np.ndarray  # (1,)
+    peaks: np.ndarray  # (variants, rows): each form's maximum on the node, within the ball
 
     @staticmethod
     def empty(variants: int, rows: int, inputs: int) -> Forms:
@@ -38,6 +44,8 @@ class Forms(NamedTuple):
             np.zeros(inputs),
             np.zeros(inputs),
             np.zeros((MIXING_STEPS + 1, 3)),
+            np.zeros(1),
+            np.zeros(shape[:2]),
         )
 
 
@@ -143,13 +151,13 @@ def bound_case(forms: Forms, roles: np.ndarray, cutoff: float, box: Box) -> floa
     for i in range(inputs):
         forms.mixed[i] = forms.slopes[best, best_row, i] if best >= 0 else 0.0
         forms.mixed_terms[i] = forms.terms[best, best_row, i] if best >= 0 else 0.0
-    offset = forms.offsets[best, best_row] if best >= 0 else np.nan
+    offset = forms.mixed_offset[0] = forms.offsets[best, best_row] if best >= 0 else np.nan
     for step in range(MIXING_STEPS + 1):
         if step:
             offset = _mix(forms, roles, cutoff, box, offset, step)
         if np.isnan(offset):
             break
-        highest = _maximum(forms.mixed, offset, box)
+        highest, forms.mixed_offset[0] = _maximum(forms.mixed, offset, box), offset
         if highest < bound:
             bound = highest
         if bound < cutoff:
@@ -157,3 +165,22 @@ def bound_case(forms: Forms, roles: np.ndarray, cutoff: float, box: Box) -> floa
         if not _clip(forms.mixed, offset - cutoff, box):
             return -np.inf
     return bound
+
+
+@compiled
+def bound_case_on_ball(ball: UnitBall, forms: Forms, roles: np.ndarray, bound: float, box: Box, work: Work) -> float:
+    """Lower what `bound_case` has left open. The first lane of `work.values` gets the point that attains it."""
+    for i in range(len(forms.mixed)):
+        store(work.values, i, forms.mixed[i])
+        work.used[i] = True
+    peak_on_ball(ball, work.values, work.used, box.lower, box.upper, work.scalars, PEAK, True)
+    highest = forms.mixed_offset[0] + _margin(forms.mixed, forms.mixed_offset[0]) + work.scalars[PEAK, 0]
+    if highest < bound:
+        bound = highest
+    for variant in range(len(forms.peaks)):
+        for row in range(len(roles)):
+            if roles[row] == SIDE and forms.peaks[variant, row] < 0:
+                return -np.inf
+            if roles[row] == GOAL and forms.peaks[variant, row] < bound:
+                bound = forms.peaks[variant, row]
+    return -np.inf if misses_ball(ball, box.lower, box.upper) else bound

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distbab.bounds.backward import LANES, SLOPE_VARIANTS, TOTAL, Work, relax_rows, row_interval
+from distbab.bounds.backward import BOUND, LANES, SLOPE_VARIANTS, TOTAL, Work, relax_rows, row_interval
 from distbab.bounds.core import Graph
 from distbab.bounds.nonlinear import CURVE, LEAST, MOST, OVER, UNDER, Nonlinear
 from distbab.native.kernel import compiled, kernel
@@ -14,7 +14,7 @@ from distbab.native.lanes import work_array
 from distbab.problem.deadline import Deadline
 from distbab.problem.evidence import Evidence, Record, record
 from distbab.relax.differences import Ties, keep_differences, relax_tied_rows, tie_twins
-from distbab.relax.linear_forms import Box, Forms, bound_case
+from distbab.relax.linear_forms import Box, Forms, bound_case, bound_case_on_ball
 from distbab.relax.node_ranges import DEFINED, OUTSIDE, Curved, Scratch, bound_relus, bound_with_curves, share_terms
 from distbab.relax.nodes import Bounded, Nodes, neuron_claims
 from distbab.relax.relaxation import Formulation, Relaxation
@@ -130,7 +130,7 @@ def _forms_of_inputs(graph: Graph, curved: Curved, scratch: Scratch, forms: Form
                     forms.slopes[variant, row, graph.matrix.columns[k]] = graph.matrix.values[k]
                 else:
                     offset = np.inf
-            forms.offsets[variant, row] = offset
+            forms.offsets[variant, row], forms.peaks[variant, row] = offset, np.inf
 
 
 @compiled
@@ -159,6 +159,7 @@ def _linear_forms(
         for lane in range(count * variants):
             variant, row = start + lane // count, first + lane % count
             forms.offsets[variant, row] = work.scalars[TOTAL, lane]
+            forms.peaks[variant, row] = work.scalars[BOUND, lane]
             for i in range(inputs):
                 forms.slopes[variant, row, i] = work.values[i, lane]
                 forms.terms[variant, row, i] = scratch.terms[i, lane]
@@ -211,6 +212,8 @@ def _bound_boxes(
             for i in range(inputs):
                 box.lower[i], box.upper[i] = scratch.lower[i], scratch.upper[i]
             bound = bound_case(forms, roles[case], cutoff, box)
+            if graph.ball.norm and bound >= cutoff and bound > -np.inf:
+                bound = bound_case_on_ball(graph.ball, forms, roles[case], bound, box, work)
             for step in range(len(forms.recipe) if len(out.recipes) else 0):
                 for part in range(3):
                     out.recipes[node, case, step, part] = forms.recipe[step, part]
@@ -225,6 +228,7 @@ def _bound_boxes(
                 kept = (box.upper[i] - box.lower[i]) / max(scratch.upper[i] - scratch.lower[i], 1e-300)
                 out.input_terms[node, i] += forms.mixed_terms[i] * kept
                 if is_worst:
-                    out.point[node, i] = box.upper[i] if forms.mixed[i] > 0 else box.lower[i]
+                    corner = box.upper[i] if forms.mixed[i] > 0 else box.lower[i]
+                    out.point[node, i] = work.values[i, 0] if graph.ball.norm else corner
         for i in range(inputs if cases[node] else 0):
             boxes.lower[node, i], boxes.upper[node, i] = hull.lower[i], hull.upper[i]

@@ -4,6 +4,7 @@ from contextlib import closing
 
 import numpy as np
 import pytest
+from ball_cases import random_ball_case
 from builders import at_most, check_tree, inline_workers
 from convolutional_networks import random_convolutional_network
 from curved_networks import highest_found, model_of, random_network
@@ -73,6 +74,15 @@ def test_a_search_on_curves_is_stopped_resumed_and_proved(session, split, tmp_pa
     assert (stopped.verdict, result.verdict, result.resumed_nodes) == ("unknown", "unsat", stopped.nodes)
     check_tree(record.nodes)
     assert distbab.check(model, prop, tmp_path / "proof").valid
+
+
+@pytest.mark.parametrize(("norm", "split"), [(1, "input"), (2, "neuron")])
+def test_workers_search_within_a_ball(session, norm, split, tmp_path):
+    case = random_ball_case(0, norm, inputs=(3, 5), width=(3, 5), depth=(2, 3))
+    prop = case.reaches(case.maximum() + 1e-4)
+    result, _ = session.verify(case.layers, prop, split=split, proof=tmp_path / "proof")
+    assert result.verdict == "unsat" and sum(worker.nodes for worker in result.workers)
+    assert distbab.check(case.layers, prop, tmp_path / "proof").valid
 
 
 def test_first_bounds_on_the_pool_are_those_of_one_core(session, monkeypatch):

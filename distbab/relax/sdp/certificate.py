@@ -58,7 +58,7 @@ def certify(problem: Lifted, multipliers: Multipliers) -> tuple[float, Multiplie
             if not np.isfinite(complement).all():
                 break
             least = np.linalg.eigvalsh(complement)[0] - rounding * np.linalg.norm(complement)
-            complement_error = rounding * (size + box.sum() + (np.abs(matrix.side).sum(1) ** 2 / box).sum())
+            complement_error = rounding * (size + box.sum() + (np.abs(matrix.side).sum(1) ** 2 / matrix.diagonal).sum())
             padded = multipliers.unit + box.sum() + max(-least, 0) * problem.head + errors + complement_error
             if not padded < bound:
                 break

@@ -151,6 +151,10 @@ class _System:
         normal[:rows, :rows] = self._summed(self._summed(by_terms).T).T / 4
         normal[rows:, :rows] = self._summed(x_columns[head:] * z_forms[head:] + x_forms[head:] * z_columns[head:]) / 2
         normal[rows:, rows:] = x.input_block() * z.input_block()
+        if (squares := self._problem.squares) is not None:  # the first product is also a sum of the last constraints
+            normal[:rows, rows:] = normal[rows:, :rows].T
+            normal[1] += squares @ normal[rows:]
+            normal[:, 1] += normal[:, rows:] @ squares
         index = np.diag_indices(len(normal))
         normal[index] += diagonal
         for padding in 1e-14, 1e-11, 1e-8:  # twin neurons make the equalities dependent

@@ -35,6 +35,7 @@ class Lifted:
     pattern: np.ndarray  # like `forms`: the entries that this node, or others of its core, can use
     scale: np.ndarray  # what each row has been multiplied by
     linear: np.ndarray  # (the last rows, variables)
+    squares: np.ndarray | None = None  # (inputs,) the first row also has `squares . t^2` taken off
 
     @property
     def inputs(self) -> int:
@@ -50,6 +51,8 @@ class Lifted:
         """Each row's 1-norm."""
         sizes = np.abs(self.forms).sum(1)
         sizes[self.mixed] += np.abs(self.linear).sum(1)
+        if self.squares is not None:
+            sizes[0] += self.squares.sum()
         return np.asarray(sizes)
 
     def dual_matrix(self, rows: np.ndarray, box: np.ndarray, unit: float, objective: float = 1.0) -> Arrow:
@@ -59,12 +62,14 @@ class Lifted:
         columns = self.forms.T @ weights
         columns[:, ONE] -= objective * self.objective + rows[self.mixed] @ self.linear
         columns[ONE, ONE] += unit
-        return Arrow.symmetrised(columns, box)
+        return Arrow.symmetrised(columns, box if self.squares is None else box + rows[0] * self.squares)
 
     def products(self, matrix: Arrow) -> np.ndarray:
         """Each row's value at the primal `matrix`."""
         products: np.ndarray = np.einsum("rv,rv->r", self.forms, matrix.columns.T[self.factor])
         products[self.mixed] += self.linear @ matrix.columns[:, ONE]
+        if self.squares is not None:
+            products[0] -= self.squares @ matrix.diagonal
         return products
 
     def compressed(self) -> tuple[Lifted, np.ndarray, np.ndarray]:
@@ -76,7 +81,7 @@ class Lifted:
         smaller = Lifted(
             int(used[: self.head].sum()), place[self.factor[rows]], self.forms[rows][:, used],
             self.is_equality[rows], self.error[rows], self.objective[used], self.objective_error,
-            self.pattern[rows][:, used], self.scale[rows], self.linear[is_kept[self.mixed]][:, used],
+            self.pattern[rows][:, used], self.scale[rows], self.linear[is_kept[self.mixed]][:, used], self.squares,
         )  # fmt: skip
         return smaller, rows, np.flatnonzero(used)
 

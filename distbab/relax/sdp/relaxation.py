@@ -17,6 +17,7 @@ from distbab.problem.deadline import Deadline
 from distbab.problem.evidence import Evidence, Record, record
 from distbab.relax.nodes import Bounded, Nodes, neuron_claims
 from distbab.relax.relaxation import Formulation, Relaxation
+from distbab.relax.sdp.ball import with_multiplier, within_ball, without_ball
 from distbab.relax.sdp.certificate import Multipliers, SdpSolver, certify, emptiness_level
 from distbab.relax.sdp.curved_lifting import CurvedLifting
 from distbab.relax.sdp.curved_ranges import CurvedRanges
@@ -55,6 +56,7 @@ class SdpRelaxation(Relaxation):
         core, n, boxed = self.core, self.core.inputs, nodes.lower.shape[1]
         bounds, points = np.full(nodes.size, np.inf), np.zeros((nodes.size, n))
         coefficient, case = np.zeros((nodes.size, core.neurons)), first_case(nodes.cases)
+        has_ball = core.ball.norm == 2
         for node, (lower, upper) in enumerate(zip(*nodes.ranges(core), strict=True)):
             if boxed and nodes.depth[node]:
                 self._bound_neurons(nodes, node, lower, upper, evidence)
@@ -65,17 +67,19 @@ class SdpRelaxation(Relaxation):
                 lifting = CurvedLifting(core, self.outline, roles, lower, upper, cuts=self._cuts)
             else:
                 lifting = _ReluLifting(core, roles, lower, upper, cuts=self._cuts, keep_active=boxed > n)
-            problem = lifting.problem
+            problem = within_ball(lifting.problem, core.ball, lower[:n], upper[:n]) if has_ball else lifting.problem
             solution = self._solver.solve(problem, cutoff, deadline)
             if solution is None or not np.isfinite(solution.moments).all():
                 continue
             bound, used, shift = certify(problem, solution.multipliers)
+            used, on_ball = without_ball(problem, used) if has_ball else (used, 0.0)
             if isinstance(lifting, CurvedLifting):
                 bound -= lifting.gain(used)
             is_empty = bound < emptiness_level(problem)
             bounds[node] = -np.inf if is_empty else bound if (roles == GOAL).any() else np.inf
             if evidence is not None and bounds[node] < cutoff:
-                evidence.append(lifting.as_record(nodes.id[node], case[node], used, shift, bound))
+                leaf = lifting.as_record(nodes.id[node], case[node], used, shift, bound)
+                evidence.append(with_multiplier(leaf, on_ball) if has_ball else leaf)
             w = solution.moments
             points[node] = lower[:n] + (upper[:n] - lower[:n]) * (w[problem.head :].clip(-1, 1) + 1) / 2
             coefficient[node] = lifting.coefficient(used, w)
