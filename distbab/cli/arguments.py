@@ -153,6 +153,7 @@ def _on_data(parser: argparse.ArgumentParser) -> argparse.ArgumentParser:
 
 def add_data_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("data").add_argument
+    add("--norm", metavar="inf|2|1", help="in which a radius is measured (default: inf, the largest change)")
     add("--count", type=int, metavar="N", help="use only the first N samples")
     add("--label-column", metavar="COLUMN", help="in a CSV: first, last, a name, or a number from 1")
     add("--divide-by", type=number, metavar="D", help="default: 255 for uint8 data, or else 1")

@@ -47,6 +47,7 @@ def output_files(samples: Samples, result: Robustness | Radii) -> dict[str, byte
         network_input=np.reshape(inputs, shape),
     )
     facts = {"Network": samples.names[0], "Data": samples.names[1], "Samples": f"{len(result.labels):,}"}
+    facts["Norm"] = f"{samples.norm:g}"
     page = accuracy_page("Robustness on a data set", facts, result.clean_accuracy, accuracy_curve(result))
     return {
         "samples.csv": table.encode(),
@@ -59,6 +60,7 @@ def start_logging(session: Session, command: str, samples: Samples, options: dic
     if not session.settings.track:
         return None
     params = asdict(session.settings) | options | {"network": samples.names[0], "data": samples.names[1]}
+    params["norm"] = f"{samples.norm:g}"
     return session.tracker.start_group(command, " ".join(Path(name).name for name in samples.names), params)
 
 

@@ -85,7 +85,7 @@ def robustness(session: Session, samples: Samples, epsilons: ArrayLike, on_done:
 def radius(
     session: Session, samples: Samples, largest: float | None, tolerance: float, on_done: Callable[[], None]
 ) -> Radii:
-    spread = np.ptp(samples.x) or 1.0
+    spread = (np.ptp(samples.x) or 1.0) * max(int(np.count_nonzero(samples.feature_radii)), 1) ** (1 / samples.norm)
     largest = (
         float(spread / samples.feature_radii.max(initial=1e-300))
         if largest is None

@@ -18,6 +18,7 @@ from distbab.formats.sample_columns import Classifier
 from distbab.formats.sample_objects import samples_in
 from distbab.formats.sources import NetworkSource, name_of
 from distbab.problem.arrays import as_float, as_floats, as_integer
+from distbab.problem.ball import norm_named
 from distbab.problem.errors import InputError, InputWarning
 from distbab.problem.model import Model, Unread
 from distbab.problem.property import Property
@@ -48,6 +49,7 @@ class DataOptions(TypedDict, total=False):
     mean: ArrayLike | None
     std: ArrayLike | None
     feature_radii: ArrayLike | None
+    norm: float | str | None
 
 
 @dataclass(frozen=True)
@@ -75,6 +77,7 @@ class Samples:
         self, network: NetworkSource, data: DataSource, settings: Settings | None, options: DataOptions
     ) -> None:
         self.model, self.names = load_as_set(network, settings or Settings()), (name_of(network), name_of(data))
+        self.norm = np.inf if (norm := options.get("norm")) is None else norm_named(norm)
         count = None if options.get("count") is None else as_integer("count", options["count"])
         column = None if options.get("label_column") is None else str(options["label_column"])
         self.model, (x, y) = with_its_samples(self.model, self.names[0], partial(self._read, data, column, count))
@@ -150,7 +153,7 @@ class Samples:
     def distance(self, index: int, x: np.ndarray) -> float:
         """The radius at which the ball around a sample reaches this network input."""
         moved, free = np.abs(self.in_data_units(x) - self.x[index]), self.feature_radii > 0
-        return float((moved[free] / self.feature_radii[free]).max(initial=0))
+        return float(np.linalg.norm(np.append(moved[free] / self.feature_radii[free], 0), self.norm))
 
     def rivals(self, index: int) -> list[int]:
         return [k for k in range(self.classes) if k != self.labels[index]]
@@ -159,11 +162,7 @@ class Samples:
         return int(self._scores(x).argmax())
 
     def ball(self, index: int, radius: float, rivals: list[int]) -> Property:
-        (region,) = Property.ball(self.x[index], radius * self.feature_radii, (self._low, self._high)).regions
-        box, label = (
-            Property.box(self.network_input(region.lower), self.network_input(region.upper)),
-            self.labels[index],
-        )
+        box, label = self._around(self.x[index], radius * self.feature_radii), self.labels[index]
         if self.model.network.output_size > 1:
             return box.classified_as(label, self.classes, against=rivals)
         # Each rival has a case of one row, or of two that pin the output to its label.
@@ -172,6 +171,14 @@ class Samples:
         region = box.regions[0].with_cases(Sparse.from_dense(signs[:, None], box.input_size), -signs * levels, False)
         cases = tuple(map(tuple, np.arange(len(signs)).reshape(len(rivals), -1).tolist()))
         return replace(box, output_size=1, regions=(replace(region, cases=cases),))
+
+    def _around(self, sample: np.ndarray, radii: np.ndarray) -> Property:
+        """The network's inputs for a sample's ball."""
+        if self.norm == np.inf:
+            (region,) = Property.ball(sample, radii, (self._low, self._high)).regions
+            return Property.box(self.network_input(region.lower), self.network_input(region.upper))
+        clip = self.network_input(self._low), self.network_input(self._high)
+        return Property.ball(self.network_input(sample), radii / self._std, clip, norm=self.norm)
 
     def inquire(self, session: Session, start: Callable[[int], Inquiry[Finding]]) -> Iterator[tuple[int, Finding]]:
         """Carry out an inquiry for each sample, as many at once as there are workers."""

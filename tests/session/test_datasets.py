@@ -153,3 +153,24 @@ def test_the_commands(tmp_path):
     found = np.load(tmp_path / "robustness-1/adversarial.npz")
     assert (forward(LAYERS, found["network_input"][:, 0]).argmax(1) != Y[found["sample"]]).all()
     assert "median certified radius" in run_cli("radius", "net.onnx", "data.npz", "--no-track", cwd=tmp_path).stdout
+
+
+@pytest.mark.parametrize(("norm", "dual"), [(1, np.inf), ("2", 2), ("inf", 1)])
+def test_a_linear_classifiers_radius_is_its_margin_over_the_dual_norm(norm, dual):
+    weights, shape, mean, std = np.array([1.0, -2, 3, 0.5]), np.array([1, 0, 2, 1]), 0.5, np.array([1, 2, 4, 0.5])
+    layers, margin = [(weights[None], np.zeros(1))], (X[:3] - mean) / std @ weights
+    truth = np.abs(margin) / np.linalg.norm(weights * shape / std, dual)
+    options = {"norm": norm, "mean": mean, "std": std, "feature_radii": shape, "track": False, "workers": 1}
+    found = distbab.radius(layers, (X[:3], 1 * (margin > 0)), max_radius=20, **options)
+    assert (0.97 * truth < found.certified).all() and (found.certified < truth).all()
+    assert (truth * (1 - 1e-12) <= found.attacked).all() and (found.attacked < 1.03 * truth).all()
+
+
+def test_a_ball_is_clipped_and_a_norm_is_one_of_three():
+    """With the first feature held at its limit, the second must move by all of the margin."""
+    layers, data = [(np.ones((1, 2)), np.array([-2.0]))], ([[1.0, 0.5]], [0])
+    for clip, expected in ((0, 1.001), ["certified", "attacked"]), (None, ["attacked"] * 2):
+        found = distbab.robustness(layers, data, [0.49, 0.51], norm=2, clip=clip, track=False, workers=1)
+        assert found.verdicts.tolist() == [expected]
+    with pytest.raises(distbab.InputError, match="norm must be inf, 2 or 1, not 3"):
+        distbab.robustness(layers, data, [0.1], norm=3, track=False)
