@@ -106,6 +106,18 @@ def test_a_graph_that_onnxruntime_changes_by_fusing_is_refused():
         load_model(graph.model())
 
 
+def test_int8_products_that_overflow_on_this_cpu_get_a_warning(recwarn):
+    """With VNNI, or on another kind of CPU, they do not overflow."""
+    graph, grids = GraphBuilder([1, 2]), [(np.array(step), np.uint8(0)) for step in (2.0**-8, 2.0**-6)]
+    value = graph("DequantizeLinear", graph("QuantizeLinear", "x", *grids[0]), *grids[0])
+    weights = graph("DequantizeLinear", np.full((2, 2), 127, np.int8), np.array(2.0**-7), np.int8(0))
+    graph("DequantizeLinear", graph("QuantizeLinear", graph("MatMul", value, weights), *grids[1]), *grids[1])
+    model, x = load_model(graph.model()), np.full(2, 0.875)
+    model.fitted(Property.box(x, 1))
+    assert model.network.evaluate(x).tolist() == [111 / 64] * 2
+    assert sum("x64quantprecision" in str(w.message) for w in recwarn) == (model.run(x)[0] != 111 / 64)
+
+
 def test_rounding_in_deep_graphs_is_no_reason_to_refuse():
     assert not {seed: reason for seed in range(60) if (reason := false_refusal(seed))}
 

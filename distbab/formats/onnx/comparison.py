@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import gc
 import random
+import warnings
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
@@ -18,7 +19,7 @@ from distbab.formats.onnx.rules import FLOAT32_STEP
 from distbab.formats.onnx.runtime import Runtime
 from distbab.formats.onnx.trace import LARGEST_COMPARED
 from distbab.problem import memory
-from distbab.problem.errors import InputError
+from distbab.problem.errors import InputError, InputWarning
 from distbab.problem.model import Variant
 from distbab.problem.network import Network
 from distbab.problem.property import Region
@@ -28,6 +29,10 @@ POINTS = 3
 MANY_WEIGHTS = 2**21  # with more, fewer points are compared, as each costs a tenth of the import
 MAX_REGIONS = 8
 SEARCH_BYTES = 320  # about, for each variable
+OVERFLOWS = (
+    "on this CPU, onnxruntime's default int8 products overflow, which has changed an output by {:.3g}. An unsat is"
+    " about the graph as it is written: to get that, run it with the session option session.x64quantprecision=1"
+)
 
 
 def foreseeing_the_search(network: Network) -> AbstractContextManager[None]:
@@ -42,9 +47,11 @@ class Comparison:
     precision: float  # of the coarsest number type in the graph
     probe: Probe | None  # does not travel: it is built again when a property comes
     properties_seen: int = 0
+    has_overflowed: bool = False
 
     def __reduce__(self) -> tuple[type[Comparison], tuple[object, ...]]:
-        return Comparison, (self.network, self.runtime, self.variant, self.precision, None, self.properties_seen)
+        so_far = self.properties_seen, self.has_overflowed
+        return Comparison, (self.network, self.runtime, self.variant, self.precision, None, *so_far)
 
     def anywhere(self) -> None:
         probe, generator, size = self._probe(), random.Random(0), self.network.input_size
@@ -93,6 +100,12 @@ class Comparison:
         as_written = np.nan_to_num(np.abs(self._as_written(x) - ours), nan=np.inf).max()
         if (gap <= tolerance + 8 * as_written).all():
             return
+        # The fault is then this CPU's and not the file's, so a refusal would only tie verdicts and proofs to a machine.
+        if (difference(ours, self._without_overflow(x)) <= tolerance + 8 * as_written).all():
+            if not self.has_overflowed:
+                warnings.warn(OVERFLOWS.format(gap.max()), InputWarning, stacklevel=2)
+            self.has_overflowed = True
+            return
         worst = int(np.argmax(gap))
         what = f"output {worst}, which onnxruntime changes when it fuses nodes,"
         raise disagreement(where, what, f"{ours[worst]:.7g}", f"{theirs[worst]:.7g}")
@@ -115,3 +128,7 @@ class Comparison:
     @cached_property
     def _as_written(self) -> Runtime:
         return replace(self.runtime, optimised=False)
+
+    @cached_property
+    def _without_overflow(self) -> Runtime:
+        return replace(self.runtime, may_overflow=False)

@@ -20,7 +20,7 @@ from distbab.problem.offline import stay_offline
 
 
 class Session:
-    def __init__(self, content: bytes, optimised: bool) -> None:
+    def __init__(self, content: bytes, optimised: bool, may_overflow: bool = True) -> None:
         stay_offline()
         import onnxruntime
 
@@ -28,6 +28,8 @@ class Session:
         options = onnxruntime.SessionOptions()
         options.log_severity_level = 4
         options.intra_op_num_threads = 1
+        if not may_overflow:
+            options.add_session_config_entry("session.x64quantprecision", "1")
         if not optimised:
             options.enable_cpu_mem_arena = False  # it would keep every node's output for good
             options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
@@ -58,6 +60,7 @@ class Runtime:
     keys: tuple[ClassLabels, ...]  # for each output: those of a ZipMap that gives it, in the order of its scores
     hidden: frozenset[str]  # the outputs that the graph itself does not give
     optimised: bool = True  # whether onnxruntime may rewrite the graph, as it does by default
+    may_overflow: bool = True  # in sums of int8 products, as by default on an x86 CPU without VNNI
 
     def __reduce__(self) -> tuple[type[Runtime], tuple[object, ...]]:
         return Runtime, tuple(getattr(self, field.name) for field in fields(self))
@@ -106,9 +109,10 @@ class Runtime:
     def _sessions(self) -> list[tuple[Session, list[str]]]:
         """A further output keeps onnxruntime from fusing nodes, so the graph's own come from the file as it is."""
         own, hidden = sorted(set(self.outputs) - self.hidden), sorted(self.hidden)
-        sessions = [(Session(self.content, self.optimised), own)] if own else []
+        options = self.optimised, self.may_overflow
+        sessions = [(Session(self.content, *options), own)] if own else []
         if hidden:
             # Messages that follow each other are merged.
             further = proto.messages().ModelProto(graph={"output": [{"name": name} for name in hidden]})
-            sessions.append((Session(self.content + further.SerializeToString(), self.optimised), hidden))
+            sessions.append((Session(self.content + further.SerializeToString(), *options), hidden))
         return sessions
