@@ -1,6 +1,7 @@
 """Every ONNX operator with random attributes against onnxruntime. Fails on a misread or a false refusal.
 
 PYTHONPATH=tests python tests/long/fuzz_operators.py 20000 [--first-seed 0] [--operators Conv Pad] [--chains 5000]
+With --fixing, some operands are inputs that a property fixes.
 """
 
 import argparse
