@@ -19,7 +19,8 @@ def as_array(values: Any) -> np.ndarray:
             return np.asarray(tensor.numpy())
         except TypeError:  # NumPy has no such layout or type: sparse, quantised or bfloat16
             tensor = tensor.dequantize() if tensor.is_quantized else tensor.to_dense()
-            return np.asarray((tensor.float() if tensor.element_size() < 4 else tensor).numpy())
+            is_narrow = tensor.is_floating_point() and tensor.element_size() < 4
+            return np.asarray((tensor.float() if is_narrow else tensor).numpy())
     if isinstance(values, list | tuple) and not set(map(type, values)) <= {int, float}:
         return np.array([item if np.isscalar(item) else as_array(item) for item in values])
     return np.asarray(values.toarray() if hasattr(values, "toarray") else values)

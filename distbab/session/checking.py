@@ -24,6 +24,7 @@ from distbab.proof.reader import Rejected, is_for_float32
 from distbab.search.goals import FindWitness
 from distbab.session.answers import warning_for
 from distbab.session.checked_bounds import confirmed_bounds
+from distbab.session.comparison import Comparison
 from distbab.session.question import Question, Subject
 
 
@@ -77,6 +78,8 @@ def _also(rounding: str) -> str:
 
 def _check_bounds(question: Question, file: BufferedReader) -> Check:
     """The caller says what is bounded, and the file only by what numbers."""
+    if isinstance(question.network, Comparison):
+        raise InputError("a proof is either of a comparison or of bounds: give the options of one")
     if not (limits := stated_limits(file)) or limits.purpose != question.purpose:
         raise Rejected(f"it is not a proof for --{question.purpose}")
     rounding = FLOAT32 if is_for_float32(file) else question.settings.rounding
