@@ -29,7 +29,7 @@ from distbab.session.session import Session
 SPLITS = 8
 SEARCH_SECONDS = 20.0  # for all the searches, if there is no timeout
 TIGHTENING_SHARE = 0.3  # of a timeout, if searches follow
-LEAST_SECONDS = 2.0  # for one search
+LEAST_SECONDS = 0.5  # for one search
 FIRST_ROUND = 0.125  # of the time: the easy ends need no more, and so leave the rest to the hard ones
 
 

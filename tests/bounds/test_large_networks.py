@@ -133,6 +133,7 @@ def test_a_search_ends_in_a_proof_that_fails_for_a_false_twin(seed, carrying_err
     assert distbab.verify(model, true, proof=tmp_path / "proof", **options).verdict == "unsat"
     assert (check := distbab.check(model, true, tmp_path / "proof")).valid, check.reason
     assert not distbab.check(model, false, tmp_path / "proof").valid
+    assert {"random trials" in (found.warning or "") for found in (bracket, check)} == {carrying_errors_as == "probes"}
 
 
 @pytest.mark.parametrize("seed", range(3))
