@@ -114,6 +114,8 @@ def test_balls_however_they_are_written(text, centre, radii):
 @pytest.mark.parametrize(
     ("inputs", "maximum"),
     [
+        ("(<= (+ (* X_0 X_0) (* X_1 X_1)) 0.5)", 1),
+        ("(or (<= (+ (* X_0 X_0) (* X_1 X_1)) 0.02) (<= (+ (* X_0 (+ X_0 1)) (* X_1 (- X_1 1))) 0))", 1),
         ("(>= (+ (* X_0 X_0) (* X_1 X_1)) 0.5)", 2),
         ("(<= (+ (* X_0 X_0) (* X_1 X_1) (* X_0 X_1)) 0.75)", 1),
         ("(and (<= (* X_0 X_0) 0.25) (<= (* X_1 X_1) 0.04))", 0.7),

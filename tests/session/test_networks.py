@@ -125,6 +125,25 @@ def test_only_what_every_case_asserts_is_merged(tmp_path):
     agrees_at(0.25, {"f": SUM, "g": SUM}, above)
 
 
+def squares(name):
+    return f"(+ (* X_{name}[0,0] X_{name}[0,0]) (* X_{name}[0,1] X_{name}[0,1]))"
+
+
+@pytest.mark.parametrize(
+    ("inputs", "maximum"),
+    [
+        ([f"(<= {squares('g')} 1)", *same("f", "g", range(2))], 5**0.5),
+        ([f"(<= (+ {squares('f')} {squares('g')}) 1)"], 3**0.5),
+        ([f"(<= {squares('f')} 1)", f"(<= {squares('g')} 0.25)"], 2**0.5 + 0.5),
+    ],
+    ids=["shared", "over both", "one each"],
+)
+def test_two_networks_in_balls(inputs, maximum, tmp_path):
+    agrees_at(
+        maximum, {"f": SUM, "g": FIRST}, lambda t: query(tmp_path, [F, G], *inputs, f"(> (+ Y_f[0,0] Y_g[0,0]) {t})")
+    )
+
+
 def two_ports():
     """`a - b` and `a + b`, where `b` is cast from an integer."""
     kinds = {"a": onnx.TensorProto.FLOAT, "b": onnx.TensorProto.INT64}
