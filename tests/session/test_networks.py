@@ -22,7 +22,7 @@ from distbab.formats.network_lists import parse_network_list
 from distbab.problem.settings import Settings
 from distbab.session.question import Question
 from distbab.session.session import Session
-from distbab.tracking.entries import run_entry, write_artifacts
+from distbab.tracking.entries import question_entry, write_artifacts
 
 F, G = network("f", 2, 1), network("g", 2, 1)
 SQUARE = box("f", [0, 0], [1, 1])
@@ -292,8 +292,8 @@ def test_what_is_logged(tmp_path):
     networks = {"f": saved(tmp_path / "one.onnx", SUM), "g": saved(tmp_path / "two.onnx", FIRST)}
     with Session(Settings(track=False, workers=1)) as session:
         _, record = session.verify(networks, query(tmp_path, [F, G], *APART, "(> (* Y_f[0,0] Y_g[0,0]) 0)"))
-    entry = run_entry("experiment", record, None, None)
-    assert entry.name == "one.onnx two.onnx query.vnnlib"
+    entry = question_entry("experiment", record, None)
+    assert entry.name.endswith(": one.onnx two.onnx query.vnnlib")
     assert parse_network_list(entry.params["network"]) == {name: str(path) for name, path in networks.items()}
     write_artifacts(record, tmp_path)
     assert distbab.check(networks, tmp_path / "query.vnnlib", tmp_path / "witness.txt").valid
