@@ -40,8 +40,8 @@ ATTACK_SHARE = 0.1  # of a rung's expected cost
 def ladder(method: Method, bounds: NeuronBounds) -> tuple[Rung, ...]:
     """Exact bounds need only wedges. A budget of branches gets the dual's bounds and no more."""
     relaxation = method.relaxation(bounds)
-    if relaxation.rebounds_neurons:
-        return ()
+    if relaxation.rebounds_neurons:  # but a runtime's error depends on the region's bounds, and not on a node's
+        return LADDER if bounds.has_roundoff and not (bounds.are_exact or method.is_budgeted) else ()
     if bounds.are_exact:
         return LADDER[:1] if method.uses_wedges and relaxation.uses_wedges and not bounds.ball.norm else ()
     return LADDER[:1] if method.is_budgeted else LADDER
