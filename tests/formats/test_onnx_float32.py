@@ -73,7 +73,7 @@ def test_a_chain_of_sums_and_factors_is_still_one_layer():
         (lambda g: g("Div", 1.0, "x"), "the Div node .* a divisor that varies"),
         (lambda g: g("Cast", g("Cast", "x", to=TensorProto.FLOAT16), to=1), "the Cast node .* type float16"),
         (lambda g: g("Cast", g("Cast", "x", to=TensorProto.INT64), to=1), "the Cast node .* a cast to int64"),
-        (lambda g: g("PRelu", "x", g("ReduceSum", np.ones(3))), "the PRelu node .* the ReduceSum node .* no constant"),
+        (lambda g: g("PRelu", "x", g("ReduceSum", np.full(3, 0.1))), "the PRelu node .* the ReduceSum node .* no constant"),
         (lambda g: g("BatchNormalization", "x", *np.ones((3, 2)), np.full(2, 1e35)), "a variance"),
     ],
 )

@@ -116,6 +116,10 @@ def _folded(node: Node) -> Outputs | None:
     """The result of a node on constants, if it is the same on every runtime."""
     if node.operator in _COPY_CONSTANTS.split():
         return _as_real(node)
+    if node.operator in ("ReduceSum", "CumSum"):  # such as of a mask
+        terms = node.constant(0)
+        is_exact = terms.dtype == np.float32 and (terms % 1 == 0).all() and np.abs(terms).sum(dtype=float) <= 2**24
+        return _as_real(node) if is_exact else None
     if node.operator not in _ONE_RESULT.split() or len(node.given) > 2 + (node.operator == "Clip"):
         return None
     result = _as_real(node)
