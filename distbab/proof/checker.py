@@ -16,7 +16,7 @@ from distbab.proof.neuron_bounds import check_curves, check_layer, check_trees, 
 from distbab.proof.order import check_order
 from distbab.proof.passes import Passes
 from distbab.proof.reader import UNDERFLOW, Rejected, records, require
-from distbab.proof.roundoff import REAL_ONLY
+from distbab.proof.roundoff import FLOAT32_RECORDS
 from distbab.proof.tree import Tree
 
 TREE_STEPS = (
@@ -39,14 +39,14 @@ TREE_STEPS = (
 
 def check_proof(network: Network, prop: Property, file: BinaryIO) -> bool:
     """Raises `Rejected`, with the place and the reason, unless no input meets any case. True if it used probes."""
-    checker, position = _Checker(network, prop), 0
+    checker, position, in_float32 = _Checker(network, prop), 0, network.has_roundoff
     try:
         with np.errstate(all="ignore"):  # a NaN fails every test that it reaches
             for position, (kind, record) in enumerate(records(file, checker.sizes), 1):
-                is_announced = position == 1 and network.has_roundoff
+                is_announced = position == 1 and in_float32
                 require(kind == "float32" or not is_announced, "the proof is about the real numbers, not float32")
                 require(is_announced or kind != "float32", "a float32 record is out of place")
-                require(not (network.has_roundoff and kind in REAL_ONLY), f"a {kind} record does not hold in float32")
+                require(kind in FLOAT32_RECORDS or not in_float32, f"a {kind} record does not hold in float32")
                 if not is_announced:
                     checker.follow(kind, record)
                 if kind == "end":

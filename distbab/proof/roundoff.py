@@ -9,20 +9,11 @@ from distbab.proof.blocks import Block
 
 STEPS_IN_ONE = 2**24 - 16  # a little fewer than there are, for the float64 rounding of the reader and of these lines
 
-# These argue about the real numbers, or leave out neurons that could overflow.
-REAL_ONLY = (
-    "pruned_region",
-    "forward",
-    "probed_forward",
-    "halvings",
-    "sdp",
-    "curved_sdp",
-    "order",
-    "tied_boxes",
-    "tied_curved_boxes",
-    "ball_sdp",
-    "ball_curved_sdp",
-)
+# The records whose checks count it. The others argue about the real numbers, or leave out neurons that could overflow.
+FLOAT32_RECORDS = (
+    "float32", "limits", "region", "bounds", "curves", "trees", "wedged_trees", "wedges", "close", "search", "split",
+    "leaves", "wedged", "signs", "ranges", "boxes", "curved_ranges", "curved_boxes", "end",
+)  # fmt: skip
 
 
 def float32_allowance(roundoff: Roundoff, block: Block, bias: np.ndarray, sizes: np.ndarray) -> np.ndarray:
