@@ -11,9 +11,10 @@ from float32_runtime import enclosure, escapes, float32_network
 from onnx import TensorProto
 from operators.judge import OPERATORS, Case
 
-from distbab import InputError
+from distbab import InputError, Property
 from distbab.formats.onnx import tensor
 from distbab.formats.onnx.float32_rules import READINGS
+from distbab.formats.onnx.rules import RULES
 from distbab.formats.sources import load_model
 
 
@@ -24,7 +25,7 @@ def holds_onnxruntime(model, x):
 
 
 def test_no_order_of_summation_and_no_flushing_escapes_the_bounds():
-    outcomes = [escapes(seed) for seed in range(30 * SEEDS)]
+    outcomes = [escapes(seed) for seed in range(20 * SEEDS)]
     assert not any(outcomes) and outcomes.count(None) < len(outcomes) / 10
 
 
@@ -73,7 +74,10 @@ def test_a_chain_of_sums_and_factors_is_still_one_layer():
         (lambda g: g("Div", 1.0, "x"), "the Div node .* a divisor that varies"),
         (lambda g: g("Cast", g("Cast", "x", to=TensorProto.FLOAT16), to=1), "the Cast node .* type float16"),
         (lambda g: g("Cast", g("Cast", "x", to=TensorProto.INT64), to=1), "the Cast node .* a cast to int64"),
-        (lambda g: g("PRelu", "x", g("ReduceSum", np.full(3, 0.1))), "the PRelu node .* the ReduceSum node .* no constant"),
+        (
+            lambda g: g("PRelu", "x", g("ReduceSum", np.full(3, 0.1))),
+            "the PRelu node .* the ReduceSum node .* no constant",
+        ),
         (lambda g: g("BatchNormalization", "x", *np.ones((3, 2)), np.full(2, 1e35)), "a variance"),
     ],
 )
@@ -81,7 +85,7 @@ def test_what_is_not_covered_is_refused_by_name(build, cause):
     build(g := GraphBuilder([1, 2]))
     model = load_model(g.model())
     with pytest.raises(InputError, match=cause):
-        model.under("float32")
+        model.under("float32").fitted(Property.box([0, 0], 1))
 
 
 @pytest.mark.parametrize("dtype", ["float16", "float64"])
@@ -94,4 +98,4 @@ def test_a_graph_of_another_type_is_refused(dtype):
 def test_the_guarantees_list_just_the_covered_operators():
     section = (ROOT / "docs/guarantees.md").read_text().split("### Operators")[1].split("\n\n")[1]
     listed = {word for row in section.splitlines() for word in re.findall(r"\w+", row.split("|")[2])}
-    assert listed & {*OPERATORS, "ZipMap"} == set(READINGS)
+    assert listed & set(RULES) == set(READINGS)

@@ -42,7 +42,8 @@ class TestOnlyAnAmpleMarginIsProved:
 
     def test_a_product_in_the_query(self, margin, expected, tmp_path):
         claim = f"(> (* Y_f[0,0] Y_f[0,1]) {1 + margin})"
-        assert proved(shifted(), query(tmp_path, [network("f", 2, 2)], *box("f", [0, 0], [1, 1]), claim)) == expected
+        path = query(tmp_path, [network("f", 2, 2)], *box("f", [0, 0], [1, 1]), claim)
+        assert proved(shifted(), path, max_branches=20) == expected  # splits of a product never run out
 
     def test_a_comparison_of_a_network_with_itself(self, margin, expected, tmp_path):
         model, inputs, proof = shifted(), Property.box([0, 0], 1), tmp_path / "proof"
@@ -57,6 +58,11 @@ class TestOnlyAnAmpleMarginIsProved:
         inputs = *box("f", [0, 0], [1, 1]), *box("g", [0, 0], [1, 1]), *same("f", "g", [1]), "(<= X_f[0,0] X_g[0,0])"
         claim = f"(> Y_f[0,0] (+ Y_g[0,0] {margin if margin == AMPLE else 0}))"
         assert proved(shifted(), query(tmp_path, copies, *inputs, claim)) == expected
+
+    def test_a_ball(self, margin, expected, tmp_path):
+        inputs = *box("f", [-2, -2], [2, 2]), "(<= (+ (* X_f[0,0] X_f[0,0]) (* X_f[0,1] X_f[0,1])) 1)"
+        path = query(tmp_path, [network("f", 2, 2)], *inputs, f"(> (+ (* 0.6 Y_f[0,0]) (* 0.8 Y_f[0,1])) {1 + margin})")
+        assert proved(shifted(), path) == expected
 
     @pytest.mark.parametrize("mask_type", [TensorProto.FLOAT, TensorProto.INT64])
     def test_a_second_input_that_is_a_fixed_mask(self, margin, expected, mask_type, tmp_path):

@@ -32,7 +32,7 @@ READINGS: dict[str, Reading] = {}
 _SAME_ITEMS = "Identity ZipMap Dropout Reshape Flatten Squeeze Unsqueeze"
 _MOVES = (
     "Transpose Concat Split Slice Pad Expand Tile Gather GatherElements GatherND ScatterND Trilu DepthToSpace"
-    " SpaceToDepth ArrayFeatureExtractor Where"
+    " SpaceToDepth ArrayFeatureExtractor Where OneHot OneHotEncoder"
 )
 _EXTREMES = "Min Max Clip Abs MaxPool GlobalMaxPool ReduceMin ReduceMax"
 _COPY_CONSTANTS = f"{_SAME_ITEMS} {_MOVES} Constant ConstantOfShape"
@@ -177,6 +177,14 @@ def _cast(node: Node) -> Outputs:
         raise _not_covered(f"a cast to {dtype} of a value that the property does not fix")
     if dtype.kind == "f":
         return value if (value.bias.astype(dtype) == value.bias).all() else of_terms(value, 1)
+    return _as_real(node)
+
+
+@_reading("Imputer")
+def _imputer(node: Node) -> Outputs:
+    """No value is NaN, as overflow is ruled out."""
+    if not np.isnan(node.get("replaced_value_float", 0.0)):
+        raise _not_covered("a test for any missing value but NaN")
     return _as_real(node)
 
 
