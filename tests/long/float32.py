@@ -1,7 +1,7 @@
 """Badly scaled graphs under `--rounding float32`, against runtimes that add in several orders and may flush.
 
-At one input, no runtime may leave the bounds. Over a box, a threshold that one of them reaches is never proved, and each
-`unsat` above that has a proof that checks.
+At one input, no runtime may leave the bounds. Over a box, a threshold that one of them reaches is never proved, and
+each `unsat` above that has a proof that checks.
 
     PYTHONPATH=tests python tests/long/float32.py FIRST_SEED LAST_SEED
 """
