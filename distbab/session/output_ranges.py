@@ -169,8 +169,8 @@ def _search(session: Session, question: Question, ends: Ends, stop: float, on_pr
             if found.verdict != "timeout":
                 given[end] = np.inf
                 ends.doubt = found.reason if found.verdict == "unknown" else ends.doubt
-            if ends.obstacle and ends.bounds[end] == np.inf:  # every search needs the whole domain
-                return
+                if ends.obstacle and ends.bounds[end] == np.inf:  # every search needs the whole domain
+                    return
             on_progress(f"{2 * outputs - len(ends.open(gap)):,} of {2 * outputs:,} ends are known to within {gap:g}")
         if not asked:
             break

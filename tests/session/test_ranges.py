@@ -164,6 +164,12 @@ def test_bounds_and_checks_warn_as_an_unsat_does(tmp_path):
     assert distbab.check(model, prop, path, maximize="Y_0").warning == warning
 
 
+def test_no_range_is_given_where_the_network_is_undefined():
+    (graph := GraphBuilder([1, 1]))("Log", "x")
+    with pytest.raises(distbab.InputError, match=r"no certified range.*Log"):
+        distbab.ranges(graph.model(), Property.box([-1], [1]), **QUIET | {"timeout": 60})
+
+
 def test_a_property_with_no_claim_gets_a_warning(recwarn):
     distbab.bound(LAYERS, BOX, "X_0", **QUIET)
     assert not recwarn
