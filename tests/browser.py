@@ -26,6 +26,7 @@ def chromium():
         options.add_argument(flag)
     options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
     with webdriver.Chrome(options, webdriver.ChromeService(driver)) as browser:
+        browser.set_script_timeout(600)  # MLflow's charts keep a busy machine's page for minutes
         yield browser
 
 
@@ -47,5 +48,5 @@ def load(browser, path):
 def charted(browser):
     """The lines of the charts that MLflow's UI has drawn: the name and the values of each."""
     script = """return [...document.querySelectorAll('.js-plotly-plot')].flatMap(plot => plot.data || [])
-        .filter(line => line.type == 'scatter').map(line => [line.metricKey || line.name, Array.from(line.y)])"""
+        .filter(line => line.type == 'scatter').map(line => [line.metricKey, Array.from(line.y)])"""
     return browser.execute_script(script)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import shlex
 import shutil
 import socket
 import sys
@@ -13,6 +14,7 @@ from pathlib import Path
 from distbab.cli.output import say, tell, writing
 from distbab.problem.errors import InputError, InputWarning
 from distbab.problem.offline import stay_offline
+from distbab.tracking import ui_server
 from distbab.tracking.follower import start_follower, tell_latest
 from distbab.tracking.links import remember_port, server_address
 from distbab.tracking.spool import Entry, waiting_entries
@@ -58,9 +60,10 @@ def ui(arguments: Namespace) -> int:
     remember_port(arguments.port)
     start_follower(arguments.port)
     options = ["--backend-store-uri", uri, "--host", "127.0.0.1", "--port", str(arguments.port), "--workers", "1"]
+    options += ["--gunicorn-opts", shlex.join(["--config", ui_server.__file__])]
     # For runs that are logged through this server. MLflow's default is the current folder.
     options += ["--artifacts-destination", str(home_folder() / "served-artifacts")]
-    os.execv(sys.executable, [sys.executable, "-m", "mlflow", "ui", *options])
+    os.execv(sys.executable, [sys.executable, "-Wignore::FutureWarning", "-m", "mlflow", "ui", *options])
 
 
 def upload(arguments: Namespace) -> int:

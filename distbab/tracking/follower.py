@@ -6,10 +6,10 @@ That is how a run on a cluster's head is watched. The runs go on waiting, as the
 from __future__ import annotations
 
 import os
-import socket
 import sys
 import time
-from contextlib import suppress
+from contextlib import closing, suppress
+from http.client import HTTPConnection, HTTPException
 
 from distbab.tracking.links import best_path, charts_path, table_path, ui_address
 from distbab.tracking.spool import read_entry, waiting_keys
@@ -68,15 +68,21 @@ def _tell(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
 
 
+def _answers(port: int) -> bool:
+    with suppress(OSError, HTTPException), closing(HTTPConnection("127.0.0.1", port, timeout=5)) as connection:
+        connection.request("GET", "/health")
+        return connection.getresponse().status == 200
+    return False
+
+
 def main(server: int, port: int) -> None:
     follower, trouble = None, ""
     while os.getppid() == server:
         try:
-            with socket.socket() as probe:
-                is_up = follower is not None or probe.connect_ex(("127.0.0.1", port)) == 0
-            if is_up and follower is None:
+            if follower is None and _answers(port):
                 with quick_start():
                     follower = Follower(Store(_tell), f"http://127.0.0.1:{port}")
+                _tell("The UI is up.")
             if follower:
                 follower.look()
         except Exception as error:  # a store fails in many ways

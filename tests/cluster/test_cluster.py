@@ -128,7 +128,7 @@ def test_the_launcher_watches_a_run_that_is_then_killed(hosts):
     assert WATCH_COMMAND in (ROOT / "docs/cluster.md").read_text()
     hosts.run("head", "rm -rf .local/share/distbab")
     with on_launcher(hosts, WATCH_COMMAND.replace("cluster.yaml", "CLUSTER")) as ui:
-        next(line for line in ui.stdout if "Uvicorn running" in line)
+        next(line for line in ui.stdout if "The UI is up" in line)
         with on_launcher(hosts, f"ray submit CLUSTER jobs/certify.py -- {ENDLESS}") as job:
             link = next(found[1] for line in ui.stdout if (found := re.search(r"Under way: (\S+)", line)))
             hosts.run("launcher", f"python {ROOT}/tests/cluster/watch.py '{link}' grows {3 * os.cpu_count()}")
