@@ -22,6 +22,7 @@ class SearchMeter:
     def __init__(self, statistics: Statistics, deadline: Deadline, workers: Callable[[], int]) -> None:
         self._statistics, self._deadline, self._workers = statistics, deadline, workers
         self._recent = deque([statistics.latest], SAMPLES_IN_A_RATE)
+        self._counts = deque[int](maxlen=3)  # of workers; one whose reply is being read is missed for a moment
         self.logged_seconds = -math.inf
 
     def read(self, started_at: float) -> list[Sample]:
@@ -30,7 +31,8 @@ class SearchMeter:
         history, latest = statistics.history[:] if self.logged_seconds < 0 else [], statistics.latest
         if not self._deadline.remaining:
             return []
-        before, values = self._recent[0], {"seconds": seconds, "workers": self._workers()}
+        self._counts.append(self._workers())
+        before, values = self._recent[0], {"seconds": seconds, "workers": max(self._counts)}
         if latest.seconds > before.seconds:
             made = max(latest.nodes - max(before.nodes, statistics.resumed_nodes), 0)
             values["nodes_per_second"] = made / (latest.seconds - before.seconds)

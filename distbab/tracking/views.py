@@ -10,19 +10,22 @@ _COLUMNS = {  # and their widths
     "tags.`verdict`": 100, "params.`branching`": 130, "params.`relaxation`": 110, "metrics.`seconds`": 110,
     "metrics.`nodes`": 110, "metrics.`global_bound`": 130, "metrics.`open_nodes`": 120, "metrics.`workers`": 100,
 }  # fmt: skip
-_LINES = {"global_bound": "Bound: below 0 the property holds", "open_nodes": "Open nodes", "settled": "Share settled"}
-_BARS = {"seconds": "Seconds", "nodes": "Nodes", "workers": "Workers"}
+_NAME_WIDTH = {"attributes.`Run Name`": 280}
+_LINES, _BARS = ("global_bound", "open_nodes", "settled", "workers"), ("seconds", "nodes")
 
 
 def experiment_tags() -> dict[str, str]:
     """Without its kind, an experiment opens as one on language models."""
-    charts = [_chart("LINE", *item) for item in _LINES.items()] + [_chart("BAR", *item) for item in _BARS.items()]
+    charts = [_chart("LINE", metric) for metric in _LINES] + [_chart("BAR", metric) for metric in _BARS]
+    section = {"uuid": VIEW, "name": "The searches", "display": True, "isReordered": True, "columns": 2}
     state = {
         "orderByKey": "attributes.start_time",
         "orderByAsc": False,
         "selectedColumns": list(_COLUMNS),
+        "columnOrder": [*_NAME_WIDTH, *_COLUMNS],
+        "columnWidths": _NAME_WIDTH | _COLUMNS,
         "compareRunCharts": charts,
-        "compareRunSections": [{"uuid": VIEW, "name": "The searches", "display": True, "isReordered": True}],
+        "compareRunSections": [section],
         "isAccordionReordered": True,
         "globalLineChartConfig": {"xAxisKey": "time-relative", "lineSmoothness": 0, "selectedXAxisMetricKey": ""},
     }
@@ -30,9 +33,9 @@ def experiment_tags() -> dict[str, str]:
     return {"mlflow.experimentKind": "custom_model_development", f"mlflow.sharedViewState.{VIEW}": json.dumps(view)}
 
 
-def _chart(kind: str, metric: str, title: str) -> dict[str, object]:
+def _chart(kind: str, metric: str) -> dict[str, object]:
     return {
-        "uuid": f"{VIEW}-{metric}", "type": kind, "metricKey": metric, "displayName": title, "metricSectionId": VIEW,
+        "uuid": f"{VIEW}-{metric}", "type": kind, "metricKey": metric, "metricSectionId": VIEW,
         "runsCountToCompare": 10, "deleted": False, "isGenerated": False, "scaleType": "linear",
         "xAxisScaleType": "linear", "xAxisKey": "step", "useGlobalXaxisKey": True, "lineSmoothness": 0,
     }  # fmt: skip

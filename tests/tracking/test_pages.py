@@ -8,13 +8,13 @@ import socket
 import subprocess
 import sys
 import time
+import urllib.error
 import urllib.request
 from dataclasses import replace
-from urllib.parse import quote
 
 import numpy as np
 import pytest
-from browser import chromium, load
+from browser import charted, chromium, load
 from builders import GraphBuilder, at_most
 from conftest import EXAMPLE, run_cli, run_script
 from oracles import random_layers
@@ -26,6 +26,7 @@ from distbab.plan.statistics import Sample
 from distbab.problem.settings import Settings
 from distbab.search.tree import NODE, State
 from distbab.session.session import Session
+from distbab.tracking.links import charts_path, table_path
 from distbab.tracking.report.forecast import forecast
 from distbab.tracking.report.run_page import run_page
 from distbab.tracking.upload import Store
@@ -161,16 +162,25 @@ def test_dashboards(browser, tmp_path, two_rules):
 
 
 def test_mlflows_ui_compares_runs_and_draws_a_report(browser, server, two_rules):
-    experiment, wait = Store().find_run(two_rules[0]).info.experiment_id, WebDriverWait(browser, 120)
-    browser.get(
-        f"{server}/#/compare-runs?runs={quote(json.dumps(two_rules))}&experiments={quote(json.dumps([experiment]))}"
-    )
-    wait.until(lambda b: all(words in b.page_source for words in ("worst-case", "k-fsb", "global_bound")))
+    experiment, wait = Store().find_run(two_rules[0]).info.experiment_id, WebDriverWait(browser, 600)
+    browser.set_window_size(1500, 900)
+    browser.get(f"{server}/{table_path(experiment)}")
+    cells = "return [...document.querySelectorAll('.ag-cell')].map(cell => cell.innerText)"
+    wait.until(lambda b: {"unsat", "worst-case", "k-fsb"} <= set(b.execute_script(cells)))
+    browser.get(f"{server}/{charts_path(experiment)}")
+    wait.until(lambda b: len({tuple(values) for name, values in charted(b) if name == "global_bound"}) == 2)
     browser.get(f"{server}/#/experiments/{experiment}/runs/{two_rules[0]}/artifacts/report.html")
     browser.switch_to.frame(wait.until(lambda b: b.find_element("css selector", "iframe")))
     shown = int(wait.until(lambda b: b.find_element("id", "tree").get_attribute("data-shown")))
     assert 1 < shown == Store().find_run(two_rules[0]).data.metrics["nodes"]
     browser.switch_to.default_content()
+
+
+def test_the_ui_has_no_assistant_and_answers_only_under_its_own_name(server):
+    for path, headers, status in ("ajax-api/3.0/mlflow/assistant/config", {}, 404), ("", {"Host": "a.test"}, 403):
+        with pytest.raises(urllib.error.HTTPError) as refusal:
+            urllib.request.urlopen(urllib.request.Request(f"{server}/{path}", headers=headers))
+        assert refusal.value.code == status
 
 
 def test_a_remote_server_takes_a_run_with_its_proof(server, tmp_path):
