@@ -1,11 +1,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-cluster lint benchmark
+.PHONY: demo ui test test-cluster lint benchmark
 
 demo: .venv/ready
-	$(BIN)/distbab verify examples/wisconsin.onnx examples/wisconsin.vnnlib --address local --workers 2 --experiment demo
-	@echo "To look at the run: $(BIN)/distbab ui, and open http://127.0.0.1:5000"
+	$(BIN)/python examples/demo.py
+
+ui: .venv/ready
+	$(BIN)/distbab ui
 
 test: .venv/ready
 	$(BIN)/pytest -q --numprocesses 2 --dist worksteal

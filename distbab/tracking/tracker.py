@@ -26,6 +26,11 @@ class Tracker:
         self._is_closed = False
         self.run_ids = self._uploads.run_ids  # by the entry's key
 
+    @property
+    def experiment_id(self) -> str | None:
+        """Once the store has taken a run."""
+        return self._uploads.experiment_id
+
     def follow_run(self, asked: Asked, meter: SearchMeter, parent: Entry | None = None) -> None:
         """Call it as often as you like while a run goes on. `log_run` or `log_later` ends it."""
         if asked.key not in self._followed and not self._is_closed:

@@ -29,6 +29,7 @@ _tickets = itertools.count()
 class UploadQueue:
     def __init__(self) -> None:
         self.run_ids: dict[str, str] = {}  # by the entry's key
+        self.experiment_id: str | None = None  # once the store has taken a run
         self._is_wanted = os.environ.get("DISTBAB_UPLOAD") != "later"
         self._changed = threading.Condition()
         self._uploader: UploaderProcess | None = None
@@ -118,7 +119,8 @@ class UploadQueue:
         if "refusal" in reply:
             self._notes.setdefault(_not_taken(reply["refusal"]), False)
             return
-        self.run_ids[entry.key], has_ended = reply["run_id"], entry.ended_at is not None
+        self.run_ids[entry.key], self.experiment_id = reply["run_id"], reply["experiment_id"]
+        has_ended = entry.ended_at is not None
         if not entry.parent_key and entry.status == "FINISHED":
             path = best_path(entry.tags["command"], has_ended, reply["experiment_id"], reply["run_id"])
             tell_link("See the run" if has_ended else "Watch the run", path)

@@ -9,6 +9,7 @@ import pyarrow.parquet as pq
 import pytest
 from conftest import EXAMPLE, run_cli, run_script
 
+from distbab.tracking.links import charts_path
 from distbab.tracking.store import tracking_uri
 from distbab.tracking.upload import Store
 
@@ -20,10 +21,8 @@ def client():
     return lambda: MlflowClient(tracking_uri())
 
 
-def test_the_demo_logs_every_node(client, tmp_path):
-    done = run_cli(
-        "verify", *EXAMPLE, "--address", "local", "--workers", 2, "--json", "--experiment", "demo", cwd=tmp_path
-    )
+def test_a_run_on_two_actors_logs_every_node(client, tmp_path):
+    done = run_cli("verify", *EXAMPLE, "--address", "local", "--workers", 2, "--json", cwd=tmp_path)
     answer = json.loads(done.stdout)
     assert answer["verdict"] == "unsat" and not list(tmp_path.iterdir())
     assert len({worker["pid"] for worker in answer["workers"]}) == 2
@@ -41,6 +40,16 @@ def test_the_demo_logs_every_node(client, tmp_path):
     assert set(table["state"].to_pylist()) - {"superseded"} == {"split", "closed"}
     assert set(table["worker"].to_pylist()) == {0, 1}
     assert all(row["seconds"] > 0 for row in table.to_pylist() if row["state"] == "closed")
+
+
+def test_the_demo_leaves_four_runs_to_compare():
+    done, store = run_script("examples/demo.py", "--threads", "--limit", 9, "--timeout", 200), Store()
+    assert done.returncode == 0, done.stderr
+    runs = store.client.search_runs([experiment := store.experiment_id("demo")])
+    assert {(run.info.run_name.split(" workers")[0], run.data.tags["verdict"]) for run in runs} == {
+        (f"{rule} {relaxation}", "unsat") for rule in ("worst-case", "fsb") for relaxation in ("lp", "sdp")
+    }
+    assert len(runs) == 4 and charts_path(experiment) in done.stdout
 
 
 def test_bench_logs_child_runs(client, tmp_path):
