@@ -168,7 +168,8 @@ def test_mlflows_ui_compares_runs_and_draws_a_report(browser, server, two_rules)
     cells = "return [...document.querySelectorAll('.ag-cell')].map(cell => cell.innerText)"
     wait.until(lambda b: {"unsat", "worst-case", "k-fsb"} <= set(b.execute_script(cells)))
     browser.get(f"{server}/{charts_path(experiment)}")
-    wait.until(lambda b: len({tuple(values) for name, values in charted(b) if name == "global_bound"}) == 2)
+    legend = [f"{rule}: wisconsin.onnx wisconsin.vnnlib (global_bound)" for rule in ("worst-case", "k-fsb")]
+    wait.until(lambda b: dict(charted(b)).get("global_bound") and all(words in b.page_source for words in legend))
     browser.get(f"{server}/#/experiments/{experiment}/runs/{two_rules[0]}/artifacts/report.html")
     browser.switch_to.frame(wait.until(lambda b: b.find_element("css selector", "iframe")))
     shown = int(wait.until(lambda b: b.find_element("id", "tree").get_attribute("data-shown")))
