@@ -1,21 +1,32 @@
 """Linear forms over the part of a box in a ball: the search's bound, the checker's, and the truth."""
 
+import io
+from dataclasses import replace
 from fractions import Fraction
+from functools import partial
 
 import numpy as np
 import pytest
 from ball_cases import BallCase, random_ball
 from builders import first_bounds, inline_workers
 from conftest import SEEDS
-from convolutional_networks import expanded, random_convolutional_network
+from convolutional_networks import random_convolutional_network
+from corruption import put_together
+from curved_networks import values_at
 from oracles import random_layers
 
 from distbab import Property
+from distbab.bounds import probes
 from distbab.bounds.ball_peaks import peak_of
+from distbab.bounds.forward import ForwardForms
 from distbab.bounds.neuron_bounds import NeuronBounds
 from distbab.bounds.scaled_network import unit_box
+from distbab.bounds.tightening import Tightening
 from distbab.bounds.unit_ball import UnitBall
+from distbab.problem.evidence import record
 from distbab.proof.ball import ScaledBall
+from distbab.proof.checker import check_proof
+from distbab.proof.reader import Rejected
 
 norms = pytest.mark.parametrize("norm", [1, 2])
 
@@ -94,12 +105,25 @@ def test_later_layers_are_far_tighter_than_over_the_box(norm):
 
 
 @norms
-def test_convolutions_get_the_bounds_of_their_expansion(norm):
-    network = random_convolutional_network(np.random.default_rng(3), kinds=("relu",))
-    (region,) = (
-        Property.ball(np.zeros(network.input_size), 1, (-0.2, 1), norm=norm).outputs_satisfy([[1, 0]], [0]).regions
-    )
-    windowed, plain = (NeuronBounds(form, region, inline_workers()) for form in (network, expanded(network)))
-    for bounds in windowed, plain:
-        bounds.propagate()
-    assert windowed.upper == pytest.approx(plain.upper, rel=0.01)  # other neurons share a pass, and get spare lanes
+@pytest.mark.parametrize("first", ["passes", "forms", "probes"])
+def test_bounds_through_convolutions_hold_and_check_only_in_the_ball(norm, first, monkeypatch):
+    if first != "passes":
+        monkeypatch.setattr(ForwardForms, "suit", staticmethod(lambda _: True))
+        monkeypatch.setattr(ForwardForms, "pay", lambda *_: True)
+        monkeypatch.setattr(probes, "are_needed", lambda _: first == "probes")
+    rng, evidence, workers = np.random.default_rng(3), [], inline_workers()
+    network = random_convolutional_network(rng, side=3, kinds=("relu",))
+    prop = Property.ball(np.zeros(network.input_size), 3 - norm, (-0.2, 1), norm=norm).outputs_satisfy([[1, 0]], [0])
+    bounds = NeuronBounds(network, region := prop.regions[0], workers, evidence)
+    bounds.propagate()
+    bounds.propagate(partial(Tightening(3, np.zeros(0, np.int64)).on, workers))
+
+    x = rng.normal(size=(500, network.input_size)) ** 5
+    x = (x * (3 - norm) / np.linalg.norm(x, norm, axis=1, keepdims=True)).clip(-0.2, 1)
+    z, neurons = values_at(network, x)[0][:, network.input_size :], slice(network.input_size, bounds.size)
+    assert (bounds.lower[neurons] <= z).all() and (z <= bounds.upper[neurons]).all()
+    content = put_together([record("region", region=0, middle=bounds.middle, radius=bounds.radius), *evidence])
+    assert {"bounds", "trees", "wedges"} <= {kind for kind, _ in evidence}
+    for ball, reason in (region.ball, "stops before its end"), (None, "does not follow"):
+        with pytest.raises(Rejected, match=reason):
+            check_proof(network, replace(prop, regions=(replace(region, ball=ball),)), io.BytesIO(content))

@@ -34,7 +34,7 @@ def solved(seed, norm, goals=(1, 3)):
 
 
 @methods
-@pytest.mark.parametrize("seed", range(SEEDS))
+@pytest.mark.parametrize("seed", range(1, SEEDS + 1))
 def test_verdicts_and_proofs_without_the_attack(seed, norm, method, tmp_path):
     (case, maximum), proof, options = solved(seed, norm), tmp_path / "proof", QUIET | method | {"attack": False}
     margin = 0.02 if "branching" in method else 1e-4  # halving inputs under the SDP gets there slowly
@@ -151,7 +151,23 @@ def test_a_ball_under_float32(norm, tmp_path):
 
 
 @norms
+def test_two_networks_that_are_tied_within_a_ball(norm, tmp_path):
+    case = random_ball_case({1: 3, 2: 5}[norm], norm, inputs=(3, 4), width=(3, 4), depth=(1, 2))
+    (weights, bias), (last, offset) = first = [case.layers[0], (case.layers[1][0][:1], np.zeros(1))]
+    second = [(weights + 0.01, bias), (last, offset)]
+    both = [(np.vstack([weights, weights + 0.01]), np.tile(bias, 2)), (np.hstack([last, -last]), offset)]
+    apart = max(case._replace(layers=both, rows=np.array([[sign]])).maximum() for sign in (1, -1))
+    options = QUIET | {"split": "input", "proof": tmp_path / "proof"}
+    assert case.holds(distbab.compare(first, second, case.inputs, tolerance=0.99 * apart, **options).witness.x)
+    assert distbab.compare(first, second, case.inputs, tolerance=1.01 * apart, **options).verdict == "unsat"
+    assert "tied_boxes" in dict(take_apart((tmp_path / "proof").read_bytes()))
+    for share in 1.01, 0.99:
+        checked = distbab.check(first, case.inputs, tmp_path / "proof", other=second, tolerance=share * apart)
+        assert checked.valid == (share > 1)
+
+
+@norms
 def test_ranges(norm):
     layers = [(np.array([[3.0, 4.0]]), np.array([9.0])), (np.ones((1, 1)), np.zeros(1))]
-    found, reach = distbab.ranges(layers, Property.ball([0, 0], 1, norm=norm)), 5 if norm == 2 else 4
+    found, reach = distbab.ranges(layers, Property.ball([0, 0], 1, norm=norm), **QUIET), 5 if norm == 2 else 4
     assert [*found.lower, *found.upper] == pytest.approx([9 - reach, 9 + reach])

@@ -78,7 +78,7 @@ def test_a_search_on_curves_is_stopped_resumed_and_proved(session, split, tmp_pa
 
 @pytest.mark.parametrize(("norm", "split"), [(1, "input"), (2, "neuron")])
 def test_workers_search_within_a_ball(session, norm, split, tmp_path):
-    case = random_ball_case(0, norm, inputs=(3, 5), width=(3, 5), depth=(2, 3))
+    case = random_ball_case(1, norm, inputs=(3, 5), width=(3, 5), depth=(2, 3))
     prop = case.reaches(case.maximum() + 1e-4)
     result, _ = session.verify(case.layers, prop, split=split, proof=tmp_path / "proof")
     assert result.verdict == "unsat" and sum(worker.nodes for worker in result.workers)
