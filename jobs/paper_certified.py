@@ -1,10 +1,13 @@
 """The paper's figures: the share certified against branching steps and radius, with one hidden layer.
 
-    python jobs/paper_certified.py [--mnist FILE.npz] [--cifar FILE.npz] [--quick]
+    python jobs/paper_certified.py [--mnist FILE.npz] [--cifar FILE.npz] [--journal FILE] [--quick]
 
 Wisconsin comes with scikit-learn. An image file has `x` (uint8) and `y`. Each network is trained
-here on four fifths of its data, and 15 of the rest that it classifies correctly are verified.
+here on four fifths of its data, and 100 of the rest that it classifies correctly are verified.
 Features are standardised (images by one mean and deviation), and the radii are in those units.
+
+Two kinds of answer are inferred. No method certifies a sample that has been attacked. And one that
+a relaxation certifies with no split needs none at a smaller radius, whatever the rule.
 """
 
 from __future__ import annotations
@@ -12,7 +15,6 @@ from __future__ import annotations
 import warnings
 from argparse import Namespace
 from collections.abc import Iterator
-from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +24,9 @@ from sklearn.neural_network import MLPClassifier
 
 from distbab import Property
 from distbab.cli.arguments import settings_from
+from distbab.cli.experiment import answers
 from distbab.cli.job import job_parser, log_table, show_table
+from distbab.cli.journal import Journal, add_journal_option, digest
 from distbab.cli.main import run
 from distbab.cli.output import tell
 from distbab.formats.datasets import read_dataset
@@ -41,9 +45,11 @@ FURTHER_RADII = {"MNIST": (0.08, 0.1, 0.12, 0.14)}
 METHODS: dict[str, dict[str, Any]] = {
     "LP, worst-case": {"relaxation": "lp", "branching": "worst-case"},
     "LP, FSB": {"relaxation": "lp", "branching": "fsb"},
+    "LP, random": {"relaxation": "lp", "branching": "random"},
     "SDP, worst-case": {"relaxation": "sdp", "sdp_form": "plain", "branching": "sdp-coordinate"},
 }
 HIDDEN = 100
+ATTACKED, OPEN = "attacked", "open"  # any other answer is the number of steps that certified the sample
 
 
 def data_sets(arguments: Namespace) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
@@ -71,40 +77,78 @@ def trained(x: np.ndarray, y: np.ndarray, seed: int, quick: bool) -> tuple[Model
     return model, correct
 
 
+class Trial:
+    """One data set's network and samples."""
+
+    def __init__(self, session: Session, journal: Journal, name: str, model: Model, x: np.ndarray, y: np.ndarray):
+        self.session, self.journal, self.name, self.model, self.x, self.y = session, journal, name, model, x, y
+        self.radii = RADII[self.name] + FURTHER_RADII.get(self.name, ())
+        self.found: dict[tuple[int, float, str], int | str] = {}
+        self._attacked: set[tuple[int, float]] = set()
+        self._needs_no_split: set[tuple[int, str, float]] = set()
+        self._network = digest(self.model)
+
+    def run(self, method: str, count: int, steps: int) -> None:
+        """One worker goes sample by sample, so that a journal that is cut short serves a smaller count."""
+        at_once = 1 if self.session.settings.workers == 1 else count
+        for first in range(0, count, at_once):
+            for radius in sorted(self.radii, reverse=True):
+                self._settle(range(first, min(first + at_once, count)), radius, method, steps)
+
+    def _settle(self, samples: range, radius: float, method: str, steps: int) -> None:
+        options, size = METHODS[method], self.model.network.output_size
+        keys = {i: (self.name, self._network, i, radius, method, steps) for i in samples}
+        known = {i: self._inferred(i, radius, method) for i in samples}
+        new = [i for i in samples if known[i] is None and self.journal.get(keys[i]) is None]
+        claims = (Property.ball(self.x[i], radius).classified_as(self.y[i], size) for i in new)
+        questions = [self.session.question(self.model, claim, max_branches=steps, **options) for claim in claims]
+        for answered in answers(self.session, questions):
+            assert answered.record
+            # One run with the whole budget tells how many steps a sample needs.
+            needed = int((answered.record.nodes["state"] == State.SPLIT).sum())
+            answer = {"unsat": needed, "sat": ATTACKED}.get(answered.outcome.verdict, OPEN)
+            self.journal.add(keys[new[answered.position]], answer)
+        for i, inferred in known.items():
+            answer = self.found[i, radius, method] = self.journal.get(keys[i]) if inferred is None else inferred
+            if answer == ATTACKED:
+                self._attacked.add((i, radius))
+            elif answer == 0 and inferred is None:
+                self._needs_no_split.add((i, options["relaxation"], radius))
+
+    def _inferred(self, sample: int, radius: float, method: str) -> int | str | None:
+        if any((sample, r) in self._attacked for r in self.radii if r <= radius):
+            return ATTACKED
+        relaxation = METHODS[method]["relaxation"]
+        return 0 if any((sample, relaxation, r) in self._needs_no_split for r in self.radii if r >= radius) else None
+
+    def rows(self, method: str, count: int, steps: int, label: str) -> Iterator[dict[str, Any]]:
+        for radius in self.radii:
+            found = [self.found[i, radius, method] for i in range(count)]
+            attacked = sum(self._inferred(i, radius, method) == ATTACKED for i in range(count))
+            about = {"data": label, "radius": radius, "method": method, "samples": count, "attacked": attacked}
+            for k in range(steps + 1):
+                yield about | {"steps": k, "certified": sum(isinstance(n, int) and n <= k for n in found)}
+
+
 def experiment(arguments: Namespace) -> int:
     count, steps = (2, 2) if arguments.quick else (arguments.samples, arguments.steps)
-    rows = []
+    rows: list[dict[str, Any]] = []
     with Session(settings_from(arguments)) as session:
+        journal = Journal(arguments.journal, session.settings)
         for name, x, y in data_sets(arguments):
             model, correct = trained(x, y, session.settings.seed, arguments.quick)
+            trial, samples = Trial(session, journal, name, model, x[correct], y[correct]), min(count, len(correct))
             methods = [method for method in METHODS if name == "Wisconsin" or method.startswith("LP")]
-            for radius, method in product(RADII[name] + FURTHER_RADII.get(name, ()), methods):
-                claims = (
-                    Property.ball(x[i], radius).classified_as(y[i], model.network.output_size) for i in correct[:count]
-                )
-                answers = list(
-                    session.ask_all(session.question(model, c, max_branches=steps, **METHODS[method]) for c in claims)
-                )
-                for failed in (answered for answered in answers if answered.record is None):
-                    raise failed.outcome
-                # One run with the whole budget tells how many steps each sample needs.
-                needed = [
-                    (a.record.nodes["state"] == State.SPLIT).sum()
-                    for a in answers
-                    if a.record and a.outcome.verdict == "unsat"
-                ]
-                attacked = sum(answered.outcome.verdict == "sat" for answered in answers)
-                about = {
-                    "data": name,
-                    "radius": radius,
-                    "method": method,
-                    "samples": len(answers),
-                    "attacked": attacked,
-                }
-                rows += [
-                    about | {"steps": k, "certified": int(np.sum(np.array(needed) <= k))} for k in range(steps + 1)
-                ]
-                tell(str(rows[-1]))
+            for method in methods:
+                trial.run(method, samples, steps)
+                tell(f"{name}: {method} is done")
+            if name == "MNIST" and (few := min(arguments.sdp_samples, samples)):
+                # The SDP is dear here, so it gets a table of its own, with the LP on the same samples.
+                trial.run("SDP, worst-case", few, sdp_steps := min(arguments.sdp_steps, steps))
+                for method, its_steps in ("LP, worst-case", steps), ("SDP, worst-case", sdp_steps):
+                    rows += trial.rows(method, few, its_steps, "MNIST, with the SDP")
+            for method in methods:
+                rows += trial.rows(method, samples, steps, name)
         return show_table(arguments, rows, log_table(session, "paper: share certified", arguments, rows))
 
 
@@ -112,7 +156,10 @@ if __name__ == "__main__":
     parser = job_parser(__doc__)
     parser.add_argument("--mnist", type=Path, metavar="FILE.npz")
     parser.add_argument("--cifar", type=Path, metavar="FILE.npz")
-    parser.add_argument("--samples", type=int, default=15, help="default: 15")
+    parser.add_argument("--samples", type=int, default=100, help="default: 100")
     parser.add_argument("--steps", type=int, default=20, help="the most branching steps (default: 20)")
+    parser.add_argument("--sdp-samples", type=int, default=0, help="how many of MNIST's get the SDP too (default: 0)")
+    parser.add_argument("--sdp-steps", type=int, default=1, help="the SDP's most steps on MNIST (default: 1)")
     parser.add_argument("--quick", action="store_true", help="small networks, two samples and two steps")
+    add_journal_option(parser)
     run(parser, experiment)
