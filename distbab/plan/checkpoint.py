@@ -107,7 +107,8 @@ class Checkpoint:
 
 
 def _members(progress: Progress) -> dict[str, Any]:
-    members = {"nodes": progress.tree.records} | {name: getattr(progress, name) for name in _OWN}
+    members = {"nodes": progress.tree.records, "dropped": progress.tree.dropped}
+    members |= {name: getattr(progress, name) for name in _OWN}
     for part, names in (progress.region, _REGION), (progress.search or _NO_SEARCH, _SEARCH):
         members |= {stored: getattr(part, name) for name, stored in names.items()}
     return members
@@ -118,6 +119,7 @@ def _from_members(members: dict[str, Any]) -> Progress:
     members.setdefault("is_randomised", False)
     members.setdefault("stage.layers_done", None)  # before format 3, first bounds were kept only as a whole
     (tree := Tree()).extend(members["nodes"].astype(NODE, casting="equiv", copy=False))
+    tree.dropped = int(members.get("dropped", 0))
     region = RegionProgress(**{name: members[stored] for name, stored in _REGION.items()})
     search = SearchProgress(**{name: members[stored] for name, stored in _SEARCH.items()})
     own = {name: members[name] for name in _OWN}

@@ -182,7 +182,7 @@ class Plan:
             for kind in ("input", "neuron")
         }
         first = "neuron" if saved and saved.form[1] > len(bounds.free) else "input"
-        for kind, seconds in strategy.turns(first, progress.tree.size):
+        for kind, seconds in strategy.turns(first, progress.tree.made):
             if kind not in methods:
                 continue
             if self._search_for(bounds, cases, seconds if len(methods) > 1 else math.inf, methods[kind]):
@@ -411,7 +411,7 @@ class Plan:
         # A sample reads every case, so one for each step of each region would take quadratic time.
         if len(self._regions) >= many_boxes.MANY_REGIONS and phase != "done" and not self._statistics.sample_due:
             return
-        (open_nodes, settled), nodes = self.progress.work_left(self._search), self.progress.tree.size
+        (open_nodes, settled), nodes = self.progress.work_left(self._search), self.progress.tree.made
         self._statistics.add(Sample(self._statistics.seconds, phase, self.bound, open_nodes, nodes, settled, detail))
 
     def _note_layer(self, layer: int, share: float) -> None:

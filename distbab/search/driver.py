@@ -19,6 +19,7 @@ from distbab.search.goals import Goal
 from distbab.search.messages import Slice, Subtree
 from distbab.search.pacing import Pacing
 from distbab.search.revival import revive, root_of
+from distbab.search.summary import TreeBudget, summarise
 from distbab.search.tree import State, Tree
 from distbab.search.worker import SearchJob
 
@@ -49,6 +50,7 @@ class Search:
         )
         self._running: dict[int, Nodes] = {}
         self._pacing = Pacing()
+        self._tree_budget = TreeBudget(output.tree, keeps_all=bool(output.proof) or max_branches is not None)
         self._may_be_clipped = job.relaxation.clips_boxes
         self.first_node = output.tree.size
         self.undecided_cases = self.bounded = 0
@@ -130,6 +132,8 @@ class Search:
                 if reply.task in self._running:
                     self._merge(reply)
                     self._output.on_points(reply.value.points)
+            if self._tree_budget.is_exceeded:
+                self._summarise()
             on_progress()
 
     def _has_work(self) -> bool:
@@ -141,9 +145,9 @@ class Search:
         return not self._running and (budget > 0 or needs_no_branch)
 
     def _next_task(self, workers: Dispatcher) -> Task:
-        frontier, budget = self._frontier, self._branches_left
+        frontier, budget, size = self._frontier, self._branches_left, max(workers.pool.size, 1)
         nodes_each = -(-frontier.size // workers.vacancies)
-        portion = self._pacing.portion(self.seconds, workers.pool.size, len(self._running), nodes_each)
+        portion = self._pacing.portion(self.seconds, size, len(self._running), nodes_each)
         with self._output.lock:
             part = Slice(
                 deepest_first=frontier.is_crowded or portion.deepest_first,
@@ -154,9 +158,10 @@ class Search:
                 target=self._goal.target,
                 max_branches=budget,
                 most_returned=portion.most_returned if budget is None else None,
+                most_records=self._tree_budget.most_records(size),
             )
             task = Task(part, part.seconds)
-            self._running[task.id] = part.nodes
+            self._running[task.id] = part.nodes._replace(id=part.nodes.id.copy())  # a summary renumbers them
         return task
 
     def _merge(self, reply: Reply) -> None:
@@ -165,6 +170,7 @@ class Search:
         old, is_leaf = subtree.records[: given.size], subtree.records["state"] >= State.CLOSED
         with output.lock:
             ids = np.concatenate([given.id, tree.extend(subtree.records[given.size :])])
+            tree.dropped += subtree.dropped
             # The tree speaks of the whole property's cases and the whole network's variables.
             new = tree.records[tree.size - len(ids) + given.size :]
             new["parent"], new["variable"] = ids[new["parent"]], self.core.origin[new["variable"]]
@@ -186,6 +192,13 @@ class Search:
             self._branches_left -= subtree.branches
         self._pacing.learn(subtree)
         self.bounded += subtree.bounded
+
+    def _summarise(self) -> None:
+        with self._output.lock:
+            new_id = summarise(self._output.tree, self.first_node)
+            for ids in *(nodes.id for nodes in self._awake), *(batch.ids for batch in self._frontier.dormant):
+                ids[:] = new_id[ids - self.first_node]
+        self._tree_budget.renew()
 
 
 def _renumbered(item: Record, ids: np.ndarray) -> Record:

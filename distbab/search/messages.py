@@ -23,6 +23,7 @@ class Slice:
     deepest_first: bool = False
     max_branches: int | None = None
     most_returned: int | None = None  # of the open nodes; the others come back dormant
+    most_records: int | None = None  # beyond which the closed subtrees come back summarised
 
 
 @dataclass(frozen=True)
@@ -37,3 +38,4 @@ class Subtree:
     branches: int
     bounded: int
     evidence: Evidence = None
+    dropped: int = 0  # nodes that a summary has left out of `records`

@@ -46,16 +46,22 @@ class Tree:
     def __init__(self) -> None:
         self._records = np.zeros(64, NODE)
         self.size = 0
+        self.dropped = 0  # nodes that were made, and lie inside subtrees that have been summarised
 
     @property
     def records(self) -> np.ndarray:
         return self._records[: self.size]
 
+    @property
+    def made(self) -> int:
+        return self.size + self.dropped
+
     def __getstate__(self) -> dict[str, object]:
-        return {"_records": self.records, "size": self.size}
+        return {"_records": self.records, "size": self.size, "dropped": self.dropped}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._records, self.size = state["_records"].copy(), state["size"]  # arrays from Ray are read-only
+        self.dropped = state["dropped"]
 
     def extend(self, records: np.ndarray) -> np.ndarray:
         """Returns the new ids."""
@@ -68,6 +74,16 @@ class Tree:
         self._records.view(_OPAQUE)[self.size : end] = records.view(_OPAQUE)
         first, self.size = self.size, end
         return np.arange(first, end)
+
+    def replace_from(self, first: int, records: np.ndarray) -> None:
+        """Views of the old records stay as they are, as another thread may be writing them out."""
+        end = first + len(records)
+        fresh = np.zeros(4 * end, NODE)
+        fresh.view(_OPAQUE)[:first], fresh.view(_OPAQUE)[first:end] = (
+            self._records.view(_OPAQUE)[:first],
+            records.view(_OPAQUE),
+        )
+        self.size, self.dropped, self._records = end, self.made - end, fresh
 
     def add(self, count: int, **columns: np.ndarray | float) -> np.ndarray:
         records = np.zeros(count, NODE)

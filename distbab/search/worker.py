@@ -25,6 +25,7 @@ from distbab.relax.table import RELAXATIONS
 from distbab.search.frontier import Frontier
 from distbab.search.highs_budget import STALLS, HighsBudget
 from distbab.search.messages import Slice, Subtree
+from distbab.search.summary import summarise
 from distbab.search.tree import LABELS, State, Tree
 
 BATCH_SECONDS = 0.05
@@ -97,10 +98,12 @@ class SubtreeSolver:
             if now - start > task.seconds or not task.deadline.remaining or is_full:
                 break
         points = self._heuristic.finish(task.target, time.perf_counter() - start if frontier.size else 0)
+        if task.most_records is not None and self._tree.size > task.most_records:
+            frontier.nodes.id[:] = summarise(self._tree)[frontier.nodes.id]
         returned = frontier.pop(task.most_returned or frontier.size)
         return Subtree(
             self._tree.records, returned, frontier.nodes.stripped(), self._undecided, points, branches, self._bounded,
-            self._evidence,
+            self._evidence, self._tree.dropped,
         )  # fmt: skip
 
     def _batch_size(self) -> int:

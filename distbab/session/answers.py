@@ -130,7 +130,7 @@ def _counts(run: Run) -> dict[str, Any]:
     statistics = run.statistics
     shares = sorted(statistics.worker_nodes.copy().items(), key=lambda item: item[0].index)
     return {
-        "nodes": run.plan.progress.tree.size if run.plan else 0,
+        "nodes": run.plan.progress.tree.made if run.plan else 0,
         "seconds": statistics.seconds,
         "search_seconds": statistics.search_seconds,
         "resumed_nodes": statistics.resumed_nodes,

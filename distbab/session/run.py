@@ -188,7 +188,7 @@ class Run:
                         how = "without" if saved[1] is None else "with"
                         raise InputError(f"{folder}: was saved {how} --proof, so resume it {how} that option")
                     plan.resume(saved[0])
-                    self.statistics.resumed_nodes, self.resumed_key = saved[0].tree.size, self._checkpoint.saved_by
+                    self.statistics.resumed_nodes, self.resumed_key = saved[0].tree.made, self._checkpoint.saved_by
             if settings.proof is not None:
                 from distbab.proof.limits import limits_record
                 from distbab.proof.writer import ProofWriter
@@ -212,6 +212,6 @@ class Run:
         began = statistics.seconds - so_far.seconds
         statistics.history[:] = [replace(sample, seconds=began + sample.seconds) for sample in so_far.history]
         statistics.latest, statistics.search_seconds = statistics.history[-1], so_far.search_seconds
-        statistics.worker_nodes[so_far.worker] += plan.progress.tree.size
+        statistics.worker_nodes[so_far.worker] += plan.progress.tree.made
         statistics.timeline[so_far.worker] = [Activity(began, statistics.seconds, "searching")]
         return so_far.finished

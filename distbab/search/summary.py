@@ -1,0 +1,60 @@
+"""A tree without the insides of its closed subtrees. A long search makes more nodes than any memory holds."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from distbab.problem import memory
+from distbab.search.tree import NODE, State, Tree
+
+MOST_RECORDS = 2**23  # of a tree that is kept whole
+MEMORY_SHARE = 0.125  # of the budget, for such a tree
+LEAST_GROWTH = 0.125  # of a whole tree's size, between two summaries
+
+
+def summarise(tree: Tree, first: int = 0) -> np.ndarray:
+    """Each split node from `first` on whose leaves are all closed becomes a closed leaf, with their highest bound.
+
+    Those nodes must have no parent before `first`. Returns each one's new id, or -1 if it is gone.
+    """
+    records = tree.records[first:]
+    parent, state, own = np.maximum(records["parent"] - first, -1), records["state"].copy(), np.arange(len(records))
+    # Doubling: after k rounds, `is_needed` has spread 2^k levels upwards. The last entry stands above the roots.
+    is_needed = np.append((state != State.SPLIT) & (state != State.CLOSED), True)
+    above = np.append(parent, -1)
+    while (above >= 0).any():
+        is_needed[above[is_needed]] = True
+        above = above[above]
+    stays = is_needed[parent]
+    stand_in = np.where(stays, own, parent)
+    while not stays[stand_in].all():
+        stand_in = stand_in[stand_in]
+    leaves, highest = np.flatnonzero(~stays & (state == State.CLOSED)), np.full(len(records), -np.inf)
+    np.maximum.at(highest, stand_in[leaves], records["bound"][leaves])
+
+    new_id = np.where(stays, first + np.cumsum(stays) - 1, -1)
+    kept, closes = records.take(own[stays]), ((state == State.SPLIT) & ~is_needed[:-1])[stays]
+    kept["parent"] = np.append(new_id, -1)[parent[stays]]
+    kept["state"][closes], kept["bound"][closes] = State.CLOSED, highest[stays][closes]
+    tree.replace_from(first, kept)
+    return new_id
+
+
+class TreeBudget:
+    """A tree is kept whole while it is small, and for a proof, whose records name its nodes."""
+
+    def __init__(self, tree: Tree, keeps_all: bool) -> None:
+        self._tree, self._keeps_all = tree, keeps_all
+        self._whole = self._limit = min(MOST_RECORDS, int(MEMORY_SHARE * memory.budget()) // NODE.itemsize)
+
+    def most_records(self, workers: int) -> int | None:
+        """For one task's reply, beyond which its worker summarises it."""
+        return None if self._keeps_all else max(self._whole - self._tree.made, 0) // workers
+
+    @property
+    def is_exceeded(self) -> bool:
+        return not self._keeps_all and self._tree.size > self._limit
+
+    def renew(self) -> None:
+        """After a summary. The next waits until it is worth its time."""
+        self._limit = 2 * self._tree.size + int(LEAST_GROWTH * self._whole)
