@@ -40,6 +40,7 @@ class RayPool:
         self._idle: list[Member] = []
         self._calls: dict[Any, tuple[Member, int | None]] = {}  # with no task, it is starting
         self._stored: WeakKeyDictionary[Job, tuple[int, Any]] = WeakKeyDictionary()
+        self._admitted = 0  # the members that take tasks
         self._failed_starts, self._refused, self._next_count, self._trouble = 0, 0, 0.0, ""
         expected = min(int(ray.available_resources().get("CPU", 0)), size or 2**31)
         give_up = time.monotonic() + START_SECONDS
@@ -48,7 +49,7 @@ class RayPool:
 
     @property
     def size(self) -> int:
-        return len(self._idle) + sum(task is not None for _, task in list(self._calls.values()))
+        return self._admitted
 
     @property
     def vacancies(self) -> int:
@@ -106,6 +107,7 @@ class RayPool:
         self._failed_starts = 0
         if version == installed_version():
             self._idle.append(member)
+            self._admitted += 1
             return
         # It stays, unused, on its CPU: a replacement would only land there again.
         self._refused += 1
@@ -118,4 +120,5 @@ class RayPool:
         ray.kill(member.handle)
         self._members.remove(member)
         self._failed_starts += was_starting
+        self._admitted -= not was_starting
         self._trouble, self._next_count = " ".join(str(error).split())[-300:], 0.0

@@ -6,6 +6,7 @@ import math
 import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ from distbab.search.frontier import BoundedFrontier
 from distbab.search.goals import Goal
 from distbab.search.messages import Slice, Subtree
 from distbab.search.pacing import Pacing
-from distbab.search.revival import revive, root_of
+from distbab.search.revival import Paths, revive, root_of, unsplit
 from distbab.search.summary import TreeBudget, summarise
 from distbab.search.tree import State, Tree
 from distbab.search.worker import SearchJob
@@ -96,7 +97,9 @@ class Search:
 
     @property
     def open_share(self) -> float:
-        return float(sum(nodes.share.sum() for nodes in self._awake) + sum(d.share for d in self._frontier.dormant))
+        return float(
+            np.concatenate([n.share for n in self._awake]).sum() + sum(d.share for d in self._frontier.dormant)
+        )
 
     @property
     def open_cases(self) -> int:
@@ -107,8 +110,8 @@ class Search:
     def bound(self) -> float:
         """On the value of every case of the job."""
         clipped = np.nextafter(self._goal.cutoff, -np.inf) if self._may_be_clipped else -np.inf
-        awake = (nodes.bound.max(initial=-np.inf) for nodes in self._awake)
-        return float(max(self.leaf_bound, clipped, *awake, *(batch.bound for batch in self._frontier.dormant)))
+        awake = np.concatenate([nodes.bound for nodes in self._awake]).max(initial=-np.inf)
+        return float(max(self.leaf_bound, clipped, awake, *(batch.bound for batch in self._frontier.dormant)))
 
     @property
     def gap(self) -> float:
@@ -125,7 +128,7 @@ class Search:
             self.seconds = before + time.perf_counter() - start
             in_time = self.seconds - before < seconds
             while in_time and workers.vacancies and self._has_work():
-                workers.submit(self.job, self._next_task(workers))
+                workers.submit(self.job, self._next_task(workers, before + seconds - self.seconds))
             if not self._running and not (in_time and self._has_work()):
                 return
             for reply in workers.collect():
@@ -144,24 +147,35 @@ class Search:
         needs_no_branch = not nodes.has_split.all() or nodes.bound.max(initial=-np.inf) < self._goal.cutoff
         return not self._running and (budget > 0 or needs_no_branch)
 
-    def _next_task(self, workers: Dispatcher) -> Task:
+    def _next_task(self, workers: Dispatcher, seconds_left: float) -> Task:
         frontier, budget, size = self._frontier, self._branches_left, max(workers.pool.size, 1)
-        nodes_each = -(-frontier.size // workers.vacancies)
-        portion = self._pacing.portion(self.seconds, size, len(self._running), nodes_each)
+        # What a task has found is lost if it comes back after the deadline.
+        left, idle = min(seconds_left, workers.deadline.remaining / 2), max(workers.vacancies, 1)
+        portion = self._pacing.portion(frontier, size, idle, len(self._running), self.seconds, left)
         with self._output.lock:
+            deepest_first, records, paths = (
+                frontier.is_crowded or portion.deepest_first,
+                self._output.tree.records,
+                None,
+            )
+            if budget is None and portion.is_sample:
+                nodes = frontier.awake.pop_sample(portion.awake)
+            else:
+                nodes = frontier.pop(portion.awake if budget is None else frontier.size)
+            given = nodes.stripped()._replace(id=nodes.id.copy())  # a summary renumbers them
+            if portion.dormant and frontier.dormant:
+                outline = partial(unsplit, records, roots=self._roots.stripped(), case_ids=self.case_ids)
+                dormant = frontier.pop_dormant(portion.dormant, outline)
+                given, paths = Nodes.join([given, dormant]), Paths.to(records, dormant.id, self.case_ids)
             part = Slice(
-                deepest_first=frontier.is_crowded or portion.deepest_first,
-                nodes=frontier.pop(portion.nodes if budget is None else frontier.size),
-                seconds=portion.seconds,
-                deadline=workers.deadline,
-                cutoff=self._goal.cutoff,
-                target=self._goal.target,
+                nodes, portion.seconds, workers.deadline, self._goal.cutoff, self._goal.target, deepest_first,
                 max_branches=budget,
                 most_returned=portion.most_returned if budget is None else None,
                 most_records=self._tree_budget.most_records(size),
-            )
+                paths=paths,
+            )  # fmt: skip
             task = Task(part, part.seconds)
-            self._running[task.id] = part.nodes._replace(id=part.nodes.id.copy())  # a summary renumbers them
+            self._running[task.id] = given
         return task
 
     def _merge(self, reply: Reply) -> None:
@@ -195,9 +209,8 @@ class Search:
 
     def _summarise(self) -> None:
         with self._output.lock:
-            new_id = summarise(self._output.tree, self.first_node)
-            for ids in *(nodes.id for nodes in self._awake), *(batch.ids for batch in self._frontier.dormant):
-                ids[:] = new_id[ids - self.first_node]
+            open_ids = [*(nodes.id for nodes in self._awake), *(batch.ids for batch in self._frontier.dormant)]
+            summarise(self._output.tree, open_ids, self.first_node)
         self._tree_budget.renew()
 
 

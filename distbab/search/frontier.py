@@ -12,6 +12,10 @@ from distbab.relax.nodes import Nodes
 MEMORY_SHARE = 0.125  # of what is left: nodes are also copied, and out with the workers
 
 
+def evenly_spread(size: int, count: int) -> np.ndarray:
+    return np.arange(min(count, size)) * size // max(min(count, size), 1)
+
+
 class Frontier:
     """Hands out the worst nodes first, or the deepest, which keeps it from growing."""
 
@@ -42,7 +46,13 @@ class Frontier:
         self.size = end
 
     def pop(self, count: int, deepest: bool = False) -> Nodes:
-        chosen = self.highest((self._store.depth if deepest else self._store.bound)[: self.size], count)
+        return self.pop_at(self.highest((self._store.depth if deepest else self._store.bound)[: self.size], count))
+
+    def pop_sample(self, count: int) -> Nodes:
+        """Nodes of every kind, large and small."""
+        return self.pop_at(evenly_spread(self.size, count))
+
+    def pop_at(self, chosen: np.ndarray) -> Nodes:
         taken = self._store.take(chosen)
         self.remove(chosen)
         return taken
@@ -82,15 +92,19 @@ class BoundedFrontier:
         self.dormant: list[Dormant] = []
         budget_bytes = min(budget_bytes, int(MEMORY_SHARE * memory.available()))
         self._capacity = max(budget_bytes // self.awake.node_bytes, 2)
-        self._revive, self._dormant_count = revive, 0
+        self._revive, self.dormant_count = revive, 0
 
     @property
     def size(self) -> int:
-        return self.awake.size + self._dormant_count
+        return self.awake.size + self.dormant_count
 
     @property
     def is_crowded(self) -> bool:
         return 2 * self.size > self._capacity
+
+    @property
+    def most_revived(self) -> int:
+        return min(self.BATCH, self._capacity // 2)
 
     def push(self, nodes: Nodes) -> None:
         awake = self.awake
@@ -106,17 +120,28 @@ class BoundedFrontier:
         awake.push(nodes)
 
     def add_dormant(self, ids: np.ndarray, bounds: np.ndarray, shares: np.ndarray, cases: np.ndarray) -> None:
-        step = min(self.BATCH, self._capacity // 2)
+        step = self.most_revived
         for part in (slice(first, first + step) for first in range(0, len(ids), step)):
             bits = int(np.bitwise_or.reduce(cases[part]))
             self.dormant.append(Dormant(ids[part], float(bounds[part].max()), float(shares[part].sum()), bits))
-        self._dormant_count += len(ids)
+        self.dormant_count += len(ids)
 
     def pop(self, count: int) -> Nodes:
         while self.dormant and self.awake.size < min(count, self._capacity // 2):
             self.awake.push(self._revive(self.dormant[-1].ids))
-            self._dormant_count -= len(self.dormant.pop().ids)
+            self.dormant_count -= len(self.dormant.pop().ids)
         return self.awake.pop(count, self.is_crowded)
+
+    def pop_dormant(self, count: int, outline: Callable[[np.ndarray], Nodes]) -> Nodes:
+        """Stripped nodes of every depth, from the latest batches. `outline` makes them from their ids."""
+        count, ids = min(count, self.most_revived, self.dormant_count), np.zeros(0, np.int64)
+        while len(ids) < count:
+            ids = np.append(self.dormant.pop().ids, ids)
+        self.dormant_count -= len(ids)
+        nodes, is_taken = outline(ids), np.zeros(len(ids), bool)
+        is_taken[evenly_spread(len(ids), count)] = True
+        self.set_aside(nodes.take(~is_taken))
+        return nodes.take(is_taken)
 
     def set_aside(self, nodes: Nodes) -> None:
         order = np.argsort(nodes.depth, kind="stable")

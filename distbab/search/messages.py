@@ -9,6 +9,7 @@ import numpy as np
 from distbab.problem.deadline import Deadline
 from distbab.problem.evidence import Evidence
 from distbab.relax.nodes import Nodes
+from distbab.search.revival import Paths
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ class Slice:
     max_branches: int | None = None
     most_returned: int | None = None  # of the open nodes; the others come back dormant
     most_records: int | None = None  # beyond which the closed subtrees come back summarised
+    paths: Paths | None = None  # to further nodes of the slice, which count after `nodes`
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from distbab.problem import memory
@@ -12,15 +14,17 @@ MEMORY_SHARE = 0.125  # of the budget, for such a tree
 LEAST_GROWTH = 0.125  # of a whole tree's size, between two summaries
 
 
-def summarise(tree: Tree, first: int = 0) -> np.ndarray:
+def summarise(tree: Tree, open_ids: Sequence[np.ndarray], first: int = 0) -> None:
     """Each split node from `first` on whose leaves are all closed becomes a closed leaf, with their highest bound.
 
-    Those nodes must have no parent before `first`. Returns each one's new id, or -1 if it is gone.
+    Those nodes must have no parent before `first`. The `open_ids` are renumbered in place.
     """
     records = tree.records[first:]
     parent, state, own = np.maximum(records["parent"] - first, -1), records["state"].copy(), np.arange(len(records))
     # Doubling: after k rounds, `is_needed` has spread 2^k levels upwards. The last entry stands above the roots.
     is_needed = np.append((state != State.SPLIT) & (state != State.CLOSED), True)
+    for ids in open_ids:
+        is_needed[ids - first] = True  # whatever the tree says of them
     above = np.append(parent, -1)
     while (above >= 0).any():
         is_needed[above[is_needed]] = True
@@ -37,7 +41,8 @@ def summarise(tree: Tree, first: int = 0) -> np.ndarray:
     kept["parent"] = np.append(new_id, -1)[parent[stays]]
     kept["state"][closes], kept["bound"][closes] = State.CLOSED, highest[stays][closes]
     tree.replace_from(first, kept)
-    return new_id
+    for ids in open_ids:
+        ids[:] = new_id[ids - first]
 
 
 class TreeBudget:

@@ -68,7 +68,8 @@ class SubtreeSolver:
     def run(self, task: Slice) -> Subtree:
         start = time.perf_counter()
         self._task, self._tree, self._undecided, self._bounded = task, Tree(), 0, 0
-        frontier = self._frontier = Frontier(task.nodes._replace(id=self._add_given(task.nodes)))
+        frontier = self._frontier = Frontier(self._given(task))
+        given = frontier.size
         self._evidence: Evidence = [] if self.job.prove else None
         branches = evidence_bytes = evidence_count = 0
         room = int(MEMORY_SHARE * memory.available())
@@ -94,13 +95,15 @@ class SubtreeSolver:
                     a.nbytes for item in self._evidence[evidence_count:] for a in item.arrays.values()
                 )
                 evidence_count = len(self._evidence)
-            is_full = evidence_bytes + (frontier.size - task.nodes.size) * frontier.node_bytes > room
+            is_full = evidence_bytes + (frontier.size - given) * frontier.node_bytes > room
             if now - start > task.seconds or not task.deadline.remaining or is_full:
                 break
         points = self._heuristic.finish(task.target, time.perf_counter() - start if frontier.size else 0)
         if task.most_records is not None and self._tree.size > task.most_records:
-            frontier.nodes.id[:] = summarise(self._tree)[frontier.nodes.id]
-        returned = frontier.pop(task.most_returned or frontier.size)
+            summarise(self._tree, [frontier.nodes.id])
+        # The dive goes on from its deepest nodes, and those that are not bounded yet have nothing to lose.
+        worth = (frontier.nodes.depth + 1) * frontier.nodes.has_split
+        returned = frontier.pop_at(frontier.highest(worth, task.most_returned or frontier.size))
         return Subtree(
             self._tree.records, returned, frontier.nodes.stripped(), self._undecided, points, branches, self._bounded,
             self._evidence, self._tree.dropped,
@@ -114,8 +117,10 @@ class SubtreeSolver:
             return min(self._batch, max(task.nodes.size // 2, self._relaxation.least_batch))
         return self._batch
 
-    def _add_given(self, nodes: Nodes) -> np.ndarray:
-        return self._tree.add(nodes.size, bound=nodes.bound, case=first_case(nodes.cases))
+    def _given(self, task: Slice) -> Nodes:
+        """The slice's nodes, as the roots of the task's own tree."""
+        nodes = Nodes.join([task.nodes, task.paths.revived(self.job.roots(), self._core)]) if task.paths else task.nodes
+        return nodes._replace(id=self._tree.add(nodes.size, bound=nodes.bound, case=first_case(nodes.cases)))
 
     def _split(self, nodes: Nodes) -> Nodes:
         """Make all the planned splits. A node with none, such as a root, stands for itself."""

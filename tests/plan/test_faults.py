@@ -110,7 +110,8 @@ def test_an_unreliable_pool_changes_nothing(seed, hard, monkeypatch, tmp_path):
     monkeypatch.setattr(pacing, "MAX_SLICE", 0.002)
     if seed % 2:  # as in a large pool, most open nodes come back dormant
         monkeypatch.setattr(pacing, "SMALL_POOL", 1)
-        monkeypatch.setattr(pacing, "LARGE_POOLS_TASK", 1)
+        monkeypatch.setattr(pacing, "WARM_NODES", 12)
+        monkeypatch.setattr(pacing, "LONG_SLICE", 0.0)
         monkeypatch.setattr(pacing, "SLICE_PER_WORKER", 0.0)
     monkeypatch.setattr(PoolHandle, "open", lambda *_: Unreliable(seed))
     layers, prop, verdict = hard[0], *((hard[1], "unsat") if seed % 4 else (hard[2], "sat"))
