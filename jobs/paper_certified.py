@@ -14,6 +14,7 @@ from __future__ import annotations
 
 import warnings
 from argparse import Namespace
+from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -48,6 +49,7 @@ METHODS: dict[str, dict[str, Any]] = {
     "LP, random": {"relaxation": "lp", "branching": "random"},
     "SDP, worst-case": {"relaxation": "sdp", "sdp_form": "plain", "branching": "sdp-coordinate"},
 }
+AFTER_LP, ITS_LARGEST_RADIUS = "LP, then SDP", 0.08
 HIDDEN = 100
 ATTACKED, OPEN = "attacked", "open"  # any other answer is the number of steps that certified the sample
 
@@ -115,6 +117,35 @@ class Trial:
             elif answer == 0 and inferred is None:
                 self._needs_no_split.add((i, options["relaxation"], radius))
 
+    def after_lp(self, count: int, label: str) -> Iterator[dict[str, Any]]:
+        """The SDP with no split, where it is dear: only on the rival classes that the LP leaves open."""
+        radii, certified = sorted(r for r in self.radii if r <= ITS_LARGEST_RADIUS), Counter[float]()
+        for i in range(count):
+            holds = False
+            for radius in reversed(radii):
+                key, by_lp = (self.name, self._network, i, radius, AFTER_LP), self.found[i, radius, "LP, worst-case"]
+                if not holds and by_lp != 0 and self._inferred(i, radius, "LP, worst-case") != ATTACKED:
+                    if self.journal.get(key) is None:
+                        self.journal.add(key, self._holds_against_each_rival(i, radius))
+                    holds = self.journal.get(key)
+                holds = holds or by_lp == 0
+                certified[radius] += holds
+        for row in self.rows("LP, worst-case", count, 0, label):
+            if row["radius"] in radii:
+                yield row | {"method": AFTER_LP, "certified": certified[row["radius"]]}
+
+    def _holds_against_each_rival(self, sample: int, radius: float) -> bool:
+        """The likeliest rival goes first, as one failure settles it."""
+        scores, own, ball = self.model.run(self.x[sample]), self.y[sample], Property.ball(self.x[sample], radius)
+
+        def holds(rival: int, method: str) -> bool:
+            claim = ball.outputs_satisfy([np.subtract(*np.eye(len(scores))[[rival, own]])], [0.0])
+            question = self.session.question(self.model, claim, max_branches=0, **METHODS[method])
+            return bool(next(answers(self.session, [question])).outcome.verdict == "unsat")
+
+        rivals = (rival for rival in np.argsort(-scores) if rival != own)
+        return all(holds(rival, "LP, worst-case") or holds(rival, "SDP, worst-case") for rival in rivals)
+
     def _inferred(self, sample: int, radius: float, method: str) -> int | str | None:
         if any((sample, r) in self._attacked for r in self.radii if r <= radius):
             return ATTACKED
@@ -144,9 +175,9 @@ def experiment(arguments: Namespace) -> int:
                 tell(f"{name}: {method} is done")
             if name == "MNIST" and (few := min(arguments.sdp_samples, samples)):
                 # The SDP is dear here, so it gets a table of its own, with the LP on the same samples.
-                trial.run("SDP, worst-case", few, sdp_steps := min(arguments.sdp_steps, steps))
-                for method, its_steps in ("LP, worst-case", steps), ("SDP, worst-case", sdp_steps):
-                    rows += trial.rows(method, few, its_steps, "MNIST, with the SDP")
+                by_sdp = list(trial.after_lp(few, label := "MNIST, with the SDP"))
+                by_lp = trial.rows("LP, worst-case", few, steps, label)
+                rows += [row for row in by_lp if row["radius"] <= ITS_LARGEST_RADIUS] + by_sdp
             for method in methods:
                 rows += trial.rows(method, samples, steps, name)
         return show_table(arguments, rows, log_table(session, "paper: share certified", arguments, rows))
@@ -159,7 +190,6 @@ if __name__ == "__main__":
     parser.add_argument("--samples", type=int, default=100, help="default: 100")
     parser.add_argument("--steps", type=int, default=20, help="the most branching steps (default: 20)")
     parser.add_argument("--sdp-samples", type=int, default=0, help="how many of MNIST's get the SDP too (default: 0)")
-    parser.add_argument("--sdp-steps", type=int, default=1, help="the SDP's most steps on MNIST (default: 1)")
     parser.add_argument("--quick", action="store_true", help="small networks, two samples and two steps")
     add_journal_option(parser)
     run(parser, experiment)
