@@ -1,196 +1,133 @@
-"""The real driver and tree against simulated workers, in real time.
+"""A whole run on a simulated cluster, from its files to its verdict.
 
-    python benchmarks/simulated_cluster.py neuron|input WORKERS [WORKERS ...]
+    python benchmarks/ray_costs.py costs.json
+    python benchmarks/simulated_cluster.py costs.json NET PROP WORKERS ... [--split input] [--worker-hours 256]
 
-It first measures, on a real worker, the nodes that tasks of each length make and leave open, and on a
-real Ray, the driver's time for a call by its size. Simulated workers replay the first, and the
-driver is kept busy for the second. Each number of workers gets a process of its own.
+The reader, the plan, the driver and the Ray pool are the real ones, on a clock that skips their waiting. Tasks that
+bound neurons are really run, and last as long as their CPU time. Searches go through a made-up tree, which would take
+one worker the given hours. Efficiency is those hours over all the workers' time: everything else counts as a loss.
 """
 
 from __future__ import annotations
 
-from instances import first_job, image_sized, random_instance, started_search  # isort: skip
+from instances import first_job  # isort: skip
 
-import heapq
-import multiprocessing
+import json
 import resource
-import sys
 import time
-from dataclasses import dataclass
-from functools import lru_cache
+from argparse import ArgumentParser
+from collections import Counter
+from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
+from simulated_ray import Clock, SimulatedRay
+from simulated_search import MadeUpSearch, Measured, measure, timed
 
-from distbab.pools.pool import Job, Lost, Reply, Task, WorkerId
-from distbab.pools.ray_cluster import connected
-from distbab.pools.worker import Worker
+from distbab.bounds.tightening import BoundSearch
+from distbab.formats.sources import load_model, load_property
+from distbab.plan.method import Method
+from distbab.plan.plan import Plan
+from distbab.plan.statistics import Statistics
+from distbab.pools.dispatch import Dispatcher
+from distbab.pools.inline import InlinePool
+from distbab.pools.pool import Job, Reply, Task, WorkerId
+from distbab.pools.shared import SharedPool
 from distbab.problem.deadline import Deadline
-from distbab.problem.model import Model
-from distbab.relax.nodes import Nodes
-from distbab.search.messages import Slice, Subtree
-from distbab.search.pacing import LARGE_POOLS_TASK as TASK_SIZE
-from distbab.search.tree import NODE, State
+from distbab.problem.offline import RAY_ADDRESSING, stay_offline
+from distbab.problem.settings import Settings
+from distbab.search.goals import FindWitness
 from distbab.search.worker import SearchJob
 
-SLICES = (0.004, 0.1, 0.5, 2.0, 5.0)
-SECONDS = 60.0
-MOST_NODES = 2**26
+
+class Workers:
+    """Answers the tasks of one run."""
+
+    def __init__(self, measured: Measured, nodes: float, tightened: list[tuple[Any, float]]) -> None:
+        """`tightened` holds the results of earlier runs, whose tasks for tighter bounds are the same."""
+        self._measured, self._nodes, self._tightened, self._asked = measured, nodes, tightened, 0
+        self._started: dict[Job, tuple[Any, float]] = {}
+        self.search: Job | None = None  # the latest
+        self.seconds: Counter[Job] = Counter()
+
+    def run(self, index: int, job: Job, is_new: bool, task: Task) -> Reply:
+        worker = WorkerId(index, "simulated", 0)
+        if job not in self._started:
+            self._started[job] = timed(job.start, worker)
+            if isinstance(job, SearchJob):
+                self.search, self._made_up = job, MadeUpSearch(job, self._measured, self._nodes)
+        function, start_seconds = self._started[job]
+        if job is self.search:
+            value, seconds = self._made_up.run(task.payload)
+        elif isinstance(job, BoundSearch):
+            if self._asked == len(self._tightened):
+                self._tightened.append(timed(function, task.payload))
+            (value, seconds), self._asked = self._tightened[self._asked], self._asked + 1
+        else:
+            value, seconds = timed(function, task.payload)
+        self.seconds[job] += seconds + is_new * start_seconds
+        return Reply(task.id, worker, seconds + is_new * start_seconds, value)
 
 
-@dataclass(frozen=True)
-class Measured:
-    rate: float  # nodes a second
-    shortest: float  # a task's seconds, at least
-    growth: dict[bool, list[float]]  # open nodes gained for each of SLICES, by whether it goes deepest first
-    sample: Nodes
-    call_seconds: float
-    seconds_per_byte: float
+def simulate(files: list[Path], kind: str, size: int, costs: dict[str, Any], workers: Workers, work: float) -> None:
+    from distbab.pools import ray_pool
 
-
-def instance(kind: str) -> tuple[Model, SearchJob]:
-    model, prop = image_sized() if kind == "neuron" else random_instance([10, *[50] * 6], 3.0, 1.5)
-    return model, first_job(model, prop, kind)
-
-
-def measure(job: SearchJob) -> Measured:
-    worker = Worker(0)
-
-    def run(nodes: Nodes, seconds: float, deepest: bool) -> Reply:
-        return worker.run(job, Task(Slice(nodes, seconds, Deadline(), 0.0, np.inf, deepest)))
-
-    given = run(job.roots(), 2.0, False).value.open.take(np.arange(TASK_SIZE))
-    replies = {deepest: [run(given, seconds, deepest) for seconds in SLICES] for deepest in (False, True)}
-    growth = {deepest: [reply.value.open.size - TASK_SIZE for reply in its] for deepest, its in replies.items()}
-    longest = replies[True][-1]
-    return Measured(longest.value.bounded / longest.seconds, replies[True][0].seconds, growth, given, *ray_costs())
-
-
-def ray_costs() -> tuple[float, float]:
-    """The CPU time of all the driver's threads, for a call that sends and gets arrays."""
-    with connected("local", 1):
-        import ray
-
-        echo: Any = ray.remote(lambda arrays: arrays)
-        costs = []
-        for size in 100, 2**10, 2**18:
-            payload, start = [np.ones(size, np.int8) for _ in Nodes._fields], time.process_time()
-            for _ in range(100):
-                ray.get(ray.wait([echo.remote(payload)])[0])
-            costs.append((time.process_time() - start) / 100)
-    return costs[1], (costs[2] - costs[1]) / (2 * len(Nodes._fields) * 2**18)
-
-
-class SimulatedPool:
-    def __init__(self, size: int, job: SearchJob, measured: Measured) -> None:
-        self.size = self.vacancies = size
-        self._measured, self._core = measured, job.formulation.core
-        self._running: list[tuple[float, int, float, Task]] = []
-        self._spare = measured.sample.take(
-            np.arange(int(max(map(max, measured.growth.values()))) + 4 * TASK_SIZE) % TASK_SIZE
+    clock, deadline = Clock(), Deadline()
+    ray = SimulatedRay(size, clock, costs, workers.run)
+    with clock.in_force(), patch.object(ray_pool, "ray", ray):
+        statistics, method = Statistics(clock.now()), Method.of(Settings(split=kind))
+        clock.skip(costs["start"])
+        model = load_model(files[0])
+        prop = load_property(files[1])
+        cluster = Dispatcher(lambda: SharedPool(ray_pool.RayPool(None, {})).lease(), deadline, statistics.note_reply)
+        plan = Plan(
+            model.network, prop, FindWitness(model), method, cluster, Dispatcher(InlinePool, deadline), statistics
         )
-        self._shape = lru_cache(8)(self._subtree)
-        self.work: list[tuple[float, float]] = []
-        self.bytes = 0
+        plan.run()
+        end = clock.now()
+    assert plan.progress.all_closed and workers.search
 
-    def submit(self, job: Job, task: Task) -> None:
-        self._spend(self._measured.call_seconds, task.payload.nodes)
-        self.vacancies, seconds = self.vacancies - 1, max(task.seconds, self._measured.shortest)
-        self.work.append((time.perf_counter(), time.perf_counter() + seconds))
-        heapq.heappush(self._running, (self.work[-1][1], task.id, seconds, task))
-
-    def collect(self, seconds: float) -> list[Reply | Lost]:
-        time.sleep(min(seconds, max(self._running[0][0] - time.perf_counter(), 0)))
-        replies: list[Reply | Lost] = []
-        while self._running and self._running[0][0] <= time.perf_counter() and len(replies) < 8:
-            _, _, length, task = heapq.heappop(self._running)
-            replies.append(
-                Reply(
-                    task.id, WorkerId(task.id % self.size, "simulated", 0), length, self._explore(task.payload, length)
-                )
-            )
-            self.vacancies += 1
-        return replies
-
-    def close(self) -> None:
-        pass
-
-    def _explore(self, task: Slice, seconds: float) -> Subtree:
-        given, measured = task.nodes.size, self._measured
-        made = 2 * max(int(measured.rate * seconds / 200), 1) * 100
-        count = min(
-            given + int(np.interp(seconds, SLICES, measured.growth[task.deepest_first])),
-            made // 2 + given,
-            self._spare.size,
-        )
-        records, ids = self._shape(given, made), np.arange(given + made - count, given + made)
-        spare = self._spare._replace(id=ids, depth=task.nodes.depth.max() + records["depth"][ids])
-        kept = min(task.most_returned or count, count)
-        returned = Nodes(*(array[:kept] for array in spare))
-        dormant = Nodes(*(array[kept:count] for array in spare.stripped()))
-        self._spend(0.0, returned, records.nbytes + sum(array.nbytes for array in dormant))
-        return Subtree(records, returned, dormant, 0, np.zeros((0, self._core.inputs)), made // 2, made)
-
-    def _subtree(self, given: int, made: int) -> np.ndarray:
-        records, new = np.zeros(given + made, NODE), np.arange(made)
-        records["parent"][given:], records["side"][given:], records["state"][: made // 2] = (
-            new // 2,
-            new % 2 * 2 - 1,
-            State.SPLIT,
-        )
-        records["depth"], records["bound"] = np.log2(1 + np.arange(given + made) / given), 1.0
-        return records
-
-    def _spend(self, seconds: float, nodes: Nodes, other_bytes: int = 0) -> None:
-        size = other_bytes + sum(array.nbytes for array in nodes)
-        self.bytes += size
-        end = time.perf_counter() + seconds + size * self._measured.seconds_per_byte
-        while time.perf_counter() < end:
-            pass
-
-
-def simulate(kind: str, workers: int, measured: Measured) -> None:
-    model, job = instance(kind)
-    search, dispatcher, tree = started_search(model, job, pool := SimulatedPool(workers, job, measured))
-    marks: dict[int, tuple[float, int, float]] = {}  # by millions of nodes: the driver's seconds, the nodes, its memory
-    start = time.perf_counter()
-
-    def on_progress() -> None:
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-        marks.setdefault(tree.size // 10**6, (time.process_time(), tree.size, peak))
-        if time.perf_counter() - start > SECONDS or tree.size > MOST_NODES:
-            raise StopIteration
-
-    try:
-        search.run(dispatcher, np.inf, on_progress)
-    except StopIteration:
-        end = time.perf_counter()
-    for name, since in ("whole run", start), ("second half", (start + end) / 2):
-        busy = np.diff(np.clip(pool.work, since, end)).sum() / (workers * (end - since))
-        print(f"{workers} workers, {name}: {busy:.0%} efficiency")
+    began = max(sample.seconds for sample in statistics.history if sample.phase == "folding")
+    at, length, idle = np.transpose(ray.lulls)
+    early, late = ((length * idle)[(at >= began) & ((at > (began + end) / 2) == half)].sum() for half in (False, True))
+    busy, tree = workers.seconds[workers.search], plan.progress.tree
+    losses = {
+        "before the last search": size * began,
+        "at its start": early,
+        "at its end": late,
+        "waiting for the driver": size * (end - began) - busy - early - late,
+        "rebuilding nodes, and idle lanes": busy - work,
+    }
+    print(f"{size:,} workers: unsat in {end:,.0f} s, {work / (size * end):.1%} efficiency")
+    print("  lost: " + ", ".join(f"{seconds / (size * end):.1%} {name}" for name, seconds in losses.items()))
     print(
-        f"  {tree.size:,} nodes in {end - start:.0f} s, {pool.bytes / (end - start) / 1e6:.0f} MB/s through the driver"
+        f"  the driver: busy {1 - length.sum() / end:.0%}, in ray.wait {ray.in_wait / end:.1%}, in calls"
+        f" {ray.in_calls / end:.1%}; {ray.tasks:,} tasks, {ray.bytes / end / 1e6:.0f} MB/s;"
+        f" peak {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:,.0f} MiB so far"
     )
-    for first, last in (1, 4), (4, 7), (7, 10):
-        if first in marks and last in marks:
-            seconds, nodes, _ = np.subtract(marks[last], marks[first])
-            print(
-                f"  {first} to {last} million nodes: {1e6 * seconds / nodes:.2f} us of the driver a node, "
-                f"peak {marks[last][2]:.0f} MiB"
-            )
+    print(f"  {tree.made:,} nodes, at most {max(s.open_nodes for s in statistics.history):,} open", flush=True)
 
 
 def main() -> None:
-    measured = measure(instance(sys.argv[1])[1])
-    costs = f"{1e3 * measured.call_seconds:.2f} ms and {1e9 * measured.seconds_per_byte:.2f} ms a MB"
-    print(f"a worker bounds {measured.rate:,.0f} nodes/s; a call costs the driver {costs}")
-    print(f"tasks of {SLICES} s gain {measured.growth[True]} open nodes, deepest first", flush=True)
-    for workers in sys.argv[2:]:
-        process = multiprocessing.get_context("spawn").Process(
-            target=simulate, args=(sys.argv[1], int(workers), measured)
-        )
-        process.start()
-        process.join()
+    parser = ArgumentParser(description=__doc__)
+    parser.add_argument("costs", type=Path)
+    parser.add_argument("files", type=Path, nargs=2, metavar="NET PROP", help="a true property that needs a search")
+    parser.add_argument("workers", type=int, nargs="+")
+    parser.add_argument("--split", choices=("neuron", "input"), default="neuron")
+    parser.add_argument("--worker-hours", type=float, default=256.0)
+    arguments = parser.parse_args()
+    stay_offline(RAY_ADDRESSING)
+    costs, files, work = json.loads(arguments.costs.read_text()), arguments.files, 3600 * arguments.worker_hours
+    job, tightened = first_job(load_model(files[0]), load_property(files[1]), arguments.split), []
+    costs["start"] += time.process_time()  # a process also imports distbab and loads kernels, as this one has
+    with Clock().in_force():
+        measured = measure(job)
+    print(
+        f"a worker bounds {measured.rate:,.0f} nodes/s, and a rebuilt node costs {measured.cold:.1f} more", flush=True
+    )
+    for size in arguments.workers:
+        simulate(files, arguments.split, size, costs, Workers(measured, work * measured.rate, tightened), work)
 
 
 if __name__ == "__main__":
