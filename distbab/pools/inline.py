@@ -24,7 +24,7 @@ class InlinePool:
 
     def collect(self, seconds: float) -> list[Reply | Lost]:
         work, self._work = self._work, None
-        return [self._worker.run(*work)] if work else []
+        return [self._worker.run(*work, is_callers=True)] if work else []
 
     def close(self) -> None:
         pass

@@ -24,8 +24,8 @@ class Worker:
     def forget(self) -> None:
         self._started.clear()
 
-    def run(self, job: Job, task: Task) -> Reply:
-        """An exception becomes the reply's value, for the task's owner to raise."""
+    def run(self, job: Job, task: Task, is_callers: bool = False) -> Reply:
+        """An exception becomes the reply's value, for the task's owner to raise. On its own thread, Ctrl-C passes."""
         start = time.perf_counter()
         try:
             function = self._started.pop(job, None)
@@ -34,6 +34,8 @@ class Worker:
             function = self._started[job] = function or job.start(self.id)
             value = function(task.payload)
         except BaseException as error:
+            if is_callers and not isinstance(error, Exception):
+                raise
             if isinstance(error, MemoryError):  # which can leave a solver half changed
                 self.forget()
                 traceback.clear_frames(error.__traceback__)
