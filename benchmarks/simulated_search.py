@@ -145,5 +145,6 @@ class MadeUpSearch:
 
     @staticmethod
     def _nodes(roots: Nodes, ids: np.ndarray, records: np.ndarray) -> Nodes:
+        """All count as the first case's: only the tree's size matters."""
         depth, nodes = records["depth"][ids], roots.take(np.zeros(len(ids), int))
         return nodes._replace(id=ids, bound=records["bound"][ids], depth=depth, share=nodes.share * 0.5**depth)

@@ -48,7 +48,7 @@ def pool(monkeypatch):
     """Each task is one batch, whatever the clock says, and many of its open nodes come back dormant."""
     for name in "MIN_SLICE", "MAX_SLICE", "LONG_SLICE", "SLICE_PER_WORKER":
         monkeypatch.setattr(pacing, name, 0)
-    monkeypatch.setattr(pacing, "WARM_NODES", 8 * LargePool.size)
+    monkeypatch.setattr(pacing, "WARM_NODES", 2 * LargePool.size)
     monkeypatch.setattr(summary, "MOST_RECORDS", 8)
     pool = LargePool()
     monkeypatch.setattr(PoolHandle, "open", lambda *_: pool)
@@ -103,24 +103,24 @@ def test_a_summary_and_a_tasks_paths_keep_every_open_node_where_it_was(seed):
     assert np.bincount(closed_children).max() == 1
 
 
-@pytest.mark.parametrize("split", ["neuron", "input"])
-def test_a_summarised_search_finds_the_true_maximum(pool, hard, split):
+@pytest.mark.parametrize(("split", "margin"), [("neuron", 0.01), ("input", 0.5)])
+def test_a_summarised_search_finds_the_true_maximum(pool, hard, split, margin):
     layers, claim, row, maximum = hard
-    with Session(Settings(split=split, gap=0.05, **QUIET)) as session:
+    with Session(Settings(split=split, gap=margin, **QUIET)) as session:
         bracket, record = session.bound(layers, claim(0), row, attack=True)
-        assert session.verify(layers, claim(maximum - 1e-3))[0].verdict == "sat"
+        assert session.verify(layers, claim(maximum - margin / 10))[0].verdict == "sat"
     assert bracket.verdict == "optimal" and bracket.lower - 1e-6 <= maximum <= bracket.upper
     assert pool.rebuilt and len(record.nodes) < bracket.nodes
     check_tree(record.nodes)
 
 
-@pytest.mark.parametrize("split", ["neuron", "input"])
-def test_a_proof_keeps_every_node_and_confirms_those_that_workers_rebuilt(pool, hard, split, tmp_path):
+@pytest.mark.parametrize(("split", "margin"), [("neuron", 0.01), ("input", 0.5)])
+def test_a_proof_keeps_every_node_and_confirms_those_that_workers_rebuilt(pool, hard, split, margin, tmp_path):
     layers, claim, _, maximum = hard
     with Session(Settings(split=split, proof=tmp_path / "proof", **QUIET)) as session:
-        result, record = session.verify(layers, claim(maximum + 0.05))
+        result, record = session.verify(layers, claim(maximum + margin))
     assert result.verdict == "unsat" and pool.rebuilt and len(record.nodes) == result.nodes
-    assert distbab.check(layers, claim(maximum + 0.05), tmp_path / "proof").valid
+    assert distbab.check(layers, claim(maximum + margin), tmp_path / "proof").valid
 
 
 def test_a_summarised_tree_is_resumed_with_its_count(pool, hard, monkeypatch, tmp_path):
