@@ -1,6 +1,6 @@
 """The paper's figures and tables, from the runs of `jobs/paper_*.py`.
 
-python dashboards/paper.py "paper: share certified" "paper: width and depth" "paper: deep networks"
+python dashboards/paper.py "paper: share certified" "paper: width and depth" "paper: rules by nodes"
 """
 
 from __future__ import annotations
@@ -45,8 +45,9 @@ def certified_figures(rows: Rows) -> Iterator[str]:
             for k, (name, shares) in enumerate(curves.items()):
                 style = {"color": qualitative.D3[k], "width": 4 - 1.5 * (k > 0), "dash": ("solid", "dash")[k % 2]}
                 style = {"color": "#999", "width": 1} if name == "not attacked" else style
+                mode = "lines" if len(shares) > 1 else "markers"
                 figure.add_scatter(
-                    y=shares, name=label(name), legendgroup=name, showlegend=not panel, mode="lines", line=style, **at
+                    y=shares, name=label(name), legendgroup=name, showlegend=not panel, mode=mode, line=style, **at
                 )
         figure.update_xaxes(title="branching steps").update_yaxes(range=[-3, 103]).update_yaxes(
             title="% certified", col=1

@@ -15,10 +15,11 @@ def answers(session: Session, questions: Sequence[Question]) -> Iterator[Answere
     """In any order. A batch moves a slow run from one worker to the pool, so a single worker takes them one by one."""
     if session.settings.workers == 1 and session.settings.checkpoint is None:
         for position, question in enumerate(questions):
+            untracked = replace(question, settings=replace(question.settings, track=False))  # the table is the run
             if question.objective is None:
-                yield Answered(position, question, *session.ask(question, result_of, None))
+                yield Answered(position, question, *session.ask(untracked, result_of, None))
             else:
-                yield Answered(position, question, *session.ask(question, bracket_of, None))
+                yield Answered(position, question, *session.ask(untracked, bracket_of, None))
         return
     for answered in session.ask_all(map(_with_its_own_checkpoint, questions)):
         if answered.record is None:

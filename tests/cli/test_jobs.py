@@ -24,11 +24,17 @@ def test_share_certified(tmp_path):
         np.arange(16) % 3 == labels[:, None]
     ).reshape(-1, 1, 4, 4)
     np.savez(tmp_path / "images.npz", x=images.astype(np.uint8), y=labels)
-    answer = rows_of("jobs/paper_certified.py", "--quick", "--cifar", tmp_path / "images.npz")
+    options = "--cifar", tmp_path / "images.npz", "--mnist", tmp_path / "images.npz", "--sdp-samples", 1
+    answer = rows_of("jobs/paper_certified.py", "--quick", *options)
+    few = [row for row in answer["rows"] if row["data"] == "MNIST, with the SDP"]
+    assert {row["method"] for row in few} == {"LP, worst-case", "LP, then SDP"}
+    assert all(row["certified"] + row["attacked"] <= row["samples"] == 1 for row in few)
+    answer["rows"] = [row for row in answer["rows"] if row not in few]
     assert {(row["data"], row["method"][:3]) for row in answer["rows"]} == {
         ("Wisconsin", "LP,"),
         ("Wisconsin", "SDP"),
         ("CIFAR-10", "LP,"),
+        ("MNIST", "LP,"),
     }
     assert all(row["certified"] + row["attacked"] <= row["samples"] == 2 for row in answer["rows"])
     assert any(row["certified"] for row in answer["rows"]) and answer["run_id"]

@@ -110,7 +110,7 @@ def test_an_unreliable_pool_changes_nothing(seed, hard, monkeypatch, tmp_path):
     monkeypatch.setattr(pacing, "MAX_SLICE", 0.002)
     if seed % 2:  # as in a large pool, most open nodes come back dormant
         monkeypatch.setattr(pacing, "SMALL_POOL", 1)
-        monkeypatch.setattr(pacing, "WARM_NODES", 12)
+        monkeypatch.setattr(pacing, "WARM_NODES", 12 if seed % 3 else 96)
         monkeypatch.setattr(pacing, "LONG_SLICE", 0.0)
         monkeypatch.setattr(pacing, "SLICE_PER_WORKER", 0.0)
     monkeypatch.setattr(PoolHandle, "open", lambda *_: Unreliable(seed))
