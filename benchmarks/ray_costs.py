@@ -69,7 +69,8 @@ def measure(most_bytes: float, starting: Deadline) -> dict[str, Any]:
     costs: dict[str, Any] = {"call": cost(partial(call, small), 40)}
     costs["byte"] = (cost(partial(call, large), 20) - costs["call"]) / (2 * ARRAYS * (2**16 - 2**10))
 
-    actors, starts, asking, used, step = [], [], 0.0, used_bytes(), 0
+    actors: list[Any] = []
+    starts, asking, used, step = [], 0.0, used_bytes(), 0
     while not actors or (used + step < most_bytes and starting.remaining):
         start = time.thread_time()
         actors += (new := [start_actor() for _ in range(ACTORS_AT_ONCE)])
@@ -81,7 +82,8 @@ def measure(most_bytes: float, starting: Deadline) -> dict[str, Any]:
     costs["start"] = float(np.median(starts))
 
     # Beyond one for each actor, calls queue behind those that sleep.
-    sleeping, done, costs["wait"] = [], ray.put(None), {}
+    sleeping: list[Any] = []
+    done, costs["wait"] = ray.put(None), {}
     for count in sorted({1, 16, len(actors), 256, MOST_CALLS}):
         sleeping += [actors[i % len(actors)].sleep.remote() for i in range(len(sleeping), count)]
         time.sleep(0.5)

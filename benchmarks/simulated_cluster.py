@@ -16,7 +16,7 @@ import json
 import resource
 import time
 from argparse import ArgumentParser
-from collections import Counter
+from collections import defaultdict
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
@@ -49,7 +49,7 @@ class Workers:
         self._measured, self._nodes, self._tightened, self._asked = measured, nodes, tightened, 0
         self._started: dict[Job, tuple[Any, float]] = {}
         self.search: Job | None = None  # the latest
-        self.seconds: Counter[Job] = Counter()
+        self.seconds: dict[Job, float] = defaultdict(float)
 
     def run(self, index: int, job: Job, is_new: bool, task: Task) -> Reply:
         worker = WorkerId(index, "simulated", 0)
@@ -119,7 +119,8 @@ def main() -> None:
     arguments = parser.parse_args()
     stay_offline(RAY_ADDRESSING)
     costs, files, work = json.loads(arguments.costs.read_text()), arguments.files, 3600 * arguments.worker_hours
-    job, tightened = first_job(load_model(files[0]), load_property(files[1]), arguments.split), []
+    job = first_job(load_model(files[0]), load_property(files[1]), arguments.split)
+    tightened: list[tuple[Any, float]] = []
     costs["start"] += time.process_time()  # a process also imports distbab and loads kernels, as this one has
     with Clock().in_force():
         measured = measure(job)

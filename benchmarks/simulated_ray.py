@@ -125,7 +125,8 @@ class SimulatedRay:
                 size = bytes_of(task)
                 sent = size + (self._job_bytes[job] if job else 0)  # as if no two workers shared a host
                 self._link_free = max(self._link_free, now) + sent / LINK_BYTES_PER_SECOND
-                reply = self._run(index, self._jobs.setdefault(key, job), job is not None, task)
+                self._jobs[key] = job or self._jobs[key]
+                reply = self._run(index, self._jobs[key], job is not None, task)
                 call = Call(self._link_free + self._costs["call"] + reply.seconds, reply, bytes_of(reply))
                 self.tasks += 1
                 self._begin(call)

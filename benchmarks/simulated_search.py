@@ -60,8 +60,11 @@ def timed(function: Callable[..., Any], *arguments: object) -> tuple[Any, float]
     return function(*arguments), time.thread_time() - start
 
 
-@njit(cache=True)
-def _explore(sizes, depths, bounds, extra, budget, batch, lanes, deepest, whole):
+@njit(cache=True)  # type: ignore[untyped-decorator]
+def _explore(
+    sizes: np.ndarray, depths: np.ndarray, bounds: np.ndarray, extra: np.ndarray, budget: float, batch: int, lanes: int,
+    deepest: bool, whole: bool,
+) -> tuple[int, float, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:  # fmt: skip
     """Returns the count of nodes made, what they cost, and each node's parent, depth, bound and state.
 
     A given node costs `extra` more once it is taken. Unless `whole`, a batch that there is time for is closed at once.
@@ -97,8 +100,8 @@ def _explore(sizes, depths, bounds, extra, budget, batch, lanes, deepest, whole)
     return made, spent, np.array(parent), np.array(depth), hidden.view(np.float64), np.array(state)
 
 
-@njit(cache=True)
-def _seed(seed):
+@njit(cache=True)  # type: ignore[untyped-decorator]
+def _seed(seed: int) -> None:
     np.random.seed(seed)
 
 

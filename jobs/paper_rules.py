@@ -12,10 +12,10 @@ from __future__ import annotations
 import time
 from argparse import Namespace
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 from itertools import compress
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -28,7 +28,6 @@ from distbab.cli.job import job_parser, log_table, show_table
 from distbab.cli.journal import Journal, add_journal_option
 from distbab.cli.main import run
 from distbab.cli.output import tell
-from distbab.formats.sources import load_model
 from distbab.plan import steps
 from distbab.plan.fingerprint import fingerprint
 from distbab.plan.method import Method
@@ -46,6 +45,7 @@ from distbab.search.goals import FindWitness
 from distbab.search.messages import Slice
 from distbab.search.worker import SearchJob
 from distbab.session.batch import listed_questions
+from distbab.session.question import Load, load_as_set
 from distbab.session.session import Session
 
 RULES = "lp-surrogate", "lp-simplified", "worst-case", "k-fsb"
@@ -143,11 +143,9 @@ def experiment(arguments: Namespace) -> int:
     settings = replace(given, relaxation="lp", split="neuron", solver="native", max_branches=None)
     budget, instances = BRANCHES if given.max_branches is None else given.max_branches, []
     with Session(settings) as session:
-        journal, models = Journal(arguments.journal, settings), {}
+        journal, load = Journal(arguments.journal, settings), lru_cache(1)(load_as_set)
         for question in listed_questions(arguments.instances, settings)[: arguments.count]:
-            if question.network_name not in models:
-                models[question.network_name] = load_model(question.network, settings.output)
-            prop = question.pose(whole := models[question.network_name])
+            whole, prop = question.pose(cast(Load, load))
             model = whole.searched(prop)
             key = question.property_name, fingerprint(model.network, prop, "verify")[:20], budget
             if journal.get(key) is None:
