@@ -28,6 +28,7 @@ class View:
     # From nodes, and a variable and a point for each, to estimates for both children, of shape (2, nodes).
     look_ahead: Callable[[Nodes, np.ndarray, np.ndarray], np.ndarray]
     room: int = 1  # how many times over the lanes could hold the children of the worker's open nodes
+    cutoff: float = 0.0  # a node is closed once its bound is below this
 
     @property
     def coefficient(self) -> np.ndarray:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from distbab.bounds.dual import worst_case_terms
+from distbab.branching.conjunctions import are_futile
 from distbab.branching.paper_sdp import Coordinate
 from distbab.branching.rule import Rule, Splits, View, best_by_look_ahead, best_neurons, split_best
 from distbab.relax.nodes import NO_SPLIT
@@ -31,10 +32,15 @@ class WorstCase(Rule):
         core, nodes, bounded = view.core, view.nodes, view.bounded
         if bounded.input_terms is not None:
             floor = 0 if core.nonlinear else NEGLIGIBLE * core.widths[core.size :].min(initial=np.inf)
-            return split_best(nodes.lower, nodes.upper, bounded.input_terms - floor)
+            terms = bounded.input_terms - floor
+            if (futile := are_futile(view, terms)).any():
+                terms = np.where(futile[:, None] & (terms > 0), nodes.upper - nodes.lower, terms)
+            return split_best(nodes.lower, nodes.upper, terms)
         if view.relaxation.splits_coordinates and view.relaxation.branches_on != "neuron":
             return Coordinate().choose(view)
         terms, points = worst_cases(view, view.coefficient)
+        if points is not None and (futile := are_futile(view, terms)).any():
+            terms[futile], points[futile] = (part[futile] for part in _widest_gaps(view))
         if not view.relaxation.looks_ahead or view.budgeted or self.candidates == 1:
             return best_neurons(view, terms, 1, points)
         # Lanes that would be idle try more candidates, and hold several levels of children.
@@ -52,6 +58,13 @@ def worst_cases(view: View, coefficient: np.ndarray) -> tuple[np.ndarray, np.nda
     terms, points = core.envelopes.worst_cases(view.relaxation.outline, nodes.lower, nodes.upper, coefficient)
     points[:, core.products - core.inputs] = np.nan
     return np.nan_to_num(terms + of_relus), points
+
+
+def _widest_gaps(view: View) -> tuple[np.ndarray, np.ndarray]:
+    """As `worst_cases`, for a weight of 1 or of -1 on every neuron."""
+    (over, at), (under, below) = (worst_cases(view, np.full(view.nodes.phase.shape, sign)) for sign in (1.0, -1.0))
+    assert at is not None and below is not None
+    return np.maximum(over, under), np.where(over >= under, at, below)
 
 
 def last_resort(view: View) -> Splits:

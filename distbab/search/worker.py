@@ -220,8 +220,9 @@ class SubtreeSolver:
     def _choose(self, relaxation: Relaxation, nodes: Nodes, bounded: Bounded) -> Splits:
         job, room = self.job, max(lane_count(np.float32) // (2 * (self._frontier.size + nodes.size)), 1)
         view = View(
-            self._core, nodes, bounded, relaxation, job.formulation.budgeted, self._random, self._look_ahead, room
-        )
+            self._core, nodes, bounded, relaxation, job.formulation.budgeted, self._random, self._look_ahead, room,
+            self._task.cutoff,
+        )  # fmt: skip
         splits = job.rule.choose(view)
         declined = splits.variable[:, 0] == NO_SPLIT
         # HiGHS can be slow on a large core, so the dual goes on splitting for as long as it can.

@@ -64,6 +64,19 @@ def test_a_bound_keeps_to_the_products_of_inputs(split, written):
 
 
 @pytest.mark.parametrize(
+    ("split", "constraint", "unsafe"),
+    [
+        ("input", "(<= (* X_0 X_1) 0.05)", "(>= (* Y_0 Y_1) 0.4789)"),
+        ("neuron", "(>= (* X_0 X_1) 0.3)", "(>= Y_0 0.4341)"),
+    ],
+)
+def test_a_row_that_is_met_is_not_split_for_ever(split, constraint, unsafe, written):
+    layers = random_layers(np.random.default_rng(0), [4, 8, 6, 2])
+    path = written(constraint, unsafe, lower=[-1] * 4, upper=[1] * 4, outputs=2)
+    assert decided(layers, path, split=split).verdict == "unsat"
+
+
+@pytest.mark.parametrize(
     ("operator", "attributes", "outputs", "unsafe"),
     [
         ("Softmax", {}, 2, "(>= Y_0 Y_1)"),
