@@ -14,6 +14,7 @@ from distbab.relax.nodes import NO_SPLIT
 
 # Input splits stop here, as they only approach a kink that the optimum lies on.
 NEGLIGIBLE = 1e-9
+TIE_BREAK = 1e-3
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,10 @@ def worst_cases(view: View, coefficient: np.ndarray) -> tuple[np.ndarray, np.nda
         return of_relus, None
     terms, points = core.envelopes.worst_cases(view.relaxation.outline, nodes.lower, nodes.upper, coefficient)
     points[:, core.products - core.inputs] = np.nan
+    # A product's term counts alike for its factors, so the tie goes to the one that has been narrowed least.
+    with np.errstate(all="ignore"):
+        left = (nodes.upper - nodes.lower) / (core.upper - core.lower)[: core.size]
+    terms *= 1 - TIE_BREAK * (1 - np.nan_to_num(left[:, core.inputs :], nan=1.0).clip(0, 1))
     return np.nan_to_num(terms + of_relus), points
 
 

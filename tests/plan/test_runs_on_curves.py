@@ -85,6 +85,10 @@ def test_the_worst_case_of_a_product_goes_to_its_factors_and_a_relu_keeps_the_pa
     view = View(core, nodes, dual.bound(nodes, 0.0, Deadline()), dual, False, None, dual.look_ahead)
     terms = worst_cases(view, view.coefficient)[0][0, np.argsort(core.origin[2:])]
     assert np.allclose(terms, [5 * 2 * 3, 5 * 2 * 3, 0, 7 * 3 * 1 / 4])
+    first, second = np.argsort(core.origin[2:])[:2]
+    nodes.lower[0, 2 + first] = 0
+    terms = worst_cases(view, view.coefficient)[0][0]
+    assert terms[first] < terms[second] == pytest.approx(5 * 1 * 3)
 
 
 @pytest.mark.parametrize(
