@@ -10,6 +10,7 @@ from conftest import ROOT, SEEDS
 from float32_runtime import enclosure, escapes, float32_network
 from onnx import TensorProto
 from operators.judge import OPERATORS, Case
+from ported_networks import Graph
 
 from distbab import InputError, Property
 from distbab.formats.onnx import tensor
@@ -56,6 +57,35 @@ def test_a_residual_block_that_onnxruntime_fuses(small, monkeypatch):
     g("GlobalAveragePool", g("MaxPool", g("Relu", g("Add", normal, image)), kernel_shape=[2, 2]))
     assert holds_onnxruntime(g.model(), r.normal(size=g.shape).astype(np.float32))
     assert load_model(g.model()).under("float32").network.has_roundoff
+
+
+def on_an_integer(operator, **attributes):
+    graph = Graph(n=([1, 1], "i8"), x=[1, 1])
+    result = graph(operator, "n", domain="ai.onnx.ml", **attributes)
+    graph("Concat", result, graph("Relu", "x"), axis=1)
+    return load_model(graph.model()).under("float32")
+
+
+@pytest.mark.parametrize("n", [10, 2**24 + 1])
+def test_a_scaler_rounds_integers_too(n):
+    x = np.array([n, 0.0])
+    model = on_an_integer("Scaler", offset=[0.0], scale=[0.1]).searched(Property.ball(x, [0, 1]))
+    least, most = enclosure(model.network, x)
+    assert least[0] <= model.run(x)[0] <= most[0] and model.run(x)[0] != model.network.evaluate(x)[0]
+
+
+def test_an_operator_that_is_not_covered_is_refused_on_integers_too():
+    with pytest.raises(InputError, match=r"the Normalizer node .* does not cover this operator"):
+        on_an_integer("Normalizer", norm="L1").fitted(Property.box([3, 0], [3, 1]))
+
+
+def test_a_long_sum_may_add_terms_that_cancel_last():
+    g, tiny = GraphBuilder([1, 1]), np.float32(2.0**-4)
+    value = g("Relu", "x")
+    g("Sum", g("Mul", value, 2.0**20), -(2.0**20), value, *[tiny] * 40)
+    in_another_order = sum([tiny] * 40, np.float32(2**20)) - 2**20 + 1
+    least, most = enclosure(float32_network(g.model()), np.ones(1))
+    assert least <= in_another_order <= most
 
 
 def test_a_chain_of_sums_and_factors_is_still_one_layer():

@@ -13,6 +13,8 @@ from distbab.formats.onnx.softmax_rules import along_last_axis
 from distbab.formats.onnx.tensor import Tensor, Value, add, check_size, scale, subtract
 from distbab.problem.errors import InputError
 
+ALWAYS_FLOAT32 = ("Scaler", "LinearRegressor", "LinearClassifier", "Normalizer")  # even on integers
+
 
 @rule("Scaler", "offset scale")
 def scaler(node: Node) -> Value:

@@ -9,7 +9,7 @@ from functools import partial, reduce
 import numpy as np
 
 from distbab.formats.onnx.arithmetic_rules import batch_norm_parts, clamp, matrix_product
-from distbab.formats.onnx.classifier_rules import per_feature
+from distbab.formats.onnx.classifier_rules import ALWAYS_FLOAT32, per_feature
 from distbab.formats.onnx.logic_rules import cast_type
 from distbab.formats.onnx.roundoff import (
     OF_INPUT,
@@ -55,7 +55,7 @@ def read_in_float32(node: Node, builder: Builder) -> Outputs:
     if not node.varies and (folded := _folded(node)) is not None:
         return folded
     types = [_type_of(node, i) for i, value in enumerate(node.inputs) if value is not None]
-    if node.operator not in ("Cast", "CastLike") and all(dtype.kind != "f" for dtype in types):
+    if node.operator not in ("Cast", "CastLike", *ALWAYS_FLOAT32) and all(dtype.kind != "f" for dtype in types):
         return _as_real(node)  # on integers that the property has fixed
     if node.operator not in READINGS:
         hint = ". If it comes last, name its input with --output" * (node.operator in _OFTEN_LAST)
@@ -67,6 +67,8 @@ def read_in_float32(node: Node, builder: Builder) -> Outputs:
     if not node.varies:  # runtimes differ on it, so it needs neurons with an error of their own
         node = replace(node, inputs=[builder.add_layer(builder.lift(node[0]), relu=False), *node.inputs[1:]])
         builder.shared.setdefault(_UNFOLDED, builder.source)
+    if node.operator in ALWAYS_FLOAT32 and types[0].kind != "f":  # it casts its input
+        node = replace(node, inputs=[of_terms(_tensor(node, 0), 1)])
     try:
         return READINGS[node.operator](node)
     except InputError as error:
@@ -213,7 +215,10 @@ def _sum(node: Node) -> Value:
 
 
 def _total(node: Node) -> Tensor:
-    return reduce(rounded_sum, node.given[1:], _tensor(node, 0))
+    first, count = _tensor(node, 0), len(node.given)
+    if count > 2:  # a partial sum may become a layer, but in another order its terms meet all the later ones
+        first = rounded_product(first, 1, steps=count - 2)
+    return reduce(rounded_sum, node.given[1:], first)
 
 
 @_reading("Mean")

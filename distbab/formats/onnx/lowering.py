@@ -44,7 +44,6 @@ from distbab.problem.roundoff import FLOAT32
 
 Weights = dict[str, np.ndarray]
 
-_ALWAYS_FLOAT32 = ("Scaler", "LinearRegressor", "LinearClassifier", "Normalizer")
 # On integers these round, and the arithmetic of narrow ones wraps round.
 _FLOAT_ONLY = (
     "Div",
@@ -235,7 +234,7 @@ class _Walk:
         self.steps.append(Step(node, outputs, range(first_layer, len(self.builder.layers)), given.remarks))
 
     def _result_type(self, node: Any, attributes: dict[str, Any]) -> np.dtype:
-        if node.op_type in _ALWAYS_FLOAT32:
+        if node.op_type in classifier_rules.ALWAYS_FLOAT32:
             return np.dtype(np.float32)
         if node.op_type == "Cast":
             return proto.data_type(attributes["to"])
