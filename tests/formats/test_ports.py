@@ -198,6 +198,16 @@ def test_a_mask_that_varies_is_a_factor_like_any_other():
     assert np.allclose(network.evaluate(x), replayed(masked_mean("f4"), x), atol=1e-6)
 
 
+@pytest.mark.parametrize("step", [lambda g, t: g("Floor", t), lambda g, t: g("Floor", g("Sub", t, 7.0))])
+def test_a_step_that_rounding_flips_at_a_fixed_input_keeps_its_warning(step):
+    """10 times 0.7 is 7 in float32, and less over the real numbers."""
+    graph, prop = Graph(t=[1, 1], x=[1, 1]), Property.box([10, 0], [10, 1])
+    graph("Add", step(graph, graph("Mul", "t", 0.7)), "x")
+    model, x = load_model(graph.model()), prop.regions[0].lower
+    assert model.run(x) == model.searched(prop).network.evaluate(x) + 1
+    assert "(floor)" in model.warning(model.fitted(prop))
+
+
 def test_one_sample_of_a_fixed_batch(tmp_path):
     lower, upper, row = np.array([-1, 0, 0.5, -2]), np.array([1, 1, 0.5, 0]), [2, 1, -1]
     check_twins(batch_of(4), lower, upper, row, maximum_of(lower, upper, row), tmp_path)

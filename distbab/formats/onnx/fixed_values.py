@@ -7,6 +7,7 @@ as a constant only where that rounds nothing.
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -45,6 +46,14 @@ def as_tensor(builder: Builder, result: np.ndarray) -> Tensor:
     if result.dtype.kind in "iu" and np.abs(result.astype(float)).max(initial=0) >= 2**53:
         raise InputError("it makes an integer of 2^53 or more from the inputs that are fixed")
     return builder.lift(result)
+
+
+def as_held_in(dtype: np.dtype, tensor: Tensor) -> Tensor:
+    """A fixed item that the runtime must round counts as rounded. A later step then gets a neuron, and its warning."""
+    if not tensor.builder.has_fixed_inputs or dtype.kind != "f" or tensor.roundings or tensor.roundoff:
+        return tensor
+    fixed = tensor.bias[tensor.rows.counts == 0]
+    return tensor if (fixed.astype(dtype) == fixed).all() else replace(tensor, roundings=1)
 
 
 def _is_exact(operator: str, attributes: dict[str, Any], arrays: list[np.ndarray]) -> bool:

@@ -27,7 +27,7 @@ from distbab.formats.onnx import (  # noqa: F401
 )
 from distbab.formats.onnx.control_flow import SIGNATURES, Unrolling, needed_nodes
 from distbab.formats.onnx.ending import pass_on_meaning
-from distbab.formats.onnx.fixed_values import as_tensor, with_constants
+from distbab.formats.onnx.fixed_values import as_held_in, as_tensor, with_constants
 from distbab.formats.onnx.float32_rules import as_output, read_in_float32, rounded_inputs
 from distbab.formats.onnx.ports import flat_shape, input_ports, is_float, places
 from distbab.formats.onnx.rules import RULES, Node, Outputs, Reading, Remarks, Source, Unreadable
@@ -227,6 +227,7 @@ class _Walk:
                     if isinstance(result, Tensor):
                         self.types[name] = given.remarks.types.get(position, self._result_type(node, attributes))
                         _check_integers(node.op_type, self.types[name])
+                        outputs[name] = as_held_in(self.types[name], result)
                     elif stays_tensor:
                         outputs[name] = as_tensor(self.builder, np.asarray(result))
                         self.types[name] = given.remarks.types.get(position, self._constant_type(node, result.dtype))
