@@ -1,6 +1,7 @@
 """Several inputs and outputs, hidden tensors, inputs that a property fixes, and fixed batches."""
 
 import pickle
+from contextlib import nullcontext
 
 import numpy as np
 import onnxruntime
@@ -240,8 +241,9 @@ def test_a_sample_that_reads_the_index_of_another_is_refused(node):
 
     prop = Property.ball(x := np.array([1, 0.5, -1, 2]), [0, 1, 1, 1])
     assert np.allclose(load_model(model([0, 1])).searched(prop).network.evaluate(x), replayed(model([0, 1]), x))
-    with pytest.raises(InputError, match="its samples mix"):
-        load_model(model([1, 0])).fitted(prop)
+    for order in [1, 0], [0, 0]:
+        with pytest.raises(InputError, match="its samples mix"):
+            load_model(model(order)).fitted(prop)
 
 
 def test_an_index_that_cannot_be_traced_through_a_batch_is_refused():
@@ -270,7 +272,9 @@ def behind_a_dead_relu(graph, value):
         (lambda g, y: g("Softmax", y, axis=0), "its samples mix"),
         (lambda g, y: g("Transpose", y), "its samples mix"),
         (lambda g, y: g("Add", y, behind_a_dead_relu(g, g("Gather", y, [1, 2, 0]))), "its samples mix"),
-        (lambda g, y: g("CumSum", y, np.int64(0)), "not compute the same function at each place"),
+        (lambda g, y: g("CumSum", y, np.int64(0)), "its samples mix"),
+        (lambda g, y: g("GatherElements", y, [[0, 1, 2], [0, 1, 2], [0, 2, 1]], axis=1), "not compute the same"),
+        (lambda g, y: g("Mul", y, g("GatherElements", y, [[0], [0], [1]], axis=1)), "not compute the same"),
         (lambda g, y: g("Add", y, [[0.0], [0.0], [1e-6]]), "not compute the same function at each place"),
         (lambda g, y: g("Add", y, behind_a_dead_relu(g, g("Mul", y, [[1.0], [2], [1]]))), "not compute the same"),
     ],
@@ -297,6 +301,17 @@ def test_a_batch_of_large_convolutions_is_cut_as_filters():
     network = load_model(graph.model()).searched(Property.ball(x, 0.1)).network
     assert network.layers[0].convolutions and network.input_size == 768
     assert np.allclose(network.evaluate(x), replayed(graph.model(), x), atol=1e-4)
+
+
+@pytest.mark.parametrize("differing", ["", "filter", "window"])
+def test_places_that_are_convolved_one_by_one(differing):
+    graph, filters = Graph(x=[2, 3, 16, 16]), np.random.default_rng(1).normal(size=(16, 3, 3, 3))
+    first, second = graph("Split", "x", outputs=2)
+    second = graph("Transpose", second, perm=[0, 1, 3, 2]) if differing == "window" else second
+    pairs = (first, filters), (second, filters + (differing == "filter") * (filters == filters.max()))
+    graph("Relu", graph("Concat", *(graph("Conv", *pair, pads=[1] * 4) for pair in pairs), axis=0))
+    with pytest.raises(InputError, match="not compute the same") if differing else nullcontext():
+        assert load_model(graph.model()).searched(Property.box(np.zeros(768), 1)).network.layers[0].convolutions
 
 
 def exact_verdicts(x, labels, radii):

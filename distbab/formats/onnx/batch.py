@@ -5,19 +5,17 @@ The whole batch is read, and the first sample's part is cut out of it once the l
 
 from __future__ import annotations
 
-import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from distbab.formats.onnx.formulas import formula_numbers
 from distbab.formats.onnx.ports import places
 from distbab.problem.declarations import Port
 from distbab.problem.errors import InputError
 from distbab.problem.network import Network
 from distbab.problem.pruning import inputs_read, of_inputs
-
-_HASH_BITS = 17  # so that sums of up to 2^19 products of two are exact, in any order
 
 
 def batch_size(inputs: Sequence[Port], outputs: Sequence[Port]) -> int:
@@ -62,47 +60,27 @@ class FilledBatch:
 
 def first_sample(network: Network, inputs: np.ndarray) -> Network:
     """Of a network that takes the batch, and gives only the first sample's outputs."""
-    check_samples_apart(network, inputs, network.outputs)
+    _check_reads_only(network, inputs, 0, network.outputs)
     return of_inputs(network, inputs[0])
 
 
-def check_samples_apart(network: Network, inputs: np.ndarray, variables: np.ndarray) -> None:
-    """`variables` are the first sample's outputs."""
-    if not np.isin(inputs_read(network, variables), inputs[0]).all():
+def check_samples_apart(network: Network, inputs: np.ndarray, outputs: np.ndarray) -> None:
+    """`inputs` and `outputs` are from `layout`."""
+    for sample, own in enumerate(outputs):
+        _check_reads_only(network, inputs, sample, network.outputs[own])
+
+
+def _check_reads_only(network: Network, inputs: np.ndarray, sample: int, variables: np.ndarray) -> None:
+    if not np.isin(inputs_read(network, variables), inputs[sample]).all():
         raise refusal(len(inputs), "its samples mix: the outputs of one depend on the inputs of another")
 
 
 def check_samples_alike(network: Network, inputs: np.ndarray, outputs: np.ndarray) -> None:
-    """Moving each sample to the next place must move the outputs' formulas likewise."""
-    names = np.arange(1.0, network.input_size + 1)
-    moved = np.empty_like(names)
-    moved[np.roll(inputs, 1, 0)] = names[inputs]
-    for seed in 1, 2:
-        before, after = (_formula_hashes(network, _hash(x, seed), seed)[network.outputs] for x in (names, moved))
-        if (after[np.roll(outputs, 1, 0)] != before[outputs]).any():
-            raise refusal(len(inputs), "it does not compute the same function at each place of the batch")
-
-
-def _formula_hashes(network: Network, inputs: np.ndarray, seed: int) -> np.ndarray:
-    """For each variable, from its function, its weights and what they read. Unlike values, these see dead ReLUs too."""
-    hashes, starts = np.zeros(network.layer_starts[-1]), network.layer_starts
-    hashes[: len(inputs)] = inputs
-    for layer, start in zip(network.layers, starts, strict=False):
-        if layer.factors is None:
-            z = layer.rows.mapped(lambda weights: _hash(weights, seed)).times(hashes) + _hash(layer.bias, seed + 2)
-        else:
-            z = hashes[layer.factors].prod(1)
-        function = zlib.crc32(f"{layer.function} {layer.parameter!r}".encode())
-        hashes[start : start + len(z)] = _hash(z + 1, seed + function)
-    return hashes
-
-
-def _hash(numbers: np.ndarray, seed: int) -> np.ndarray:
-    """Small whole numbers, which are 0 just for 0."""
-    bits = np.ascontiguousarray(numbers, np.float64).view(np.uint64) + np.uint64(seed)
-    for _ in range(3):
-        bits = (bits ^ bits >> np.uint64(31)) * np.uint64(0x9E3779B97F4A7C15)
-    return np.asarray(((bits >> np.uint64(64 - _HASH_BITS)) + 1.0) * (numbers != 0))
+    """Each must read only its own inputs, and by the same formulas. Unlike values, these show dead ReLUs too."""
+    check_samples_apart(network, inputs, outputs)
+    formulas = formula_numbers(network, copies(inputs))[network.outputs][outputs]
+    if (formulas != formulas[0]).any():
+        raise refusal(len(inputs), "it does not compute the same function at each place of the batch")
 
 
 def refusal(size: int, cause: str) -> InputError:

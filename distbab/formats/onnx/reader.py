@@ -176,7 +176,7 @@ def _waiting(message: Any, weights: Weights, runtime: Runtime, samples: int, rea
             raise batch.refusal(samples, f"distbab cannot show that its samples do not mix, as in {error}") from None
         if traced.output_size != results.size:
             raise batch.refusal(samples, "the shapes of its outputs are not known")
-        batch.check_samples_apart(traced, given, traced.outputs[results[0]])
+        batch.check_samples_apart(traced, given, results)
         inputs, outputs = batch.one_sample_of(inputs), batch.one_sample_of(outputs)
         run = batch.FilledBatch(runtime, batch.copies(given), results[0])
     shapes = flat_shape(inputs), flat_shape(outputs)
