@@ -95,6 +95,10 @@ def _with_results(model: Model, network: DeclaredNetwork, outputs_are_chosen: bo
         names = wanted
     elif not outputs_are_chosen and len(wanted) == len(model.graph_outputs):  # a classifier's label too
         names = list(model.graph_outputs)
+    left_out = set() if outputs_are_chosen else set(model.graph_outputs) - set(names)
+    for port in network.outputs:
+        if network.graph_names.get(port.name, port.name) in left_out:
+            raise InputError(f"{port.name} names an output that is not among {names}: choose it with --output")
     return model.with_outputs([*names, *(network.graph_names[port.name] for port in network.hidden)])
 
 

@@ -188,6 +188,26 @@ def test_the_graphs_own_names(tmp_path):
 
 
 @pytest.mark.parametrize(
+    ("on_input", "output", "chosen", "message"),
+    [
+        ("", 'Y real [1] "v0_0"', None, "declared as 'v0_0', .* use declare-hidden"),
+        ("", 'Y real [1] "v2_0"', "v1_0", "declared as 'v2_0'"),
+        ('"other"', "Y real [1]", None, "declared as 'other'"),
+        ("", "v2_0 real [1]", None, "v2_0 names an output that is not among"),
+    ],
+)
+def test_a_single_tensor_must_be_the_one_that_it_names(on_input, output, chosen, message, tmp_path):
+    graph = GraphBuilder([1])
+    score = graph("Neg", graph("Relu", "x"))
+    model = graph.model(score, graph("ArgMax", score))
+    model.graph.output[1].type.tensor_type.elem_type = onnx.TensorProto.INT64
+    declaration = f"(declare-network f (declare-input X real [1] {on_input}) (declare-output {output}))"
+    path = query(tmp_path, [declaration], "(<= 0 X[0] 1)", f"(> {output.split()[0]}[0] 0.5)")
+    with pytest.raises(distbab.InputError, match=message):
+        decided(model, path, output=chosen)
+
+
+@pytest.mark.parametrize(
     ("declarations", "networks", "message"),
     [
         ([F, G], SUM, "about the networks 'f', 'g': give each with --network"),

@@ -138,12 +138,16 @@ def with_flat_names(expression: str, declared: Declared) -> str:
 def check_fit(network: DeclaredNetwork, model: Model) -> None:
     """`model` gives the hidden nodes after its outputs. Tensors are matched by their order."""
     own = len(model.outputs) - len(network.hidden)
-    _check_ports("input", network.inputs, model.inputs)
-    _check_order("input", network.inputs, model.inputs, network.graph_names)
+    check_inputs(network, model)
     _check_ports("hidden node", network.hidden, model.outputs[own:])
     if network.outputs:
         _check_ports("output", network.outputs, model.outputs[:own])
         _check_order("output", network.outputs, model.outputs[:own], network.graph_names)
+
+
+def check_inputs(network: DeclaredNetwork, model: Model) -> None:
+    _check_ports("input", network.inputs, model.inputs)
+    _check_order("input", network.inputs, model.inputs, network.graph_names)
 
 
 def _check_ports(side: str, declared: Sequence[Port], ports: Sequence[Port]) -> None:
@@ -173,6 +177,9 @@ def _check_ports(side: str, declared: Sequence[Port], ports: Sequence[Port]) -> 
 def _check_order(side: str, declared: Sequence[Port], ports: Sequence[Port], graph_names: dict[str, str]) -> None:
     """A name that points to another tensor than the position does is a sign of a mix-up."""
     names = [port.name for port in ports]
+    if len(declared) == 1 and (name := graph_names.get(declared[0].name)) is not None and names != [name]:
+        hint = ". For a hidden node, use declare-hidden" * (side == "output")
+        raise InputError(f"{declared[0].name} is declared as {name!r}, but stands for the {side} {names}{hint}")
     for port, actual in zip(declared, names, strict=True) if len(declared) > 1 else ():
         name = graph_names.get(port.name, port.name)
         if name != actual and (name in names or port.name in graph_names):
