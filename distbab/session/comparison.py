@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from distbab.formats.sources import NetworkSource, name_of
+from distbab.formats.vnnlib.declarations import check_inputs
 from distbab.problem.arrays import as_float
 from distbab.problem.declarations import Declared, DeclaredNetwork, Port
 from distbab.problem.disagreement import Disagreement
@@ -18,6 +19,12 @@ from distbab.problem.model import Model
 from distbab.problem.property import Property
 from distbab.problem.stacking import stacked, stacked_network
 from distbab.session.networks import suited_for
+
+_LABEL_TYPES = ("int32", "int64")
+_ABOVE_ZERO = (
+    "the {} network's class is taken to be whether its one output is above 0, as that is no plain Sigmoid or ArgMax."
+    " If it is a probability or a label, name the score before it with --output, or give a tolerance"
+)
 
 
 @dataclass(frozen=True)
@@ -62,6 +69,8 @@ class Comparison:
         first = suited_for(first, prop, inputs)
         second = first if is_twice else suited_for(second, prop, inputs)
         _check_alike(first, second)
+        for network in declared.networks:
+            check_inputs(network, first)
 
         model = stacked([first, second], [inputs, inputs])
         cases = self._disagreement(first, second)
@@ -78,20 +87,28 @@ class Comparison:
         return model, Property(prop.input_size, model.network.output_size, regions, declared)
 
     def _disagreement(self, first: Model, second: Model) -> Disagreement:
-        outputs = first.network.output_size
+        both, outputs = (first, second), first.network.output_size
         if self.tolerance is not None:
             return Disagreement.beyond(self.tolerance, outputs)
         if max(len(first.outputs), len(second.outputs)) > 1:
             raise InputError("a network has several outputs: choose the classes' scores with --output")
-        if any(outputs not in model.output_shape for model in (first, second) if outputs > 1):
+        if any(outputs not in model.output_shape for model in both if outputs > 1):
             raise InputError("an output has several axes, and so no one class: give a tolerance instead")
         if outputs > 1:
             return Disagreement.on_the_winner(outputs)
-        labels = [model.winning_labels for model in (first, second)]
+        labels = [model.winning_labels for model in both]
         if labels[0] and labels[1]:  # half way between two labels, so that there is a margin
             return Disagreement.beyond(float(np.diff(np.union1d(labels[0], labels[1])).min(initial=1)) / 2, 1)
-        if any(labels):
+        are_labels = [
+            own or model.outputs[0].element_type in _LABEL_TYPES for own, model in zip(labels, both, strict=True)
+        ]
+        if all(are_labels) and not any(label % 1 for own in labels for label in own or ()):
+            return Disagreement.beyond(0.5, 1)
+        if any(are_labels):
             raise InputError("one network gives a label, and the other a score")
+        for which, model in zip(("first", "second"), both, strict=True):
+            if not model.gives_probability and model.views[0].fragile:
+                warnings.warn(_ABOVE_ZERO.format(which), InputWarning, stacklevel=2)
         return Disagreement.across(0.5 * first.gives_probability, 0.5 * second.gives_probability)
 
     def reason(self, y: np.ndarray | None) -> str:
@@ -113,6 +130,9 @@ def _check_alike(first: Model, second: Model) -> None:
     if first.class_labels and second.class_labels and first.class_labels != second.class_labels:
         raise InputError("the networks store different classes, or the same in another order")
     for side in "inputs", "outputs":
+        ours, theirs = ([port.name for port in getattr(model, side)] for model in (first, second))
+        if ours != theirs and sorted(ours) == sorted(theirs):
+            raise InputError(f"the networks' {side} are matched by their order, but are {ours} and {theirs}")
         shapes = [[[n for n in port.shape if n > 1] for port in getattr(model, side)] for model in (first, second)]
         if shapes[0] != shapes[1] and all(len(own) > 1 or len(own[0]) > 1 for own in shapes):
             texts = (", ".join(str(list(port.shape)) for port in getattr(model, side)) for model in (first, second))

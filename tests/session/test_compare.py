@@ -6,6 +6,8 @@ import pytest
 from builders import GraphBuilder, vnnlib_text
 from conftest import SEEDS
 from oracles import forward
+from ported_networks import Graph
+from query_files import query
 from two_networks import KINDS, clearest_disagreement, largest_difference, random_pair
 
 import distbab
@@ -14,6 +16,7 @@ from distbab.cli.arguments import build_parser
 from distbab.formats.sources import dense_onnx
 from distbab.problem.settings import Settings
 from distbab.session.comparison import Comparison
+from distbab.session.question import Question
 from distbab.session.session import Session
 from distbab.tracking.entries import answered_entry, question_entry
 from distbab.tracking.report.run_page import run_page
@@ -73,6 +76,41 @@ def test_what_a_class_is(first, second, verdict):
     found = distbab.compare(line(*first), line(*second), LINE, same_class=True, **QUIET).verdict
     # With no margin at the tie, it may stay open.
     assert found == verdict or (found, first) == ("unknown", ([1, 0], [1, 0]))
+
+
+def class_from_one(slope):
+    graph = GraphBuilder([1, 1])
+    scores = graph("Add", graph("MatMul", "x", np.array([[slope, 0.0]])), [0.0, 2])
+    graph("Add", graph("ArgMax", scores, axis=1), np.int64(1))
+    return graph.model()
+
+
+@pytest.mark.parametrize(("slope", "verdict"), [(0.5, "unsat"), (4, "sat")])
+def test_whole_numbers_are_labels_however_they_are_made(slope, verdict):
+    assert distbab.compare(class_from_one(1), class_from_one(slope), LINE, same_class=True, **QUIET).verdict == verdict
+
+
+def test_a_probability_that_is_not_recognised_gets_a_warning():
+    clipped = line([1], [0], "Sigmoid", "Relu")
+    with pytest.warns(InputWarning, match="whether its one output is above 0"):
+        Question(Comparison.of(clipped, clipped, None, True), LINE, Settings()).pose()
+
+
+def test_tensors_of_the_same_names_in_another_order_are_refused():
+    graphs = Graph(a=[1, 1], b=[1, 1]), Graph(b=[1, 1], a=[1, 1])
+    graphs[0]("Sub", "a", "b"), graphs[1]("Sub", "b", "a")
+    with pytest.raises(InputError, match=r"inputs are matched by their order, but are \['a', 'b'\] and \['b', 'a'\]"):
+        distbab.compare(*(graph.model() for graph in graphs), Property.box([0, 0], 1), tolerance=0.1, **QUIET)
+
+
+@pytest.mark.parametrize(("declared", "message"), [("real [3,2]", "shape"), ("int32 [2,3]", "unsupported type")])
+def test_the_inputs_that_a_query_declares_must_fit(declared, message, tmp_path):
+    (graph := GraphBuilder([2, 3]))("Relu", "x")
+    shape = (3, 2) if message == "shape" else (2, 3)
+    limits = (f"(<= 0 X[{i},{j}] 1)" for i, j in np.ndindex(shape))
+    path = query(tmp_path, [f"(declare-network f (declare-input X {declared}))"], *limits)
+    with pytest.raises(InputError, match=message):
+        distbab.compare(graph.model(), graph.model(), path, tolerance=0.1, **QUIET)
 
 
 def test_only_the_inputs_of_the_property_count(tmp_path):
