@@ -95,8 +95,17 @@ def _spellings(region: Region, x: np.ndarray, dtype: np.dtype) -> Iterator[np.nd
     if (typed := _in_ball(region, x, partial(_rounded, region, dtype))) is not None:
         yield typed
     needs_mending = typed is None or not region.on_outputs.all()
-    if needs_mending and (mended := _in_ball(region, x, partial(_onto_polytope, region))) is not None:
+    mended = _in_ball(region, x, partial(_onto_polytope, region)) if needs_mending else None
+    if mended is not None and _stays_strictly_inside(region, dtype, mended):
         yield mended
+
+
+def _stays_strictly_inside(region: Region, dtype: np.dtype, x: np.ndarray) -> bool:
+    """Of `x < x'`, say, nothing is left if the runtime rounds both to one number."""
+    index = np.flatnonzero(region.strict & ~region.on_outputs)
+    rows, constants = region.rows.take(index), region.constants[index]
+    with np.errstate(all="ignore"):
+        return not ((rows.times(x) + constants > 0) & (rows.times(x.astype(dtype)) + constants <= 0)).any()
 
 
 def _rounded(region: Region, dtype: np.dtype, x: np.ndarray) -> np.ndarray:

@@ -175,6 +175,15 @@ def test_products_of_a_network_that_waits_for_its_integers(tmp_path):
     agrees_at(-3, two_ports(), lambda level: query(tmp_path, [ports_of("f")], *inputs, f"(> (* Sf[0] Tf[0]) {level})"))
 
 
+@pytest.mark.parametrize(("slope", "other", "is_valid"), [(1, 0.5 + 1e-12, False), (-1, 0.5 + 1e-6, True)])
+def test_inputs_that_must_differ_do_so_on_the_runtime(slope, other, is_valid, tmp_path):
+    declarations = network("f", 1, 1), network("g", 1, 1, "(equal-to f)")
+    claim = "(< X_f[0,0] X_g[0,0])", "(>= Y_f[0,0] Y_g[0,0])"
+    path = query(tmp_path, declarations, *box("f", [0], [1]), *box("g", [0], [1]), *claim)
+    (witness := tmp_path / "witness").write_text(f"sat\n((X_0 0.5) (X_1 {other!r}))")
+    assert distbab.check([(np.full((1, 1), slope, "f4"), np.zeros(1, "f4"))], path, witness).valid == is_valid
+
+
 def test_the_graphs_own_names(tmp_path):
     def ask(first, second):
         inputs = f"(declare-input U real [] {first}) (declare-input V real [] {second})"
