@@ -31,7 +31,8 @@ MAX_REGIONS = 8
 SEARCH_BYTES = 320  # about, for each variable
 OVERFLOWS = (
     "on this CPU, onnxruntime's default int8 products overflow, which has changed an output by {:.3g}. An unsat is"
-    " about the graph as it is written: to get that, run it with the session option session.x64quantprecision=1"
+    " about the graph as it is written: to get that, run it with the session option session.x64quantprecision=1."
+    " A sat is judged with the defaults, so its witness may be one only on such a CPU"
 )
 
 
