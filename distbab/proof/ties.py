@@ -106,18 +106,11 @@ class Ties:
                     reason = f"a bound on the difference between neurons {first} and {second} does not follow"
                     raise Rejected(f"node {nodes[self._place[k]]}: {reason}")
 
-    def row_bounds(self, rows: np.ndarray, variants: int) -> tuple[np.ndarray, np.ndarray]:
-        """Slopes and offsets for each rule, row and present node. Where there is no bound they are 0."""
-        passes, defined = self._passes, np.flatnonzero(self._column >= 0)
-        slopes = np.zeros((variants, len(rows), len(self._inputs), len(self._column)))
-        offsets = np.zeros((variants, len(rows), len(self._column)))
-        for k, row in enumerate(passes.size + rows):
-            for rule in range(variants if len(defined) else 0):
-                seeds = [(np.array([row]), np.ones((1, len(defined))))]
-                form = self._form(seeds, passes.depth, rule, self._column[defined])
-                slopes[rule, k][:, defined], offsets[rule, k, defined] = form
-        usable = np.isfinite(offsets) & np.isfinite(slopes).all(2)
-        return np.where(usable[:, :, None], slopes, 0), np.where(usable, offsets, 0)
+    def of_rows(self, rows: np.ndarray, rule: int, column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A linear bound on each of these rows of the property, on the node in its `column`."""
+        distinct, position = np.unique(rows, return_inverse=True)
+        seeds = [(distinct, 1.0 * (position == np.arange(len(distinct))[:, None]))]
+        return self._form(seeds, self._passes.depth, rule, column)
 
     def _form(self, seeds: Seeds, layers: int, rule: int, column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A link is at least 0, so any positive multiple may be added."""

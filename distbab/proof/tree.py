@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -24,6 +25,9 @@ from distbab.proof.ties import Ties
 
 NOT_NEGATIVE, NOT_POSITIVE = 1, 2
 WHOLE_FLOATS = 2.0**52  # from here on, a step can jump between two floats
+
+# From rows, a slope rule and each row's node, to slopes and offsets.
+RowPass = Callable[[np.ndarray, int, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 class _Bounded(NamedTuple):
@@ -201,18 +205,19 @@ class Tree:
         require(record.variants <= len(SLOPE_RULES), "there is no such slope rule")
         if not len(nodes):
             return
-        slopes, offsets = self._row_bounds(int(record.variants), listed, column)
-        if hasattr(record, "twins"):
-            require(self._has_row[:, record.links], "a link is not a row of every case")
-            ties = Ties(listed, self._variables[:n], self._rows[record.links], record, present, column)
-            ties.confirm(record.node, lower[:n], upper[:n])
-            tied_slopes, tied_offsets = ties.row_bounds(self._rows, int(record.variants))
-            slopes, offsets = np.concatenate([slopes, tied_slopes]), np.concatenate([offsets, tied_offsets])
         bits, new_lower, new_upper = (
             np.array([self.open[node][0] for node in nodes]),
             record.new_lower[present].T,
             record.new_upper[present].T,
         )
+        is_wanted = self._has_row.T @ (bits >> np.arange(len(self._cases))[:, None] & 1) > 0
+        passes: list[RowPass] = [partial(self._untied, listed)]
+        if hasattr(record, "twins"):
+            require(self._has_row[:, record.links], "a link is not a row of every case")
+            ties = Ties(listed, self._variables[:n], self._rows[record.links], record, present, column)
+            ties.confirm(record.node, lower[:n], upper[:n])
+            passes.append(ties.of_rows)
+        slopes, offsets = self._row_bounds(list(product(passes, range(int(record.variants)))), is_wanted, column)
         in_ball = partial(self._passes.highest, self._variables[:n]) if self._passes.ball else None
         for case, has_row in enumerate(self._has_row):
             recipe = record.recipes[present, case]
@@ -227,17 +232,23 @@ class Tree:
 
     curved_boxes = tied_boxes = tied_curved_boxes = boxes
 
-    def _row_bounds(self, variants: int, listed: Listed, column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Slopes and offsets for each rule, row and node. Where there is no bound they are 0, and say nothing."""
-        passes, inputs = self._passes, self._variables[: self._n]
-        slopes = np.zeros((variants, len(self._rows), self._n, len(column)))
-        offsets = np.zeros((variants, len(self._rows), len(column)))
-        defined, undefined = np.flatnonzero(column >= 0), np.flatnonzero(column < 0)
+    def _untied(self, listed: Listed, rows: np.ndarray, rule: int, column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        slopes, offset = by_slope_rule(self._passes, rows, np.ones(len(rows)), rule, (listed, column))
+        return slopes[self._variables[: self._n]], offset
+
+    def _row_bounds(
+        self, variants: list[tuple[RowPass, int]], is_wanted: np.ndarray, column: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Slopes and offsets for each variant, row and node. Where there is no bound they are 0, and say nothing."""
+        passes, inputs, undefined = self._passes, self._variables[: self._n], np.flatnonzero(column < 0)
+        slopes = np.zeros((len(variants), len(self._rows), self._n, len(column)))
+        offsets = np.zeros((len(variants), len(self._rows), len(column)))
+        wanted = np.argwhere(is_wanted & (column >= 0))
+        for rows, nodes in (wanted[part].T for part in batches(len(wanted), passes)):
+            for k, (row_pass, rule) in enumerate(variants):
+                slope, offsets[k, rows, nodes] = row_pass(passes.size + self._rows[rows], rule, column[nodes])
+                slopes[k, rows, :, nodes] = slope.T
         for k, row in enumerate(passes.size + self._rows):
-            for rule in range(variants if len(defined) else 0):
-                ones = np.ones(len(defined), int)
-                slope, offset = by_slope_rule(passes, row * ones, 1.0 * ones, rule, (listed, column[defined]))
-                slopes[rule, k][:, defined], offsets[rule, k, defined] = slope[inputs], offset
             if len(undefined) and (passes.property_rows[[row - passes.size]].indices < passes.inputs).all():
                 slope, offset = by_slope_rule(passes, np.array([row]), np.ones(1), 0)
                 slopes[:, k][..., undefined], offsets[:, k, undefined] = slope[inputs], offset
