@@ -123,3 +123,16 @@ def test_the_checkers_slopes_hold_every_chord(name):
     )
     room = 1e-8 * (1 + np.abs(chords))
     assert (least - room <= chords).all() and (chords <= most + room).all()
+
+
+@pytest.mark.parametrize("norm", [1, 2])
+def test_ties_use_the_ball_and_not_its_box(norm, tmp_path):
+    rng = np.random.default_rng(0)
+    first = random_layers(rng, [24, 12, 12, 1])
+    model = stacked([load_model(first), load_model(nudged(rng, first, 1e-4))], [range(24)] * 2)
+    on_ball, on_box = (
+        Property.ball(np.zeros(24), 2, norm=own).outputs_satisfy(BOTH_WAYS, [0.008] * 2) for own in (norm, np.inf)
+    )
+    result, records = proved(model, on_ball, tmp_path / "p")
+    assert result.nodes == 1 and records[-2][0] == "tied_boxes"
+    assert rejection(model, on_box, records)
