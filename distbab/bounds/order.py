@@ -159,7 +159,9 @@ class _Order:
         constant = ABOVE if bias > other else BELOW if bias < other else EQUAL
         if not (are_copies or is_exact.all() or abs(bias - other) >= 2.0**-40 * max(abs(bias), abs(other))):
             constant = ANY
-        signs, mates = (ANY, no_mates) if constant == ANY else self._sum(entries, constant, depth)
+        # A hidden ReLU is seldom 0 by signs alone, and looking would go through the whole network.
+        gives_up = constant == ANY or (first == ZERO and function == RELU and depth > 2)
+        signs, mates = (ANY, no_mates) if gives_up else self._sum(entries, constant, depth)
         if first == ZERO and function == RELU:
             return (EQUAL | (signs & ABOVE), mates) if signs != ANY else (EQUAL | ABOVE, np.full(len(side), -1))
         if signs == EQUAL or function in STRICTLY_RISING or (function == "elu" and parameter > 0):

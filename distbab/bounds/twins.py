@@ -53,12 +53,14 @@ def find_twins(network: Network, bounds: NeuronBounds, core: Core, cases: Cases)
         for part in np.unique(part_of[members])[1:]:
             earlier, own = np.flatnonzero(members & (part_of < part)), np.flatnonzero(members & (part_of == part))
             first, second = _nearest(traces, earlier, own)
+            members[first] = False
             lower, upper = core.lower[[first, second]].min(0), core.upper[[first, second]].max(0)
             found.append((first, second, _slopes(layer, lower, upper)))
     if not found:
         return None
     first, second, slopes = (np.concatenate(arrays, -1) for arrays in zip(*found, strict=True))
-    kept = np.flatnonzero((first < second) & (np.abs(slopes) < 1e100).all(0))
+    is_in_order = (first < second) & (layer_of[first] < layer_of[second])
+    kept = np.flatnonzero(is_in_order & (np.abs(slopes) < 1e100).all(0))
     kept = kept[np.argsort(second[kept])]
     margin = 4 * bounds.rounding * np.abs(core.value_ranges).max(0)[first[kept]] + TINY
     return Twins(first[kept], second[kept], slopes[:, kept].copy(), margin, links) if len(kept) else None

@@ -83,6 +83,16 @@ def test_a_difference_that_the_graph_takes(tmp_path):
     assert not distbab.check(model, over_the_box(*RISING[:2], "(< Y_0 0)", outputs=1), proof).valid
 
 
+def test_a_relu_of_that_difference(tmp_path):
+    graph = GraphBuilder([1, 4])
+    graph(
+        "Relu", graph("Sub", *(applied(graph, x, monotone(), "Relu") for x in graph("Split", "x", axis=1, outputs=2)))
+    )
+    model = load_model(graph.model())
+    proof = proof_of(model, over_the_box(*RISING[:2], "(> Y_0 0)", outputs=1), tmp_path / "p")
+    assert not distbab.check(model, over_the_box(RISING[0], "(>= X_1 X_3)", "(> Y_0 0)", outputs=1), proof).valid
+
+
 def test_only_a_strictly_rising_function_keeps_a_strict_order(tmp_path):
     prop, relu = over_the_box("(< X_0 X_2)", RISING[1], "(>= Y_0 Y_1)"), in_one_graph(monotone(), monotone())
     proof_of(in_one_graph(monotone(), monotone(), "Tanh"), prop, tmp_path / "p")

@@ -35,7 +35,7 @@ def nudged(rng, layers, size):
 
 
 def proved(model, prop, path, **options):
-    result = distbab.verify(model, prop, proof=path, **QUIET, **options)
+    result = distbab.verify(model, prop, proof=path, timeout=600, **QUIET, **options)
     assert result.verdict == "unsat"
     records = take_apart(path.read_bytes())
     assert rejection(model, prop, records) is None
@@ -70,6 +70,14 @@ def test_ties_save_nodes_on_a_shuffled_network(monkeypatch):
     monkeypatch.setattr(steps, "find_twins", lambda *_: None)
     without = distbab.compare(first, second, box, **options)
     assert with_ties.verdict == without.verdict == "unsat" and 2 * with_ties.nodes < without.nodes
+
+
+def test_three_networks(tmp_path):
+    rng = np.random.default_rng(0)
+    layers = random_layers(rng, [24, 12, 12, 1])
+    model = stacked([load_model(nudged(rng, layers, 1e-5)) for _ in range(3)], [range(24)] * 3)
+    prop = Property.ball(np.zeros(24), 1).outputs_satisfy([[1, 0, -1], [0, -1, 1]], [0.02] * 2)
+    assert proved(model, prop, tmp_path / "p")[0].nodes == 1
 
 
 def test_inputs_that_rows_keep_close(tmp_path):
