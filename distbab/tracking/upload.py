@@ -24,7 +24,7 @@ from distbab.problem.offline import stay_offline
 from distbab.tracking.links import run_page_path
 from distbab.tracking.spool import Entry, read_entry
 from distbab.tracking.store import database_file, tracking_uri
-from distbab.tracking.views import experiment_tags
+from distbab.tracking.views import COLOUR_TAG, colour_after, experiment_tags
 
 _SETTINGS = {
     # MLflow would otherwise wait four minutes for a dead server, at every call.
@@ -107,6 +107,9 @@ class Store:
         tags = {_KEY_TAG: entry.key}
         if entry.parent_key and (parent := self.id_of(entry.experiment, entry.parent_key)):
             tags["mlflow.parentRunId"] = parent
+        else:
+            latest = self.client.search_runs([experiment], f"tags.`{COLOUR_TAG}` != ''", max_results=1)
+            tags[COLOUR_TAG] = colour_after(latest[0].data.tags[COLOUR_TAG] if latest else None)
         entry.note_sent(entry.sent() or {})
         return str(self.client.create_run(experiment, int(entry.started_at * 1000), tags, entry.name[:250]).info.run_id)
 

@@ -12,6 +12,13 @@ _COLUMNS = {  # and their widths
 }  # fmt: skip
 _NAME_WIDTH = {"attributes.`Run Name`": 280}
 _LINES, _BARS = ("global_bound", "open_nodes", "settled", "workers"), ("seconds", "nodes")
+_COLOURS = "#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000"  # Okabe and Ito's
+COLOUR_TAG = "mlflow.runColor"
+
+
+def colour_after(last: str | None) -> str:
+    """MLflow's own choice often gives neighbouring runs nearly the same."""
+    return _COLOURS[(_COLOURS.index(last) + 1) % len(_COLOURS) if last in _COLOURS else 0]
 
 
 def experiment_tags() -> dict[str, str]:

@@ -49,7 +49,8 @@ def test_the_demo_leaves_four_runs_to_compare():
     assert {(run.info.run_name.split(" workers")[0], run.data.tags["verdict"]) for run in runs} == {
         (f"{rule} {relaxation}", "unsat") for rule in ("worst-case", "fsb") for relaxation in ("lp", "sdp")
     }
-    assert len(runs) == 4 and charts_path(experiment) in done.stdout
+    assert len({run.data.tags["mlflow.runColor"] for run in runs}) == len(runs) == 4
+    assert charts_path(experiment) in done.stdout
 
 
 def test_bench_logs_child_runs(client, tmp_path):
