@@ -52,6 +52,8 @@ def load_table(source: str) -> Rows:
 
 def _of_run(store: Store, run: Any, name: str) -> Iterator[Results]:
     command, params, metrics = run.data.tags.get("command"), run.data.params, run.data.metrics
+    if run.info.status != "FINISHED":
+        raise InputError(f"the run {run.info.run_id} is {run.info.status.lower()}, so it has no results to compare")
     if command == "sweep":
         for cell in store.children(run):
             yield from _of_run(store, cell, name and f"{name}: {cell.info.run_name}")

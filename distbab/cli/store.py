@@ -9,6 +9,7 @@ import socket
 import sys
 import warnings
 from argparse import Namespace
+from contextlib import suppress
 from pathlib import Path
 
 from distbab.cli.output import say, tell, writing
@@ -45,7 +46,7 @@ def ui(arguments: Namespace) -> int:
     uri = tracking_uri()
     if address := server_address():
         tell(f"Runs are logged to a server, which has its own UI: {address}")
-        with open_store() as store:
+        with suppress(InputError), open_store() as store:
             tell_latest(store)
         return 0
     try:

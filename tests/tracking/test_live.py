@@ -1,5 +1,6 @@
 """Runs under way, killed and resumed, in a real MLflow store."""
 
+import importlib
 import json
 import os
 import shutil
@@ -12,7 +13,7 @@ from argparse import Namespace
 import numpy as np
 import pytest
 from builders import vnnlib_text
-from conftest import EXAMPLE
+from conftest import EXAMPLE, ROOT
 from oracles import random_layers
 
 import distbab
@@ -64,7 +65,7 @@ def history(store, run, metric):
     return [point.value for point in sorted(points, key=lambda point: point.timestamp)]
 
 
-def test_a_killed_run_keeps_its_metrics_and_the_resumed_one_points_to_it(store, endless, tmp_path):
+def test_a_killed_run_keeps_its_metrics_and_the_resumed_one_points_to_it(store, endless, tmp_path, monkeypatch):
     options = {"relaxation": "lp", "workers": 1, "checkpoint": str(tmp_path / "saved"), "experiment": "killed"}
     program = f"""
 import distbab.session.run, distbab.session.session
@@ -85,6 +86,9 @@ distbab.verify(*{tuple(map(str, endless))}, **{options})
     (killed,) = eventually(lambda: runs_of(store, "killed", "attributes.status = 'KILLED'"))
     assert killed.data.tags["verdict"] == "killed" and killed.data.metrics["workers"] == 1
     assert set(history(store, killed, "open_nodes")) >= set(written)
+    monkeypatch.syspath_prepend(ROOT / "dashboards")
+    with pytest.raises(InputError, match="is killed"):
+        importlib.import_module("sources").load_results([run.info.run_id])
     bounds = history(store, killed, "global_bound")
     assert bounds[0] > bounds[-1] > 0
 
