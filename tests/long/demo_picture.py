@@ -11,7 +11,7 @@ from selenium.webdriver.support.wait import WebDriverWait
 
 link, file = sys.argv[1:]
 with chromium() as browser:
-    browser.set_window_size(1500, 860)
+    browser.set_window_size(1500, 900)
     browser.get(f"{link.partition('#')[0]}health")
     browser.execute_script("localStorage.setItem('mlflow.assistant.fab.autoOpenedOnFirstLoad_v1', 'true')")
     browser.get(link)
