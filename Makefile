@@ -28,7 +28,7 @@ benchmark: .venv/ready
 
 .venv/ready: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev,mosek]'
-	$(BIN)/python -m compileall -q distbab # an editable install leaves this out
+	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable '.[dev,mosek]'
+	$(BIN)/python -m compileall -qq -j 0 -x /tests/ distbab .venv/lib || true # unlike pip, on all cores; some files are not meant to compile
 	$(BIN)/distbab compile
 	touch $@
