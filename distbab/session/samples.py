@@ -31,6 +31,10 @@ from distbab.session.session import Answered, Session
 
 DataSource: TypeAlias = "str | os.PathLike[str] | tuple[ArrayLike, ArrayLike] | Iterable[Any] | Indexed"
 Finding = TypeVar("Finding")
+_ABOVE_ZERO = (
+    "class 1 is taken to win where the network's one output is above 0, as that is no plain Sigmoid or ArgMax."
+    " If it is a probability or a label, name the score before it with --output"
+)
 
 
 class Indexed(Protocol):
@@ -120,7 +124,7 @@ class Samples:
         for sample, feature in np.argwhere(~((self._low <= self.x) & (self.x <= self._high) & np.isfinite(self.x)))[:1]:
             limits = f"[{self._low[feature]:g}, {self._high[feature]:g}]"
             raise ValueError(f"sample {sample} has the value {self.x[sample, feature]:g}, which is outside {limits}")
-        self._find_classes(around(self.model, map(self.network_input, self.x), self.feature_radii > 0))
+        self._find_classes(suited := around(self.model, map(self.network_input, self.x), self.feature_radii > 0))
         stored = tuple(map(int, self._winners)) if all(w % 1 == 0 for w in self._winners) else ()
         y = y if y.ndim == 2 and y.shape[1] == self.classes else y.ravel()
         if len(x) != len(y):
@@ -132,6 +136,9 @@ class Samples:
         )  # fmt: skip
         rivals = np.where(np.arange(self.classes) == self.labels[:, None], -np.inf, self.scores)
         self.correct = self.scores[np.arange(len(self.x)), self.labels] > rivals.max(1)
+        is_logit = suited.network.output_size == 1 and not (self._winners or self._threshold)
+        if is_logit and suited.views[0].fragile and (self.scores[:, 1] >= self.scores[:, 0]).all():
+            warnings.warn(_ABOVE_ZERO, InputWarning, stacklevel=2)
         warn_if_near_chance(self.correct, self.classes)
 
     def _find_classes(self, model: Model) -> None:

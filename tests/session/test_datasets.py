@@ -12,6 +12,7 @@ from oracles import exact_maximum, forward, random_layers
 import distbab
 from distbab.formats.datasets import read_dataset
 from distbab.formats.sources import dense_onnx, load_model
+from distbab.problem.errors import InputWarning
 from distbab.session.samples import Samples
 
 RNG = np.random.default_rng(0)
@@ -174,3 +175,10 @@ def test_a_ball_is_clipped_and_a_norm_is_one_of_three():
         assert found.verdicts.tolist() == [expected]
     with pytest.raises(distbab.InputError, match="norm must be inf, 2 or 1, not 3"):
         distbab.robustness(layers, data, [0.1], norm=3, track=False)
+
+
+def test_a_probability_that_is_not_recognised_gets_a_warning():
+    graph = GraphBuilder([1, 1])
+    graph("Relu", graph("Sigmoid", "x"))
+    with pytest.warns(InputWarning, match="one output is above 0"):
+        Samples(graph.model(), ([[-3.0], [3.0]], [1, 1]), None, {})
