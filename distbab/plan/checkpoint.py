@@ -23,7 +23,7 @@ FORMAT_VERSION = 3
 FILE_NAME = "checkpoint.npz"
 
 # Each field's name in the file.
-_OWN = "case_bounds", "case_states", "branches", "regions_seen", "is_randomised", "best_region", "best_point"
+_OWN = "case_bounds", "case_states", "branches", "regions_seen", "is_randomised", "best_region", "best_point", "cutoff"
 _REGION = {name: f"stage.{name}" for name in ("lower", "upper", "rung", "narrowing", "is_tightening")} | {
     "index": "stage.region",
     "layers_done": "stage.layers_done",
@@ -117,6 +117,7 @@ def _members(progress: Progress) -> dict[str, Any]:
 def _from_members(members: dict[str, Any]) -> Progress:
     members.setdefault("stage.narrowing", 1.0)  # format 1 lacks it
     members.setdefault("is_randomised", False)
+    members.setdefault("cutoff", None)
     members.setdefault("stage.layers_done", None)  # before format 3, first bounds were kept only as a whole
     (tree := Tree()).extend(members["nodes"].astype(NODE, casting="equiv", copy=False))
     tree.dropped = int(members.get("dropped", 0))

@@ -310,6 +310,7 @@ class Plan:
             if not self._goal.reached and (best := self._goal.offer(self._regions[region], x)) is not None:
                 with self.lock:
                     self.progress.best_region, self.progress.best_point = region, best
+                    self.progress.cutoff = self._goal.cutoff
 
     def _search_for(self, bounds: NeuronBounds, cases: np.ndarray, seconds: float, method: Method) -> bool:
         """False if it has used its `seconds`, with no end in sight."""
@@ -366,6 +367,9 @@ class Plan:
                 region, point = self._regions[progress.best_region], progress.best_point
                 if point.shape == region.lower.shape and np.isfinite(point).all():
                     self._goal.offer(region, point.clip(region.lower, region.upper))
+            # The replay may fail, or give less on another machine.
+            if progress.cutoff is not None and not isinstance(self._goal, FindWitness):
+                self._goal.cutoff = max(self._goal.cutoff, progress.cutoff)
 
     def distrust_search(self) -> None:
         """After an error that may have struck in the middle of a change."""

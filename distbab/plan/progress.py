@@ -50,6 +50,7 @@ class Progress:
     is_randomised: bool = False  # whether any bound rests on random probes
     best_region: int = -1  # with `best_point`, the witness or the best point so far
     best_point: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    cutoff: float | None = None  # that point's. Boxes have been clipped by it, so no bound of theirs holds below it.
 
     @staticmethod
     def at_start(cases: int) -> Progress:

@@ -80,7 +80,7 @@ class Maximise:
         y = self._model.network.evaluate(x)
         value, met = float(region.values(x, y)[-1]), region.rows_met(x, y)
         if value > self.best[0] and any(met[list(case[:-1])].all() for case in region.cases):
-            self.best, self.cutoff = (value, x), value + 0.99 * self._gap
+            self.best, self.cutoff = (value, x), max(self.cutoff, value + 0.99 * self._gap)
             self.target = value + 1e-6 * abs(value)  # a float32 score just above it is noise
             return x
         return None

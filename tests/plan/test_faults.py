@@ -27,6 +27,7 @@ from distbab.problem.deadline import Expired
 from distbab.problem.settings import Settings
 from distbab.search import driver, pacing
 from distbab.search.frontier import BoundedFrontier
+from distbab.search.goals import Maximise
 from distbab.search.tree import State
 from distbab.session.session import Session
 
@@ -167,6 +168,19 @@ def test_many_short_runs_add_up_to_a_bound(hard, tmp_path):
         uppers.append(part.upper)
     assert uppers == sorted(uppers, reverse=True)
     assert (part.verdict, part.lower) == ("optimal", pytest.approx(whole.lower, abs=1e-4))
+
+
+def test_a_resumed_bound_holds_if_its_best_point_fails_the_replay(tmp_path, monkeypatch):
+    """`relu(-x)`, and neurons that cancel but loosen the bounds on the right. The root clips the maximum off."""
+    hidden = np.array([-1.0, *[1] * 6])[:, None], np.repeat([0, -0.25, -0.5, -0.75], [1, 2, 2, 2])
+    layers, box = [hidden, (np.array([[1.0, *[8, -8] * 3]]), np.zeros(1))], distbab.Property.box([-1], [1])
+    options = {"split": "input", "gap": 0.1, "checkpoint": tmp_path, **QUIET}
+    stopped = distbab.bound(layers, box, "Y_0", max_branches=1, **options)
+    assert (stopped.verdict, stopped.lower) == ("unknown", 1)
+    offer = Maximise.offer
+    monkeypatch.setattr(Maximise, "offer", lambda goal, region, x: offer(goal, region, x) if x[0] > -0.5 else None)
+    resumed = distbab.bound(layers, box, "Y_0", **options)
+    assert resumed.resumed_nodes and resumed.lower < 1 <= resumed.upper
 
 
 def test_a_damaged_or_foreign_checkpoint_is_refused_and_kept(hard, tmp_path):
