@@ -7,7 +7,7 @@ from conftest import SEEDS
 from convolutional_networks import random_convolutional_network
 from corruption import put_together
 
-from distbab.bounds import forward, scaled_network
+from distbab.bounds import forward
 from distbab.bounds.neuron_bounds import NeuronBounds
 from distbab.problem.evidence import record
 from distbab.proof import checker, neuron_bounds
@@ -30,7 +30,7 @@ def test_the_forms_alone_show_each_claim_and_no_false_one(seed, monkeypatch, tmp
         return str(raised.value)
 
     monkeypatch.setattr(checker, "check_layer", by_forms_alone)
-    monkeypatch.setattr(scaled_network, "LARGE", 0)
+    monkeypatch.setattr("distbab.problem.network.LARGE", 0)
     monkeypatch.setattr(forward, "NEURONS_PER_INPUT", 0)
     monkeypatch.setattr(forward.ForwardForms, "pay", lambda forms, layer: True)
     random = np.random.default_rng(seed)
