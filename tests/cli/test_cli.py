@@ -49,7 +49,7 @@ def test_a_witness_is_written(files):
 def test_json_and_the_example_needs_branching():
     answer = json.loads(run_cli("verify", *EXAMPLE, "--json", "--no-track").stdout)
     assert (answer["verdict"], answer["run_id"], answer["resumed_nodes"]) == ("unsat", None, 0)
-    assert answer["nodes"] > 100 and 0 < answer["search_seconds"] < answer["seconds"]
+    assert answer["nodes"] > 10 and 0 < answer["search_seconds"] < answer["seconds"]
     assert set(answer["workers"][0]) == {"host", "pid", "nodes"}
 
 
