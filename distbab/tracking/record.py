@@ -39,3 +39,8 @@ class RunRecord(Asked):
     prop: Property | None
     unstable: list[int]  # neurons in each layer
     closed_cases: np.ndarray
+
+    @property
+    def dropped(self) -> int:
+        """How many nodes a summary has left out of `nodes`."""
+        return max(self.outcome.nodes - len(self.nodes), 0)

@@ -1,5 +1,7 @@
 """What only a long search or a large pool reaches: summaries of the tree, and nodes that workers rebuild."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from builders import at_most, check_tree
@@ -16,6 +18,7 @@ from distbab.search.messages import Slice
 from distbab.search.revival import Paths
 from distbab.search.tree import State, Tree
 from distbab.session.session import Session
+from distbab.tracking.report.run_page import run_page
 
 QUIET = {"track": False, "timeout": 300, "attack": False, "relaxation": "lp"}
 
@@ -140,3 +143,22 @@ def test_a_summarised_tree_is_resumed_with_its_count(pool, hard, monkeypatch, tm
         result, record = session.verify(layers, claim(maximum + 0.05))
     assert (result.verdict, result.resumed_nodes) == ("unsat", stopped.nodes)
     check_tree(record.nodes)
+
+
+def test_the_report_of_a_summarised_run_keeps_its_charts_and_says_what_it_lacks(pool, hard):
+    layers, claim, _, maximum = hard
+    with Session(Settings(split="neuron", **QUIET)) as session:
+        result, record = session.verify(layers, claim(maximum + 0.05))
+    assert result.verdict == "unsat"
+
+    def page(tree):
+        return run_page(replace(record, nodes=tree.records, outcome=replace(result, nodes=tree.made)))
+
+    whole = page(tree := random_tree(np.random.default_rng(0), 0))
+    assert "share of all nodes. Click" in whole and "closed subtrees" not in whole
+    summary.summarise(tree, [])
+    partial = page(tree)
+    assert "share of all nodes. Click" not in partial and partial.count(f"{tree.dropped} nodes inside closed") == 2
+    tree.set(np.flatnonzero(tree.records["state"] != State.SPLIT), state=State.CLOSED)
+    summary.summarise(tree, [])
+    assert tree.size == 3 and "Share settled" in page(tree)

@@ -49,13 +49,13 @@ def run_page(record: RunRecord) -> str:
         table(facts),
         witness_section(witness, model, record.prop) if witness and model and record.prop else "",
         grid(*_progress(record), _time_spent(record)),
-        tree_section(record.nodes, model.network.input_size if model else 0),
+        tree_section(record.nodes, model.network.input_size if model else 0, record.dropped),
         grid(_layers(record), _timeline(record)),
     )
 
 
 def _progress(record: RunRecord) -> list[str]:
-    if not (record.nodes["parent"] >= 0).any():
+    if not (record.dropped or (record.nodes["parent"] >= 0).any()):
         return []
     history: list[Sample] = record.history[::-1][:: -(-len(record.history) // MAX_POINTS)][::-1]
     # The first bounds can be a thousand times the later ones, and would flatten the rest.
@@ -110,6 +110,8 @@ def _layers(record: RunRecord) -> str:
             bars = bar(unstable, max(record.unstable), f"{unstable:,}"), bar(splits[index], most, f"{splits[index]:,}")
             rows.append((f"ReLU {len(rows)}", f"{len(layer.bias):,}", *bars))
     note = "A neuron is unstable if it may be either on or off in the region."
+    if record.dropped:
+        note += f" The splits that made the {record.dropped:,} nodes inside closed subtrees are not counted."
     return section("Unstable neurons and splits", note, table(rows, ("layer", "size", "unstable", "splits")))
 
 

@@ -21,7 +21,7 @@ KINDS = {
 }
 
 
-def tree_section(nodes: np.ndarray, inputs: int) -> str:
+def tree_section(nodes: np.ndarray, inputs: int, dropped: int) -> str:
     if not (nodes["state"] == State.SPLIT).any():
         return ""
     parent, state = np.ascontiguousarray(nodes["parent"]), nodes["state"]
@@ -55,7 +55,10 @@ def tree_section(nodes: np.ndarray, inputs: int) -> str:
     data = {name: column.tolist() for name, column in columns.items()}
     data["bound"] = [float(f"{b:.4g}") if np.isfinite(b) else None for b in nodes["bound"][drawn].tolist()]
     data |= {"total": len(nodes), "inputs": inputs, "kinds": list(KINDS), "colours": list(KINDS.values())}
-    note = "Roots are at the top. A node is as wide as its share of all nodes. Click one to zoom in."
+    counted = "the nodes that were kept" if dropped else "all nodes"
+    note = f"Roots are at the top. A node is as wide as its share of {counted}. Click one to zoom in."
+    if dropped:
+        note += f" The {dropped:,} nodes inside closed subtrees were not kept, and no count here includes them."
     if len(nodes) > MAX_DRAWN:
         note += f" Of {len(nodes):,} nodes, the {MAX_DRAWN:,} with the most below them are drawn."
     return section(
