@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-import numpy as np
+if TYPE_CHECKING:  # the command line reads the names below before it sets NumPy's threads
+    import numpy as np
 
 REAL, FLOAT32 = ROUNDINGS = "real", "float32"
 

@@ -147,6 +147,11 @@ def test_instance_lists_that_are_ambiguous(files, text, message):
         read_instances(files / "list.csv")
 
 
+def test_numpy_is_imported_only_after_its_threads_are_set():
+    code = "import sys, distbab.cli.main; print('numpy' in sys.modules)"
+    assert run_script("-c", code).stdout.split() == ["False"]
+
+
 def test_an_easy_instance_imports_no_heavy_library(files):
     done = run_cli("verify", "net.onnx", "unsat.vnnlib", "--no-track", cwd=files, env={"PYTHONPROFILEIMPORTTIME": "1"})
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
