@@ -9,8 +9,9 @@ demo: .venv/ready
 ui: .venv/ready
 	$(BIN)/distbab ui
 
+# Three workers on two cores, as many tests wait for Ray, a server or a browser.
 test: .venv/ready
-	$(BIN)/pytest -q --numprocesses 2 --dist worksteal
+	$(BIN)/pytest -q --numprocesses 3 --dist worksteal
 
 # Needs root, iproute2, openssh-server, rsync and chromium. The test hosts have no network, so they get wheels.
 test-cluster: .venv/ready
