@@ -7,13 +7,10 @@ import os
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
-import sys
-import tempfile
-from collections import Counter
-from pathlib import Path
 
 from builders import linear_text, vnnlib
-from oracles import OracleFailed, exact_maximum, random_instance
+from oracles import exact_maximum, random_instance
+from tally import tally_seeds
 
 import distbab
 
@@ -46,16 +43,4 @@ def outcome(seed, proof):
 
 
 if __name__ == "__main__":
-    count, first = (int(word) for word in [*sys.argv[1:], *("10000", "0")[len(sys.argv) - 1 :]])
-    tally = Counter()
-    with tempfile.TemporaryDirectory() as folder:
-        for seed in range(first, first + count):
-            try:
-                result = outcome(seed, Path(folder, "proof"))
-            except OracleFailed:
-                result = "no oracle"
-            tally[result] += 1
-            if result not in ("sat", "unsat"):
-                print(f"seed {seed}: {result}", flush=True)
-    print(dict(tally))
-    sys.exit(tally["WRONG"] + tally["REJECTED"] > 0)
+    tally_seeds(outcome, 10000, usual=("sat", "unsat"), failures=("WRONG", "REJECTED"))

@@ -7,13 +7,10 @@ import os
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
-import sys
-import tempfile
-from collections import Counter
-from pathlib import Path
 
 import numpy as np
-from oracles import OracleFailed, exact_maximum, forward, random_instance
+from oracles import exact_maximum, forward, random_instance
+from tally import tally_seeds
 
 import distbab
 
@@ -46,16 +43,4 @@ def outcome(seed, proof):
 
 
 if __name__ == "__main__":
-    count, first = (int(word) for word in [*sys.argv[1:], *("1000", "0")[len(sys.argv) - 1 :]])
-    tally = Counter()
-    with tempfile.TemporaryDirectory() as folder:
-        for seed in range(first, first + count):
-            try:
-                result = outcome(seed, Path(folder, "proof"))
-            except OracleFailed:
-                result = "no oracle"
-            tally[result] += 1
-            if result != "agreed":
-                print(f"seed {seed}: {result}", flush=True)
-    print(dict(tally))
-    sys.exit(tally["WRONG"] + tally["UNPROVED"] > 0)
+    tally_seeds(outcome, 1000, usual=("agreed",), failures=("WRONG", "UNPROVED"))
