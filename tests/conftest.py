@@ -10,8 +10,9 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from distbab.branching.registry import RULES
-from distbab.plan.warm_up import compile_kernels
+from distbab.plan.warm_up import STEPS, compile_kernels
 from distbab.problem.offline import RAY_ADDRESSING, stay_offline
+from distbab.session.compiling import compile_backwards
 
 # A shell's background job ignores Ctrl-C, and so would the commands that the tests interrupt.
 signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -36,7 +37,9 @@ def home(tmp_path_factory):
     """One MLflow store for all tests, as a new one takes seconds to set up."""
     folder = tmp_path_factory.mktemp("home")
     os.environ["DISTBAB_HOME"] = str(folder)
-    compile_kernels(backwards=os.environ.get("PYTEST_XDIST_WORKER") == "gw1")
+    if os.environ.get("PYTEST_XDIST_WORKER") == "gw1":
+        compile_backwards(list(STEPS))
+    compile_kernels()
     return folder
 
 

@@ -80,6 +80,14 @@ def neuron_term(c: Vector, lam: Vector, lower: Vector, upper: Vector) -> Vector:
     return larger(larger(-lam * lower, (c - lam) * upper), 0.0)
 
 
+@inlined
+def by_slope_rule(c: Vector, lower: float, upper: float, scalars: np.ndarray) -> Vector:
+    """An unstable ReLU's `lam`: along the chord, or along the lower line of each lane's variant."""
+    chord = upper / (upper - lower)
+    tilt = load(scalars, STEEPNESS) * (chord - load(scalars, THRESHOLD))
+    return c * where(c > 0.0, chord, smaller(larger(tilt + 0.5, 0.0), 1.0))
+
+
 @compiled
 def clear(work: Work, end: int) -> None:
     for j in range(end):
@@ -129,9 +137,7 @@ def relax_to_inputs(
                 used[j] = False
                 continue
             if lower[j] < graph.floor[j]:
-                slope = upper[j] / (upper[j] - lower[j])
-                tilt = load(work.scalars, STEEPNESS) * (slope - load(work.scalars, THRESHOLD))
-                lam = c * where(c > 0.0, slope, smaller(larger(tilt + 0.5, 0.0), 1.0))
+                lam = by_slope_rule(c, lower[j], upper[j], work.scalars)
                 total += neuron_term(c, lam, lower[j], upper[j])
                 store(work.coefficients, j, c)
                 store(values, j, lam)

@@ -10,13 +10,20 @@ Otherwise the ball gets one multiplier, from which each input's best `v` follows
 
 from __future__ import annotations
 
+from functools import cache
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from distbab.bounds.rounding import TINY
-from distbab.bounds.unit_ball import BOX_LOWER, BOX_UPPER, OFFSET, PER_STRETCH, STRETCH, UnitBall
-from distbab.native.kernel import compiled, inlined, kernel
-from distbab.native.lanes import Vector, larger, load, root, smaller, splat, store, where, work_array
+from distbab.native.kernel import compiled, inlined, kernel, kernel_address
+from distbab.native.lanes import Vector, call_kernel, larger, load, root, smaller, splat, store, where, work_array
 
+if TYPE_CHECKING:
+    from distbab.bounds.unit_ball import UnitBall
+
+# Rows of `UnitBall.table`. The last two are the unit box.
+OFFSET, STRETCH, PER_STRETCH, BOX_LOWER, BOX_UPPER = range(5)
 MAX_ROUNDS = 30
 TOLERANCE = 1e-5  # of the sum of squares. The bound's excess is about the square of this.
 
@@ -37,7 +44,7 @@ def _any_lane(mask: Vector, scalars: np.ndarray, row: int) -> bool:
     return found
 
 
-@compiled
+@inlined
 def peak_on_ball(
     ball: UnitBall, values: np.ndarray, used: np.ndarray, lower: np.ndarray, upper: np.ndarray,
     scalars: np.ndarray, row: int, leaves_point: bool,
@@ -46,7 +53,23 @@ def peak_on_ball(
 
     It may be NaN. With `leaves_point`, the `t` that attains it takes the place of `c`.
     """
-    table, inputs, is_l2 = ball.table, ball.table.shape[1], ball.norm == 2
+    arguments = ball.norm, ball.limit, ball.table, values, used, lower, upper, scalars, row, leaves_point
+    call_kernel(ball.peak_kernels[values.itemsize // 8], arguments)
+
+
+@cache
+def peak_kernel(dtype: str) -> int:
+    """Other kernels call it by its address, so a run with no ball never compiles it."""
+    lanes, ends = work_array(1, dtype), np.zeros(1)
+    return kernel_address(_peak_in_lanes, (2, 1.0, np.zeros((5, 1)), lanes, ends > 0, ends, ends, lanes, 0, True))
+
+
+@compiled
+def _peak_in_lanes(
+    norm: int, limit: float, table: np.ndarray, values: np.ndarray, used: np.ndarray,
+    lower: np.ndarray, upper: np.ndarray, scalars: np.ndarray, row: int, leaves_point: bool,
+) -> None:  # fmt: skip
+    inputs, is_l2 = table.shape[1], norm == 2
     zero, largest = splat(values, 0.0), splat(values, 1e-30)
     for i in range(inputs):
         if used[i]:
@@ -60,14 +83,14 @@ def peak_on_ball(
             far_usage += u * u if is_l2 else abs(u)
             far_gain += where(abs(u - near) > 1e-9, r * r, 0.0) if is_l2 else r * (u - near)
             near_usage += near * near if is_l2 else abs(near)
-    binds = (far_usage > ball.limit) & (far_gain > 0.0)
-    searches = binds & (splat(values, near_usage) < ball.limit)
+    binds = (far_usage > limit) & (far_gain > 0.0)
+    searches = binds & (splat(values, near_usage) < limit)
 
     # `knob` is l2's step along `r`, or l1's multiplier. The point is in the ball at `within`, and not at `beyond`.
     within, beyond, mixture = zero, zero, zero
     if is_l2:
         # The usage is piecewise linear in the step's square, so Newton's method ends on the right piece.
-        knob, beyond = root(ball.limit / far_gain), splat(values, np.inf)
+        knob, beyond = root(limit / far_gain), splat(values, np.inf)
         for _ in range(MAX_ROUNDS):
             clipped, slope = zero, zero
             for i in range(inputs):
@@ -77,12 +100,12 @@ def peak_on_ball(
                     u = smaller(larger(r * knob, low), high)
                     is_free = (u > low) & (u < high)
                     clipped, slope = clipped + where(is_free, 0.0, u * u), slope + where(is_free, r * r, 0.0)
-            excess = clipped + slope * knob * knob - ball.limit
-            searches = searches & (abs(excess) > TOLERANCE * ball.limit)
+            excess = clipped + slope * knob * knob - limit
+            searches = searches & (abs(excess) > TOLERANCE * limit)
             if not _any_lane(searches, scalars, row):
                 break
             within, beyond = where(excess < 0.0, knob, within), where(excess < 0.0, beyond, knob)
-            newton = root((ball.limit - clipped) / slope)
+            newton = root((limit - clipped) / slope)
             halved = where(within > 0.0, smaller(root(within * beyond), within * 16.0), beyond * 0.25)
             knob = where(searches, where((newton > within) & (newton < beyond), newton, halved), knob)
     else:
@@ -100,12 +123,12 @@ def peak_on_ball(
             searches = searches & (usage > usage_within) & (usage < far_usage)
             if not _any_lane(searches, scalars, row):
                 break
-            is_within, is_beyond = searches & (usage <= ball.limit), searches & (usage > ball.limit)
+            is_within, is_beyond = searches & (usage <= limit), searches & (usage > limit)
             within, beyond = where(is_within, knob, within), where(is_beyond, knob, beyond)
             usage_within, gain_within = where(is_within, usage, usage_within), where(is_within, gain, gain_within)
             far_usage, far_gain = where(is_beyond, usage, far_usage), where(is_beyond, gain, far_gain)
             knob = smaller(larger((far_gain - gain_within) / (far_usage - usage_within), beyond), within)
-        mixture = larger((ball.limit - usage_within) / (far_usage - usage_within), 0.0)
+        mixture = larger((limit - usage_within) / (far_usage - usage_within), 0.0)
 
     # `v` is `weight` times `share`.
     weight = where(binds, largest / knob if is_l2 else largest * knob, 0.0)
@@ -129,7 +152,7 @@ def peak_on_ball(
                 t = smaller(larger((u - table[OFFSET, i]) * table[PER_STRETCH, i], lower[i]), upper[i])
                 corner = where(c > 0.0, upper[i], where(c < 0.0, lower[i], t))
                 store(values, i, where(binds, t, corner) if table[STRETCH, i] > 0 else corner)
-    by_ball = abs(weight) * (root(squares * ball.limit) if is_l2 else splat(values, ball.limit))
+    by_ball = abs(weight) * (root(squares * limit) if is_l2 else splat(values, limit))
     store(scalars, row, total + by_ball + (size + by_ball) * ((inputs + 64) * 2.0**-50) + TINY)
 
 
@@ -160,5 +183,6 @@ def peak_of(ball: UnitBall, slopes: np.ndarray, lower: np.ndarray, upper: np.nda
     """For one form: the bound, which may be NaN, and the point. A box that misses the ball gives minus infinity."""
     values = work_array(len(slopes) + 1, np.float64)
     values[:-1, 0] = slopes
+    assert ball.norm
     _peak(ball, values, np.ones(len(slopes), bool), np.ascontiguousarray(lower), np.ascontiguousarray(upper))
     return float(values[-1, 0]), values[:-1, 0].copy()

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from distbab.bounds.ball_peaks import OFFSET, STRETCH, peak_kernel
 from distbab.bounds.rounding import rounding_factor
+from distbab.native.lanes import Address
 from distbab.problem.ball import STEPS, Ball
 
-# Rows of `UnitBall.table`. The last two are the unit box.
-OFFSET, STRETCH, PER_STRETCH, BOX_LOWER, BOX_UPPER = range(5)
+PEAK_KERNELS = partial(peak_kernel, "float32"), partial(peak_kernel, "float64")
 WIDENING = 32 * STEPS * 2.0**-52  # far more than the rounding of the table, so that a checker's own ball is smaller
 
 
@@ -23,6 +25,7 @@ class UnitBall(NamedTuple):
     norm: int = 0
     limit: float = 0.0
     table: np.ndarray = np.zeros((5, 0))  # (5, varying inputs)
+    peak_kernels: tuple[Address, Address] = (0, 0)
 
     @staticmethod
     def of(ball: Ball | None, middle: np.ndarray, radius: np.ndarray) -> UnitBall:
@@ -40,7 +43,7 @@ class UnitBall(NamedTuple):
             return NO_BALL
         ones = np.ones(len(offset))
         table = np.stack([offset, stretch, (stretch > 0) / stretch.clip(1e-12), -ones, ones])
-        return UnitBall(ball.norm, max(float(limit), 1e-30), table)
+        return UnitBall(ball.norm, max(float(limit), 1e-30), table, PEAK_KERNELS)
 
     @property
     def offset(self) -> np.ndarray:

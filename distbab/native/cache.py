@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import fcntl
 import functools
 import hashlib
 import os
@@ -9,7 +10,7 @@ import stat
 import tempfile
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 _USER_CACHE = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
@@ -34,6 +35,21 @@ def write_cached(name: str, code: bytes) -> None:
             with open(draft, "wb", opener=functools.partial(os.open, mode=0o644)) as file:
                 file.write(hashlib.sha256(code).digest() + code)
             draft.replace(folder / name)
+
+
+@contextmanager
+def claim(name: str, waits: bool) -> Iterator[bool]:
+    """So that processes do not compile the same thing. False if another has the claim, which ends when it does."""
+    with ExitStack() as stack:
+        is_ours = True
+        try:
+            if folder := writable_folder():
+                file = stack.enter_context(open(path := folder / f"{name}.lock", "ab"))
+                fcntl.flock(file, fcntl.LOCK_EX | (0 if waits else fcntl.LOCK_NB))
+                stack.callback(path.unlink, missing_ok=True)
+        except OSError as error:  # on a file system with no locks, work is only repeated
+            is_ours = not isinstance(error, BlockingIOError)
+        yield is_ours
 
 
 @functools.cache

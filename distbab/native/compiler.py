@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import gc
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from itertools import count
 from typing import Any
 
@@ -17,6 +19,11 @@ from distbab.native.unoptimised import Unoptimised
 
 # Without Numba's runtime a kernel cannot allocate or raise: it is given its work arrays.
 OPTIONS = {"_nrt": False, "error_model": "numpy", "pipeline_class": Unoptimised}
+# These show that no helper fails, so that the usual passes can drop the handling of failures.
+FIRST_ROUND = (
+    "global_dead_code_eliminate", "sroa", "instruction_combine", "simplify_cfg", "ipsccp", "dead_arg_elimination",
+    "simplify_cfg",
+)  # fmt: skip
 
 _registered: set[Callable[..., Any]] = set()
 
@@ -61,13 +68,28 @@ def _register(helpers: dict[Callable[..., Any], bool]) -> None:
 
 
 def _object_code(entry: Callable[..., Any], signature: Any, symbol: str, machine: llvm.TargetMachine) -> bytes:
-    compiled = numba.cfunc(signature, **OPTIONS)(entry)
+    with _no_collection():
+        compiled = numba.cfunc(signature, **OPTIONS)(entry)
     module = compiled._library.linked()
     _export_only(module, compiled.native_name, symbol, machine)
     return bytes(machine.emit_object(module))
 
 
+@contextmanager
+def _no_collection() -> Iterator[None]:
+    """Numba makes millions of objects, and keeps most of them."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 def _type_of(value: Any) -> Any:
+    if callable(value):
+        return types.int64
     if isinstance(value, tuple):
         return types.BaseTuple.from_types([_type_of(item) for item in value], type(value))
     kind = numba.typeof(value)
@@ -104,12 +126,14 @@ def _export_only(module: llvm.ModuleRef, name: str, symbol: str, machine: llvm.T
             item.name = symbol
         elif not item.is_declaration:
             item.linkage = "internal"
-    # The first round shows that no helper fails, so that the second can drop the handling of failures.
-    for speed_level in 1, 3:
-        options = llvm.create_pipeline_tuning_options(speed_level)
-        options.loop_vectorization = options.loop_unrolling = speed_level == 3
-        builder = llvm.create_pass_builder(machine, options)
-        builder.getModulePassManager().run(module, builder)
+    options = llvm.create_pipeline_tuning_options(2)
+    options.loop_vectorization, options.loop_unrolling = True, False  # a row's vector is unrolled already
+    builder, first_round = llvm.create_pass_builder(machine, options), llvm.create_new_module_pass_manager()
+    for step in FIRST_ROUND:
+        getattr(first_round, f"add_{step}_pass")()
+    first_round.run(module, builder)
+    builder = llvm.create_pass_builder(machine, options)
+    builder.getModulePassManager().run(module, builder)
     needed = [item.name for item in module.functions if item.is_declaration]
     if foreign := [name for name in needed if name.startswith(("numba", "NRT", "Py", "_Py"))]:
         raise RuntimeError(f"the kernel {symbol} raises or allocates: it needs {foreign}")

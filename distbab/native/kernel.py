@@ -1,4 +1,4 @@
-"""The decorators for compiled loops, and the loading of their object code.
+"""The decorators for compiled loops, and the names of their object code.
 
 Importing Numba and loading its own cache takes longer than solving most instances. So a kernel is
 compiled to a plain object file, which later processes load with llvmlite and call through ctypes.
@@ -13,26 +13,24 @@ import functools
 import hashlib
 import struct
 import sys
-import threading
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from types import FunctionType, ModuleType
+from types import FunctionType
 from typing import Any, ParamSpec, TypeVar, cast
 
 import llvmlite
 import llvmlite.binding as llvm
 import numpy as np
 
-from distbab.native.cache import read_cached, write_cached
 from distbab.native.lanes import CPU_FEATURES, STRIP_BYTES
+from distbab.native.loader import Recipe, address_of
 
 Arguments = ParamSpec("Arguments")
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _helpers: dict[Callable[..., Any], bool] = {}
-_addresses: dict[str, int] = {}
-_lock = threading.Lock()
+_rehearsed: list[Recipe] | None = None
 _OWN_SOURCE = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
 
 
@@ -57,7 +55,7 @@ def inlined(function: Function) -> Function:
 
 
 def kernel(function: Callable[Arguments, None]) -> Callable[Arguments, None]:
-    """An entry point. It takes numbers, contiguous arrays, None and named tuples of these.
+    """An entry point. It takes numbers, addresses, contiguous arrays, None and named tuples of these.
 
     A branch on whether a function's own argument is None is decided when it is compiled.
     """
@@ -71,12 +69,25 @@ def kernel(function: Callable[Arguments, None]) -> Callable[Arguments, None]:
         _flatten(arguments, kinds, words)
         key = tuple(kinds)
         if key not in loaded:
-            with _lock:
-                if key not in loaded:
-                    loaded[key] = _load(function, arguments, key)
-        loaded[key](words.buffer_info()[0])
+            if _rehearsed is not None:
+                _rehearsed.append(_recipe(function, arguments))
+                return function(*arguments)
+            loaded[key] = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(kernel_address(function, arguments))
+        return loaded[key](words.buffer_info()[0])
 
     return cast("Callable[Arguments, None]", call)
+
+
+def rehearse(step: Callable[[], None]) -> list[Recipe]:
+    """The kernels that `step` would load, in order. They run as plain Python, so give them little to do."""
+    global _rehearsed
+    _rehearsed = recipes = []
+    try:
+        with np.errstate(all="ignore"):
+            step()
+    finally:
+        _rehearsed = None
+    return list({recipe.symbol: recipe for recipe in recipes}.values())
 
 
 def _flatten(values: tuple[Any, ...], kinds: list[Any], words: array.array[int]) -> None:
@@ -96,25 +107,13 @@ def _flatten(values: tuple[Any, ...], kinds: list[Any], words: array.array[int])
         elif isinstance(value, int):
             kinds.append(type(value).__name__)
             words.append(value)
+        elif callable(value):
+            kinds.append("int")
+            words.append(value())
         elif value is None:
             kinds.append(None)
         else:
             raise TypeError(f"a kernel cannot take a {type(value).__name__}")
-
-
-@functools.cache
-def _runtime() -> tuple[llvm.TargetMachine, llvm.ExecutionEngine]:
-    llvm.initialize_native_target()
-    llvm.initialize_native_asmprinter()
-    target = llvm.Target.from_triple(llvm.get_process_triple())
-    # The engine owns, and frees, the machine that it is given.
-    ours, engines = (
-        target.create_target_machine(
-            cpu=llvm.get_host_cpu_name(), features=CPU_FEATURES, opt=3, codemodel="jitdefault", jit=True
-        )
-        for _ in range(2)
-    )
-    return ours, llvm.create_mcjit_compiler(llvm.parse_assembly(""), engines)
 
 
 @functools.cache
@@ -135,18 +134,23 @@ def _machine() -> tuple[object, ...]:
     return llvmlite.__version__, llvm.get_process_triple(), llvm.get_host_cpu_name(), CPU_FEATURES, STRIP_BYTES
 
 
-def _load(function: Callable[..., None], arguments: tuple[Any, ...], kinds: tuple[Any, ...]) -> Callable[[int], None]:
+def _recipe(function: Callable[..., None], arguments: tuple[Any, ...]) -> Recipe:
+    kinds: list[Any] = []
+    _flatten(arguments, kinds, array.array("q"))
     symbol = _symbol(function.__name__, _fingerprint(function.__module__), kinds)
-    address = _address(symbol, lambda compiler: partial(compiler.compile_object, function, arguments, _helpers))
-    return ctypes.CFUNCTYPE(None, ctypes.c_void_p)(address)
+    return Recipe(symbol, lambda compiler: partial(compiler.compile_object, function, arguments, _helpers))
+
+
+def kernel_address(function: Callable[..., None], arguments: tuple[Any, ...]) -> int:
+    """Where kernels of this process can `call_kernel` a `compiled` function, with arguments of these types."""
+    return address_of(_recipe(function, arguments))
 
 
 def scalar_address(function: Callable[[float, float], float]) -> int:
     """Where kernels of this process can `call` a function of two floats. It may use other plain functions."""
     called: list[FunctionType] = []
     symbol = _symbol("scalar", _described(cast("FunctionType", function), called), _OWN_SOURCE, _machine())
-    with _lock:
-        return _address(symbol, lambda compiler: partial(compiler.compile_scalar, function, called))
+    return address_of(Recipe(symbol, lambda compiler: partial(compiler.compile_scalar, function, called)))
 
 
 def _described(function: FunctionType, called: list[FunctionType]) -> list[object]:
@@ -165,18 +169,3 @@ def _described(function: FunctionType, called: list[FunctionType]) -> list[objec
 
 def _symbol(name: str, *identity: object) -> str:
     return f"{name}_{hashlib.sha256(repr(identity).encode()).hexdigest()[:24]}"
-
-
-def _address(symbol: str, recipe: Callable[[ModuleType], Callable[[str, llvm.TargetMachine], bytes]]) -> int:
-    """The compiler is imported only if the cache lacks the symbol."""
-    machine, engine = _runtime()
-    if symbol not in _addresses:
-        code = read_cached(f"{symbol}.bin")
-        if code is None:
-            from distbab.native import compiler
-
-            write_cached(f"{symbol}.bin", code := recipe(compiler)(symbol, machine))
-        engine.add_object_file(llvm.ObjectFileRef.from_data(code))
-        engine.finalize_object()
-        _addresses[symbol] = engine.get_function_address(symbol)
-    return _addresses[symbol]

@@ -12,6 +12,7 @@ from __future__ import annotations
 
 import ctypes
 import os
+from collections.abc import Callable
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -21,6 +22,7 @@ from numpy.typing import DTypeLike
 from distbab.problem.errors import InputError
 
 Vector = Any
+Address = int | Callable[[], int]  # as a kernel's argument, a function stands for its result in this process
 
 ROW_BYTES = 256
 
@@ -99,6 +101,11 @@ def root(a: Vector) -> Vector:
 def call(address: int, a: float, b: float) -> float:
     """The result of the C function of two doubles at this address."""
     return float(ctypes.CFUNCTYPE(*[ctypes.c_double] * 3)(int(address))(a, b))
+
+
+def call_kernel(address: Address, arguments: tuple[Any, ...]) -> None:
+    """Runs a kernel that is compiled by itself. The arguments must have the types that it was compiled for."""
+    raise NotImplementedError("only a kernel can call a kernel by its address")
 
 
 def as_single(a: Vector) -> Vector:

@@ -180,3 +180,24 @@ def _call(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     double = ir.DoubleType()
     function = builder.inttoptr(values[0], ir.FunctionType(double, [double, double]).as_pointer())
     return builder.call(function, [context.cast(builder, values[i], signature.args[i], types.float64) for i in (1, 2)])
+
+
+type_callable(lanes.call_kernel)(lambda _: lambda address, arguments: types.none)
+
+
+@lower_builtin(lanes.call_kernel, types.Integer, types.BaseTuple)
+def _call_kernel(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    """Writes the words that `kernel._flatten` would."""
+    word, words = ir.IntType(64), []
+    for kind, value in zip(signature.args[1], cgutils.unpack_tuple(builder, values[1]), strict=True):
+        if isinstance(kind, types.Array):
+            assert kind.layout == "C"
+            array = context.make_array(kind)(context, builder, value)
+            words += [builder.ptrtoint(array.data, word), *cgutils.unpack_tuple(builder, array.shape)]
+        elif isinstance(kind, types.Float):
+            words.append(builder.bitcast(context.cast(builder, value, kind, types.float64), word))
+        else:
+            words.append(context.cast(builder, value, kind, types.int64))
+    packed = cgutils.alloca_once_value(builder, cgutils.pack_array(builder, words))
+    builder.call(builder.inttoptr(values[0], ir.FunctionType(ir.VoidType(), [packed.type]).as_pointer()), [packed])
+    return context.get_dummy_value()

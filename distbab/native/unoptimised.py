@@ -13,6 +13,12 @@ import llvmlite.binding as llvm
 from numba.core.codegen import CPUCodeLibrary
 from numba.core.compiler import Compiler
 
+# Each of these walks the whole function, for a feature of the language that no kernel uses.
+IDLE_PASSES = {
+    "WithLifting", "InlineClosureLikes", "RewriteDynamicRaises", "MakeFunctionToJitFunction", "InlineInlinables",
+    "FindLiterallyCalls", "LiteralUnroll", "LiteralPropagationSubPipelinePass", "InlineOverloads", "NopythonRewrites",
+}  # fmt: skip
+
 
 class UnoptimisedLibrary(CPUCodeLibrary):
     """One function's code, and the libraries that it calls."""
@@ -46,3 +52,9 @@ class Unoptimised(Compiler):
     def __init__(self, typing_context: Any, target_context: Any, _: Any, *others: Any, **named: Any) -> None:
         library = UnoptimisedLibrary(target_context.codegen(), "kernel")
         super().__init__(typing_context, target_context, library, *others, **named)
+
+    def define_pipelines(self) -> list[Any]:
+        (pipeline,) = super().define_pipelines()
+        pipeline.passes = [step for step in pipeline.passes if step[0].__name__ not in IDLE_PASSES]
+        pipeline.finalize()
+        return [pipeline]

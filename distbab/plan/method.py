@@ -94,6 +94,11 @@ class Method:
         }
         return " and ".join(f"{option}={getattr(settings, option)}" for option, does in rules_out.items() if does)
 
+    def may_prefer_inputs(self, prop: Property) -> bool:
+        """A guess at `branches_on`, before there are bounds."""
+        inputs = sum(int((region.lower < region.upper).sum()) for region in prop.regions[:1])
+        return "input" in self.entries and (inputs <= FEW_INPUTS or len(self.entries) == 1)
+
     def branches_on(self, bounds: NeuronBounds) -> str:
         """Inputs where they are few and a relaxation is made for them, or where only smaller boxes have bounds."""
         inputs, neurons = len(bounds.free), int(bounds.relaxed.sum())

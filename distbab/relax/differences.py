@@ -14,11 +14,10 @@ import numpy as np
 from distbab.bounds.backward import (
     BOUND,
     LANES,
-    STEEPNESS,
-    THRESHOLD,
     TILT,
     TOTAL,
     Work,
+    by_slope_rule,
     clear,
     neuron_term,
     relax_to_inputs,
@@ -165,9 +164,7 @@ def relax_tied(
                 used[twin] = ties.is_owed[twin] = True
                 store(work.coefficients, j, c * lines[pair, GAP_SHARE])
             elif lower[j] < graph.floor[j]:
-                slope = upper[j] / (upper[j] - lower[j])
-                tilt = load(work.scalars, STEEPNESS) * (slope - load(work.scalars, THRESHOLD))
-                lam = c * where(c > 0.0, slope, smaller(larger(tilt + 0.5, 0.0), 1.0))
+                lam = by_slope_rule(c, lower[j], upper[j], work.scalars)
                 total += neuron_term(c, lam, lower[j], upper[j])
                 store(work.coefficients, j, c)
             elif nonlinear is not None and nonlinear.kind[j] == CURVE:

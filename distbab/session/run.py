@@ -30,6 +30,7 @@ from distbab.problem.model import Model
 from distbab.problem.property import Property
 from distbab.problem.roundoff import FLOAT32
 from distbab.search.goals import FindWitness, Maximise, Refute, make_goal
+from distbab.session import compiling
 from distbab.session.question import Question
 from distbab.tracking.store import new_key
 
@@ -151,6 +152,8 @@ class Run:
         assert model and prop
         self.goal = Refute(model) if question.limits else make_goal(model, question.settings, question.seeks_optimum)
         plan = Plan(model.network, prop, self.goal, self._method, workers, local_workers, self.statistics, self._lock)
+        splits_inputs = self._method.may_prefer_inputs(prop)
+        compiling.expect(model.network, splits_inputs, question.settings.local_workers)
         resumed = self._open_files(plan)
         if resumed or not self._in_batch or not self._start_on_one_worker(plan, workers, job, prop):
             plan.run()

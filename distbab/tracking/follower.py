@@ -11,12 +11,12 @@ import time
 from contextlib import closing, suppress
 from http.client import HTTPConnection, HTTPException
 
+from distbab.problem.processes import start_module
 from distbab.tracking.links import best_path, charts_path, table_path, ui_address
 from distbab.tracking.spool import read_entry, waiting_keys
 from distbab.tracking.store import pending_folder
 from distbab.tracking.upload import RunRefused, Store, first_line
 from distbab.tracking.uploader import SECONDS_BETWEEN_SENDS, quick_start
-from distbab.tracking.uploader_process import start_module
 
 
 def start_follower(port: int) -> None:

@@ -6,25 +6,18 @@ import atexit
 import json
 import os
 import subprocess
-import sys
 import threading
 from collections.abc import Callable
 from contextlib import suppress
 from queue import SimpleQueue
 from typing import Any
 
+from distbab.problem.processes import start_module
+
 Receiver = Callable[[dict[str, Any]], None]
 
 _spares: list[UploaderProcess] = []
 os.register_at_fork(after_in_child=_spares.clear)
-
-
-def start_module(name: str, *words: str, **options: Any) -> subprocess.Popen[bytes]:
-    """It imports from where we do, and nothing from the current folder."""
-    package_parent = os.path.dirname(os.path.dirname(os.path.dirname(os.path.abspath(__file__))))
-    search_path = os.pathsep.join([*(os.path.abspath(folder) for folder in sys.path if folder), package_parent])
-    environment = os.environ | {"PYTHONPATH": search_path, "OPENBLAS_NUM_THREADS": "1"}
-    return subprocess.Popen([sys.executable, "-P", "-m", name, *words], env=environment, **options)
 
 
 class UploaderProcess:
