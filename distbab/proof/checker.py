@@ -24,6 +24,7 @@ TREE_STEPS = (
     "leaves",
     "wedged",
     "signs",
+    "nogoods",
     "ranges",
     "boxes",
     "curved_ranges",

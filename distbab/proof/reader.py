@@ -10,8 +10,8 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-HEADER = b"distbab proof 3\n"
-OLDER_HEADERS = (b"distbab proof 1\n", b"distbab proof 2\n")  # each version only adds to the one before
+HEADER = b"distbab proof 4\n"
+OLDER_HEADERS = [b"distbab proof %d\n" % version for version in (1, 2, 3)]  # each only adds to the one before
 MAX_RECORD_BYTES = 2**32
 LARGEST = 1e150
 UNDERFLOW = 1e-160  # exceeds every underflow times every magnitude, as these stay below `LARGEST`
@@ -43,6 +43,7 @@ SCHEMA = {
     "leaves": "node n:b case n:b lam f:bL gamma f:bR",
     "wedged": "node n:b case n:b lam f:bL gamma f:bR free n:bM",
     "signs": "node n:b cases n:b",
+    "nogoods": "node n:1 case n: phase i:bM lam f:bL gamma f:bR sizes n:d literals n:l steps n:d hints n:h",
     "ranges": _CLAIMS,
     "boxes": f"{_CLAIMS} {_BOXES}",
     "curved_ranges": f"{_CLAIMS} {_CURVES}",

@@ -17,6 +17,7 @@ from distbab.proof.curved_sdp import check_curved_sdp
 from distbab.proof.linear_bounds import by_multipliers, by_slope_rule
 from distbab.proof.listed import Listed, Listing
 from distbab.proof.neuron_bounds import Nodes, batches, unproved
+from distbab.proof.nogoods import check_derivation
 from distbab.proof.passes import Passes
 from distbab.proof.reader import Rejected, require
 from distbab.proof.semidefinite import check_sdp
@@ -97,22 +98,39 @@ class Tree:
 
     def leaves(self, record: SimpleNamespace, with_wedges: bool = False) -> None:
         """A mixture of a case's rows, bounded below 0 with the given multipliers."""
-        passes, n, present = self._passes, self._n, self._present(record.node)
+        present = self._present(record.node)
+        for at in (present[part] for part in batches(len(present), self._passes)):
+            nodes, wedged = record.node[at], with_wedges and record.free[at].T != 0
+            self._refute(nodes, record.case[at], self._ranges(nodes), record.lam[at], record.gamma[at], wedged)
+        self._drop(record.node[present], 1 << record.case[present])
+
+    def _refute(
+        self, nodes: np.ndarray, case: np.ndarray, ranges: tuple[np.ndarray, np.ndarray], lam: np.ndarray,
+        gamma: np.ndarray, wedged: np.ndarray | bool = False,
+    ) -> None:  # fmt: skip
+        passes, n, (lower, upper) = self._passes, self._n, ranges
         passes.require_defined()
-        for at in (present[part] for part in batches(len(present), passes)):
-            nodes, case, gamma, lam = record.node[at], record.case[at], record.gamma[at], record.lam[at].T
-            self._all(
-                nodes, ((gamma >= 0) & (self._has_row[case] | (gamma == 0))).all(1), "a row's multiplier is not allowed"
-            )
-            lower, upper = self._ranges(nodes)
-            slopes, offset = by_multipliers(
-                Listed(self._listing, lower[n:], upper[n:]), [(passes.size + self._rows, gamma.T)], passes.depth,
-                lam, with_wedges and record.free[at].T != 0,
-            )  # fmt: skip
-            bound = passes.highest(self._variables[:n], slopes[self._variables[:n]], offset, lower[:n], upper[:n])
-            self._all(nodes, (bound < 0) | (lower > upper).any(0), "its bound is not below 0")
-            record.case[at] = 1 << case
-        self._drop(record.node[present], record.case[present])
+        is_allowed = (gamma >= 0) & (self._has_row[case] | (gamma == 0))
+        self._all(nodes, is_allowed.all(1), "a row's multiplier is not allowed")
+        listed, seeds = Listed(self._listing, lower[n:], upper[n:]), [(passes.size + self._rows, gamma.T)]
+        slopes, offset = by_multipliers(listed, seeds, passes.depth, lam.T, wedged)
+        bound = passes.highest(self._variables[:n], slopes[self._variables[:n]], offset, lower[:n], upper[:n])
+        self._all(nodes, (bound < 0) | (lower > upper).any(0), "its bound is not below 0")
+
+    def nogoods(self, record: SimpleNamespace) -> None:
+        """Lemmas, which are leaves on the whole region with a few phases, and what follows from them at one node."""
+        if not len(self._present(record.node)):
+            return
+        is_relu, phase = self._passes.floor[self._listing.neurons] == 0, record.phase
+        require(is_relu | (phase == 0), "a lemma gives a phase to a neuron that is no ReLU")
+        for at in batches(len(phase), self._passes):
+            count, signs = len(phase[at]), NOT_NEGATIVE * (phase[at] > 0) + NOT_POSITIVE * (phase[at] < 0)
+            whole = (np.tile(side[: self._boxed], (count, 1)) for side in (self._lower, self._upper))
+            nodes, case = np.repeat(record.node, count), np.repeat(record.case, count)
+            self._refute(nodes, case, self._bounds(signs, *whole), record.lam[at], record.gamma[at])
+        signs = self.open[int(record.node[0])][1]
+        check_derivation(record, np.where(signs & NOT_NEGATIVE, 1, -np.sign(signs)))
+        self._drop(record.node, np.array([1 << record.case]))
 
     def wedged(self, record: SimpleNamespace) -> None:
         self.leaves(record, with_wedges=True)

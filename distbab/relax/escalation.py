@@ -34,8 +34,6 @@ class Escalating(DualRelaxation):
     expected to close it, and to be quicker. Nodes with a larger gap are split by the LP until it is.
     """
 
-    has_sdp_trial = True
-
     def __init__(self, formulation: Formulation) -> None:
         super().__init__(formulation)
         core, self._formulation = self.core, formulation

@@ -42,7 +42,7 @@ class HighsRelaxation(Relaxation):
     def __init__(self, formulation: Formulation) -> None:
         super().__init__(formulation)
         memory.require(_BYTES_PER_WEIGHT * (len(self.core.matrix.values) + 16 * self.core.size), "HiGHS's model")
-        self._model = _CurvedModel(self.core) if self.core.nonlinear else _TriangleModel(self.core)
+        self._model = _CurvedModel(self.core) if self.core.nonlinear else TriangleModel(self.core)
 
     def bound(self, nodes: Nodes, cutoff: float, deadline: Deadline, evidence: Evidence = None) -> Bounded:
         core, model = self.core, self._model
@@ -133,7 +133,7 @@ class _Model:
             seconds *= 1.5  # each restart factorises the basis again
 
 
-class _TriangleModel(_Model):
+class TriangleModel(_Model):
     """One model, solved again from its last basis after each change of bounds.
 
     The columns are `t`, `y`, `z` and the least goal `s`. The rows are `M v - z = -b`, the
@@ -160,6 +160,10 @@ class _TriangleModel(_Model):
 
     def towards(self, point: np.ndarray, inner: np.ndarray) -> list[np.ndarray]:
         return [(point + inner) / 2]
+
+    def scaled_neurons(self) -> np.ndarray:
+        """`y` and `z` at the last optimum."""
+        return np.reshape(self._highs.getSolution().col_value[self.core.inputs :][: 2 * self.core.neurons], (2, -1))
 
     def _build(self) -> None:
         core, scale = self.core, self._scale

@@ -43,7 +43,7 @@ def lagrangian_bound(
         multipliers = c, np.append(np.zeros(n), lam), mu, on_lines
         neurons = _terms_of_any_kind(core, outline or core.outline(), lower, upper, *multipliers)[n:]
     else:
-        neurons = _relu_terms(c[n:], lam, lower[n:], upper[n:])
+        neurons = relu_terms(c[n:], lam, lower[n:], upper[n:])
     inputs = np.maximum(c[:n] * lower[:n], c[:n] * upper[:n]).sum()
     if core.ball.norm:
         if (peak := peak_of(core.ball, c[:n], lower[:n], upper[:n])[0]) == -np.inf:
@@ -53,7 +53,7 @@ def lagrangian_bound(
     return bound if np.isfinite(bound) else np.inf, c  # an overflow shows nothing
 
 
-def _relu_terms(c: np.ndarray, lam: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+def relu_terms(c: np.ndarray, lam: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
     z = np.stack([lower, upper, np.clip(0, lower, upper)])
     return np.asarray((c * np.maximum(z, 0) - lam * z).max(0))
 
@@ -70,7 +70,7 @@ def _terms_of_any_kind(
     on_range = np.maximum(rest * least, rest * most) + rounding * np.abs(rest) * np.maximum(-least, most)
     terms = np.select(
         [core.kind == RELU, core.kind == CURVE],
-        [_relu_terms(c, lam, lower, upper), envelopes.peaks(outline, lower, upper, on_lines, lam) + on_range],
+        [relu_terms(c, lam, lower, upper), envelopes.peaks(outline, lower, upper, on_lines, lam) + on_range],
         np.maximum((c - lam) * lower, (c - lam) * upper),
     )
     (a, b), c, lam = corners(core, least, most), c[core.products], lam[core.products]

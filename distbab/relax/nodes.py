@@ -135,7 +135,8 @@ class Bounded(NamedTuple):
     # (nodes, inputs): the triangles' worst-case terms, shared among the inputs that move them.
     input_terms: np.ndarray | None = None
     by_sdp: np.ndarray | None = None  # marks the nodes that an LP relaxation passed on
+    is_at_leaf: bool = False  # whether the points are exact optima of nodes that it has split by itself
 
     def take(self, index: np.ndarray) -> Bounded:
-        per_node = (None if part is None else part[index] for part in (self.coefficient, self.input_terms))
-        return Bounded(self.bound[index], self.points, self.point_case, *per_node)
+        coefficient, terms = (None if part is None else part[index] for part in (self.coefficient, self.input_terms))
+        return Bounded(self.bound[index], self.points, self.point_case, coefficient, terms)

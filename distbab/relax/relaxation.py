@@ -48,7 +48,6 @@ class Relaxation(ABC):
     ties_twins = False  # it bounds the differences between two networks' neurons
     clips_boxes = False  # it drops points that are only known to be below the cutoff
     splits_coordinates = False  # the paper's coordinate rule suits its boxes
-    has_sdp_trial = False  # the SDP may take its search over from the root
     defers_to_highs = True  # on nodes where it stalls, or that a rule declines
 
     def __init__(self, formulation: Formulation) -> None:

@@ -28,3 +28,4 @@ RELAXATIONS = {
     "lp": Entry("lp", _CVXPY, ("neuron",), "cvxpy_solvers:CvxpyLp"),
     "sdp": Entry("sdp", ("native", *_CVXPY), ("neuron", "input", "range"), "sdp.relaxation:SdpRelaxation"),
 }
+LEARNING = Entry("learning", ("native",), ("neuron",), "learning.relaxation:Learning")  # only `auto` chooses it

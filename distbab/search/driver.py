@@ -194,7 +194,7 @@ class Search:
             bounded = old["relaxation"] != 0
             tree.set(given.id[bounded], **{name: old[name][bounded] for name in ("relaxation", "worker", "seconds")})
             if output.proof:
-                output.proof.write(_renumbered(item, ids) for item in subtree.evidence or ())
+                output.proof.write(renumbered(item, ids) for item in subtree.evidence or ())
 
             self.leaf_bound = max(self.leaf_bound, float(subtree.records["bound"][is_leaf].max(initial=-np.inf)))
             self.undecided_cases |= subtree.undecided_cases
@@ -214,5 +214,5 @@ class Search:
         self._tree_budget.renew()
 
 
-def _renumbered(item: Record, ids: np.ndarray) -> Record:
+def renumbered(item: Record, ids: np.ndarray) -> Record:
     return Record(item.kind, {k: ids[v] if k in ("node", "children") else v for k, v in item.arrays.items()})

@@ -201,7 +201,7 @@ class SubtreeSolver:
                 self._evidence.append(record("signs", node=nodes.id[by_signs != 0], cases=by_signs[by_signs != 0]))
         kept = np.flatnonzero(~self._refuted(nodes))
         everyone, nodes = nodes, self._close_refuted(nodes)
-        is_exact = relaxation.exact and bool(nodes.phase[:, self._core.is_relu].all(1).any())
+        is_exact = bounded.is_at_leaf or (relaxation.exact and bool(nodes.phase[:, self._core.is_relu].all(1).any()))
         self._heuristic.consider(bounded.points, bounded.point_case, task.target, is_exact)
         if nodes.size:
             splits = self._choose(relaxation, nodes, bounded.take(kept))
