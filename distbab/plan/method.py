@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 from distbab.bounds.core import Core
 from distbab.bounds.neuron_bounds import NeuronBounds
@@ -14,7 +15,7 @@ from distbab.problem.roundoff import FLOAT32
 from distbab.problem.settings import Settings
 from distbab.relax.mosek_licence import why_no_mosek
 from distbab.relax.relaxation import Relaxation
-from distbab.relax.table import RELAXATIONS, Entry
+from distbab.relax.table import LEARNING, RELAXATIONS, Entry
 
 FEW_INPUTS = 20
 # Input splits crawl along a ridge of near-equal values, while neuron splits on a small core soon run out.
@@ -62,6 +63,20 @@ class Method:
             raise InputError(obstacle)
         return Method(settings, rule, solver, entries if wanted == "auto" else {wanted: entries[wanted]})
 
+    def having(self, **changes: Any) -> Method:
+        return Method.of(replace(self.settings, **changes), self.rule)
+
+    def learning(self) -> Method:
+        return replace(self, entries={"neuron": LEARNING})
+
+    def for_each_split(self, bounds: NeuronBounds) -> list[Method]:
+        """One for the kind of split to begin with, and one for the other kind if that is left to choose too."""
+        first, on_inputs = self.branches_on(bounds), self.entries.get("input")
+        has_choice = "neuron" in self.entries and on_inputs and on_inputs.branches_on == ("input",)
+        if not (has_choice and len(bounds.free)) or bounds.obstacle or self.is_budgeted:
+            return [self]
+        return [self.having(split=kind) for kind in (first, "neuron" if first == "input" else "input")]
+
     def require_fit(self, prop: Property) -> None:
         """Refuses a property whose regions this method cannot bound."""
         has_l1_ball = any(region.ball and region.ball.norm == 1 for region in prop.regions)
@@ -77,6 +92,15 @@ class Method:
     def uses_wedges(self) -> bool:
         """A budget of branches asks for the paper's own relaxations."""
         return not self.is_budgeted
+
+    @property
+    def chooses_relaxation(self) -> bool:
+        return "neuron" in self.entries and self.entries["neuron"].relaxation == "auto"
+
+    @property
+    def may_learn(self) -> bool:
+        """Whoever names a rule or a solver wants to see that at work."""
+        return self.rule.branches_on == "any" and self.settings.solver == "auto"
 
     @property
     def is_plain_sdp(self) -> bool:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import threading
 from collections.abc import Iterable
 from contextlib import AbstractContextManager, suppress
@@ -13,12 +12,15 @@ import numpy as np
 
 from distbab.attack.gradient import StepSchedule
 from distbab.bounds.cases import MAX_CASES_AT_ONCE, Cases
+from distbab.bounds.core import Core
 from distbab.bounds.neuron_bounds import NeuronBounds, Refinement
 from distbab.bounds.order import refute_by_order
 from distbab.bounds.tightening import Tightening
 from distbab.plan import many_boxes, steps, strategy
+from distbab.plan.contest import Contest, Trial
 from distbab.plan.method import Method
 from distbab.plan.progress import Progress, RegionProgress, SearchProgress
+from distbab.plan.rivals import rivals_of
 from distbab.plan.statistics import Sample, Statistics
 from distbab.pools.dispatch import Dispatcher
 from distbab.pools.pool import Reply
@@ -143,7 +145,7 @@ class Plan:
         """Only input splits bound the differences between two networks, so they get a turn before neuron splits."""
         if not strategy.tries_differences(self._method, self._network, bounds):
             return
-        method = Method.of(replace(self._method.settings, split="input"), self._method.rule)
+        method = self._method.having(split="input")
         seconds = strategy.difference_seconds(self.progress.region.bounding_seconds)
         for first in range(0, len(open_cases := self._open_cases()), MAX_CASES_AT_ONCE):
             self._search_for(bounds, cases := open_cases[first : first + MAX_CASES_AT_ONCE], seconds, method)
@@ -155,44 +157,48 @@ class Plan:
                 return
 
     def _search_to_the_end(self, bounds: NeuronBounds, cases: np.ndarray) -> None:
-        """Once the LP has made many nodes the SDP is too dear for them, so its trial starts afresh."""
-        if strategy.takes_turns(self._method, bounds):
-            self._take_turns(bounds, cases)
-            return
-        method, trial = self._method, len(cases) * strategy.sdp_trial_seconds(self._method, bounds)
-        if trial and not self.progress.search:
-            if self._search_for(bounds, cases, trial, method):
-                return
-            cases = np.intersect1d(cases, self._open_cases())
-            gap_by_lp, sdp = self._gap(cases), Method.of(replace(method.settings, relaxation="sdp"), method.rule)
-            self._abandon_search()
-            if self._search_for(bounds, cases, trial, sdp):
-                return
-            if strategy.is_gaining(gap_by_lp, self._gap(cases)):
-                method, self._search = sdp, None  # its tree is resumed
-            else:
-                self._abandon_search()
-        self._search_for(bounds, cases, math.inf, method)
-
-    def _take_turns(self, bounds: NeuronBounds, cases: np.ndarray) -> None:
-        """No box along a step's jump closes if the two values' hull is unsafe, so splits of neurons get turns too."""
-        progress, saved = self.progress, self.progress.search
-        methods = {
-            kind: Method.of(replace(self._method.settings, split=kind), self._method.rule)
-            for kind in ("input", "neuron")
-        }
-        first = "neuron" if saved and saved.form[1] > len(bounds.free) else "input"
-        for kind, seconds in strategy.turns(first, progress.tree.made):
-            if kind not in methods:
+        """A method that has done all that it can leaves the rest to the other kind of split, where that may help."""
+        progress, methods = self.progress, self._method.for_each_split(bounds)
+        first, saved = methods[0], progress.search
+        if saved and (saved.form[1] == len(bounds.free)) != (first.branches_on(bounds) == "input"):
+            methods.reverse()
+        leader = methods[0]
+        while True:
+            if winner := self._lead(bounds, cases, leader, methods):
+                self._adopt(winner)
+                leader, methods = winner.method, sorted(methods, key=lambda method: method is not winner.method)
                 continue
-            if self._search_for(bounds, cases, seconds if len(methods) > 1 else math.inf, methods[kind]):
-                del methods[kind]  # it has done all that it can
             cases = cases[progress.case_states[cases] != State.CLOSED]
-            if not (methods and len(cases)) or self._goal.reached:
+            methods = [method for method in methods if method is not leader]
+            if not (len(cases) and methods) or self._goal.reached or (leader is first and not bounds.has_steps):
                 return
             with self.lock:
-                self._abandon_search()
-                progress.case_states[cases] = State.OPEN
+                leader, progress.case_states[cases] = methods[0], State.OPEN
+
+    def _lead(self, bounds: NeuronBounds, cases: np.ndarray, leader: Method, methods: list[Method]) -> Trial | None:
+        """Searches to the end, unless a rival should take over."""
+        search, rivals = self._open_search(bounds, cases, leader), []
+        if leader is methods[0] and not bounds.obstacle:
+            rivals = rivals_of(methods, search.core, len(cases), search.gap, isinstance(self._goal, FindWitness))
+
+        def start(method: Method, output: Output) -> Search:
+            rival = self._new_search(bounds, cases, method, output, search.core)
+            rival.start(case_bounds)
+            return rival
+
+        case_bounds, offer = self.progress.case_bounds[cases], partial(self._offer, bounds)
+        contest = Contest(search, rivals, partial(Trial, start=start, on_points=offer, proves=bool(self.proof)))
+        while not self._go_on(search, contest.end_of_turn) and search.can_go_on:
+            if winner := contest.challenge(self._workers, self._sample):
+                return winner
+        return None
+
+    def _adopt(self, trial: Trial) -> None:
+        with self.lock:
+            self._abandon_search()
+            self._write(trial.hand_over(self.progress))
+            self._statistics.worker_nodes.update(trial.worker_nodes)
+            self._statistics.search_seconds += trial.search.seconds
 
     def _next_cases(self, finished: np.ndarray) -> np.ndarray:
         """A saved search goes first, unless it is one whose budget has just run out."""
@@ -314,25 +320,34 @@ class Plan:
 
     def _search_for(self, bounds: NeuronBounds, cases: np.ndarray, seconds: float, method: Method) -> bool:
         """False if it has used its `seconds`, with no end in sight."""
-        workers, search = self._workers, self._open_search(bounds, cases, method)
+        return self._go_on(self._open_search(bounds, cases, method), seconds)
+
+    def _go_on(self, search: Search, seconds: float) -> bool:
+        """Until it has had `seconds` in all."""
+        before = search.seconds
         self._note("searching")
         try:
-            steps.search_for(search, seconds, workers, self._sample)
+            steps.search_for(search, seconds, self._workers, self._sample)
         finally:
-            self._statistics.search_seconds += search.seconds
+            self._statistics.search_seconds += search.seconds - before
         with self.lock:
             self.progress.take_search(search)
             self._search = search if search.open_count else None
         return not search.open_count or self._goal.reached
 
+    def _new_search(
+        self, bounds: NeuronBounds, cases: np.ndarray, method: Method, output: Output, core: Core | None = None
+    ) -> Search:
+        job, settings = steps.search_job(method, self._network, bounds, self._as_cases(cases), core), method.settings
+        budget = None if settings.max_branches is None else max(settings.max_branches - self.progress.branches, 0)
+        return Search(job, cases, self._goal, output, budget, settings.frontier_mib << 20)
+
     def _open_search(self, bounds: NeuronBounds, cases: np.ndarray, method: Method) -> Search:
         """Continues the search that a checkpoint was made of, if it can."""
-        progress, settings = self.progress, method.settings
+        progress, _ = self.progress, self._workers
         self._note("folding")
-        job = steps.search_job(method, self._network, bounds, self._as_cases(cases))
         output = Output(progress.tree, self.proof, self.lock, self._count, partial(self._offer, bounds))
-        budget = None if settings.max_branches is None else max(settings.max_branches - progress.branches, 0)
-        search = Search(job, cases, self._goal, output, budget, settings.frontier_mib << 20)
+        search = self._new_search(bounds, cases, method, output)
         variables, saved = search.core.origin, None if self._search else progress.search
         with self.lock:
             if saved and saved.form == search.form and (not self.proof or np.array_equal(saved.variables, variables)):
@@ -407,9 +422,6 @@ class Plan:
     @property
     def _goal_rows(self) -> np.ndarray:
         return self._goal.goal_rows(self._regions[self.progress.region.index])
-
-    def _gap(self, cases: np.ndarray) -> float:
-        return float(self.progress.case_bounds[cases].max()) - self._goal.cutoff
 
     def _note(self, phase: str, detail: str = "") -> None:
         # A sample reads every case, so one for each step of each region would take quadratic time.

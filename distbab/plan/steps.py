@@ -10,6 +10,7 @@ import numpy as np
 
 from distbab.attack.gradient import OVER_STEPS, Attack, Scored, StepSchedule
 from distbab.bounds.cases import Cases
+from distbab.bounds.core import Core
 from distbab.bounds.fold import fold
 from distbab.bounds.neuron_bounds import NeuronBounds, Refinement
 from distbab.bounds.twins import find_twins
@@ -90,8 +91,11 @@ def guesses(region: Region, random: np.random.Generator) -> Iterator[np.ndarray]
         yield np.where(random.random(len(region.lower)) < 0.5, region.lower, region.upper)
 
 
-def search_job(method: Method, network: Network, bounds: NeuronBounds, cases: Cases) -> SearchJob:
-    core, settings = fold(bounds, cases.rows), method.settings
+def search_job(
+    method: Method, network: Network, bounds: NeuronBounds, cases: Cases, core: Core | None = None
+) -> SearchJob:
+    """`core` is the fold for these cases, if that has been made."""
+    core, settings = core or fold(bounds, cases.rows), method.settings
     cases = cases.without_idle_rows(bounds)
     if not bounds.obstacle:  # signs would close a node before it is shown to be in the domain
         cases = cases.with_sign_proofs(bounds, core)

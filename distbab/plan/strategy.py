@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 from distbab.bounds.forward import ForwardForms
@@ -11,7 +10,6 @@ from distbab.bounds.twins import may_have_twins
 from distbab.plan.method import Method
 from distbab.problem import memory
 from distbab.problem.network import Network
-from distbab.relax.escalation import FIRST_TRIAL, MAX_SDP_SECONDS, expected_sdp_seconds
 
 
 class Rung(NamedTuple):
@@ -29,8 +27,6 @@ LEAST_PATIENCE, MOST_PATIENCE = 0.2, 10.0
 EXTENSION = 4.0  # a search that is near its end gets up to this multiple of its time
 GAINING = 0.3  # of the gap to the cutoff
 LEAST_SEARCH_SECONDS = 0.02
-LEAST_TRIAL_SECONDS = 1.0  # loading the SDP's libraries takes a good part of this
-FIRST_TURN, TURN_GROWTH, NEURON_TURN, SECONDS_PER_NODE = 0.5, 6.0, 0.25, 1e-4
 HUGE_NETWORK = 2**28  # weights
 DIFFERENCE_PATIENCE, MOST_DIFFERENCE_SECONDS = 2.0, 1.0
 MAX_SENSITIVITIES = 2**25  # of each neuron to each input
@@ -45,14 +41,6 @@ def ladder(method: Method, bounds: NeuronBounds) -> tuple[Rung, ...]:
     if bounds.are_exact:
         return LADDER[:1] if method.uses_wedges and relaxation.uses_wedges and not bounds.ball.norm else ()
     return LADDER[:1] if method.is_budgeted else LADDER
-
-
-def sdp_trial_seconds(method: Method, bounds: NeuronBounds) -> float:
-    """How long the LP, and then the SDP, get for each case before one of them is chosen. 0 for no trial."""
-    solve = expected_sdp_seconds(len(bounds.free), int(bounds.unstable.sum()))
-    is_open = method.relaxation(bounds).has_sdp_trial and not bounds.nonlinear and solve <= MAX_SDP_SECONDS
-    is_open &= bounds.ball.norm != 1
-    return max(FIRST_TRIAL * solve, LEAST_TRIAL_SECONDS) if is_open else 0.0
 
 
 def attacks_first(bounds: NeuronBounds) -> bool:
@@ -72,20 +60,6 @@ def tries_differences(method: Method, network: Network, bounds: NeuronBounds) ->
 
 def difference_seconds(bounding_seconds: float) -> float:
     return max(min(DIFFERENCE_PATIENCE * bounding_seconds, MOST_DIFFERENCE_SECONDS), LEAST_SEARCH_SECONDS)
-
-
-def takes_turns(method: Method, bounds: NeuronBounds) -> bool:
-    """Whether input splits alternate with neuron splits."""
-    has_both = {"input", "neuron"} <= method.entries.keys() and not bounds.obstacle
-    return bounds.has_steps and has_both and method.branches_on(bounds) == "input"
-
-
-def turns(first: str, nodes_so_far: int) -> Iterator[tuple[str, float]]:
-    """What to split, and for how long. Each turn starts afresh, so they grow quickly, and with a resumed tree."""
-    seconds, kinds = FIRST_TURN + SECONDS_PER_NODE * nodes_so_far, ("input", "neuron")[first == "neuron" :]
-    while True:
-        yield from ((kind, seconds * (1 if kind == "input" else NEURON_TURN)) for kind in kinds)
-        seconds, kinds = seconds * TURN_GROWTH, ("input", "neuron")
 
 
 def search_seconds(rung_seconds: float, narrowing: float) -> float:
