@@ -16,8 +16,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from distbab.bounds.rounding import TINY
-from distbab.native.kernel import compiled, inlined, kernel, kernel_address
-from distbab.native.lanes import Vector, call_kernel, larger, load, root, smaller, splat, store, where, work_array
+from distbab.native.kernel import call_kernel, compiled, inlined, kernel, kernel_address
+from distbab.native.lanes import Vector, larger, load, root, smaller, splat, store, where, work_array
 
 if TYPE_CHECKING:
     from distbab.bounds.unit_ball import UnitBall

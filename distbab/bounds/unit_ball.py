@@ -9,7 +9,7 @@ import numpy as np
 
 from distbab.bounds.ball_peaks import OFFSET, STRETCH, peak_kernel
 from distbab.bounds.rounding import rounding_factor
-from distbab.native.lanes import Address
+from distbab.native.kernel import Address
 from distbab.problem.ball import STEPS, Ball
 
 PEAK_KERNELS = partial(peak_kernel, "float32"), partial(peak_kernel, "float64")

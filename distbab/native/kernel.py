@@ -28,7 +28,9 @@ from distbab.native.loader import Recipe, address_of
 
 Arguments = ParamSpec("Arguments")
 Function = TypeVar("Function", bound=Callable[..., Any])
+Address = int | Callable[[], int]  # as a kernel's argument, a function stands for its result in this process
 
+_ENTRY = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _helpers: dict[Callable[..., Any], bool] = {}
 _rehearsed: list[Recipe] | None = None
 _OWN_SOURCE = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
@@ -71,8 +73,8 @@ def kernel(function: Callable[Arguments, None]) -> Callable[Arguments, None]:
         if key not in loaded:
             if _rehearsed is not None:
                 _rehearsed.append(_recipe(function, arguments))
-                return function(*arguments)
-            loaded[key] = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(kernel_address(function, arguments))
+                return cast("Callable[..., None]", function)(*arguments)
+            loaded[key] = _ENTRY(kernel_address(function, arguments))
         return loaded[key](words.buffer_info()[0])
 
     return cast("Callable[Arguments, None]", call)
@@ -81,7 +83,8 @@ def kernel(function: Callable[Arguments, None]) -> Callable[Arguments, None]:
 def rehearse(step: Callable[[], None]) -> list[Recipe]:
     """The kernels that `step` would load, in order. They run as plain Python, so give them little to do."""
     global _rehearsed
-    _rehearsed = recipes = []
+    recipes: list[Recipe] = []
+    _rehearsed = recipes
     try:
         with np.errstate(all="ignore"):
             step()
@@ -144,6 +147,12 @@ def _recipe(function: Callable[..., None], arguments: tuple[Any, ...]) -> Recipe
 def kernel_address(function: Callable[..., None], arguments: tuple[Any, ...]) -> int:
     """Where kernels of this process can `call_kernel` a `compiled` function, with arguments of these types."""
     return address_of(_recipe(function, arguments))
+
+
+def call_kernel(address: Address, arguments: tuple[Any, ...]) -> None:
+    """The arguments must have the types that it was compiled for. `lowering` gives the machine code."""
+    _flatten(arguments, [], words := array.array("q"))
+    _ENTRY(address() if callable(address) else address)(words.buffer_info()[0])
 
 
 def scalar_address(function: Callable[[float, float], float]) -> int:

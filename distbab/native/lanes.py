@@ -12,7 +12,6 @@ from __future__ import annotations
 
 import ctypes
 import os
-from collections.abc import Callable
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -22,7 +21,6 @@ from numpy.typing import DTypeLike
 from distbab.problem.errors import InputError
 
 Vector = Any
-Address = int | Callable[[], int]  # as a kernel's argument, a function stands for its result in this process
 
 ROW_BYTES = 256
 
@@ -101,11 +99,6 @@ def root(a: Vector) -> Vector:
 def call(address: int, a: float, b: float) -> float:
     """The result of the C function of two doubles at this address."""
     return float(ctypes.CFUNCTYPE(*[ctypes.c_double] * 3)(int(address))(a, b))
-
-
-def call_kernel(address: Address, arguments: tuple[Any, ...]) -> None:
-    """Runs a kernel that is compiled by itself. The arguments must have the types that it was compiled for."""
-    raise NotImplementedError("only a kernel can call a kernel by its address")
 
 
 def as_single(a: Vector) -> Vector:

@@ -11,6 +11,7 @@ from numba.core import cgutils, types
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 from distbab.native import lanes
+from distbab.native.kernel import call_kernel
 
 INDEX = ir.IntType(32)
 
@@ -182,10 +183,10 @@ def _call(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return builder.call(function, [context.cast(builder, values[i], signature.args[i], types.float64) for i in (1, 2)])
 
 
-type_callable(lanes.call_kernel)(lambda _: lambda address, arguments: types.none)
+type_callable(call_kernel)(lambda _: lambda address, arguments: types.none)
 
 
-@lower_builtin(lanes.call_kernel, types.Integer, types.BaseTuple)
+@lower_builtin(call_kernel, types.Integer, types.BaseTuple)
 def _call_kernel(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     """Writes the words that `kernel._flatten` would."""
     word, words = ir.IntType(64), []

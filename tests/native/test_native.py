@@ -4,10 +4,13 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
+from contextlib import suppress
 
 import numpy as np
+import psutil
 import pytest
-from conftest import run_script
+from conftest import EXAMPLE, run_script
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -110,3 +113,46 @@ def test_the_compile_command_fills_the_cache():
     assert done.returncode == 0 and str(cache.CACHE_FOLDER) in done.stderr, done.stderr
     code = "import sys, distbab.plan.warm_up as w; w.compile_kernels(); print('numba' in sys.modules)"
     assert run_script("-c", code).stdout.split() == ["False"]
+
+
+def test_a_rehearsal_names_the_kernels_that_the_example_loads():
+    """So helpers compile what a run needs. It compiles nothing itself."""
+    code = """
+import sys, distbab
+from distbab.native import loader
+from distbab.native.kernel import rehearse
+from distbab.plan.warm_up import STEPS, steps_for
+from distbab.formats.sources import load_model
+
+steps = steps_for(load_model(sys.argv[1]).network, splits_inputs=False)
+named = {recipe.symbol for step in steps for recipe in rehearse(STEPS[step])}
+print(len(loader._addresses))
+distbab.verify(*sys.argv[1:], relaxation="lp", track=False)
+print(len(loader._addresses) > 5, loader._addresses.keys() <= named)
+"""
+    assert run_script("-c", code, *EXAMPLE).stdout.split() == ["0", "True", "True"]
+
+
+def test_one_process_at_a_time_has_a_claim(cache_folder):
+    with cache.claim("k", waits=False) as first, cache.claim("k", waits=False) as second:
+        assert first and not second
+    with cache.claim("k", waits=False) as third:
+        assert third
+    assert [path.name for path in cache_folder.iterdir()] == ["k"]
+
+
+def test_a_helper_fills_the_cache_and_ends_with_its_parent(tmp_path):
+    start = "from distbab.session.compiling import *; from distbab.plan.warm_up import STEPS; import os, threading\n"
+    wait = "start_helpers(['ball'], 1); [t.join() for t in threading.enumerate() if t.daemon]"
+    run_script("-c", start + wait, env={"DISTBAB_CACHE": str(tmp_path / "one")})
+    assert (
+        sorted(path.name.rpartition("_")[0] for path in (tmp_path / "one").iterdir())
+        == ["_peak"] + ["_peak_in_lanes"] * 2
+    )
+
+    leave = "start_helpers(list(STEPS), 1); print(open(f'/proc/self/task/{os.getpid()}/children').read())"
+    helper = run_script("-c", start + leave, env={"DISTBAB_CACHE": str(tmp_path / "all")}).stdout
+    with suppress(psutil.NoSuchProcess):
+        while psutil.Process(int(helper)).status() != psutil.STATUS_ZOMBIE:
+            time.sleep(0.05)
+    assert len(list((tmp_path / "all").iterdir())) < 10
