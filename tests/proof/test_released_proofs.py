@@ -1,4 +1,4 @@
-"""Released proofs about balls, float32, bounds and two networks still check."""
+"""Released proofs about balls, float32, bounds, two networks and nogoods still check."""
 
 import pytest
 from conftest import ROOT
@@ -23,3 +23,9 @@ def test_a_released_proof_checks(name, prop, record, options):
     proof = FILES / f"{name}.proof"
     assert record in {kind for kind, _ in take_apart(proof.read_bytes())}
     assert distbab.check(FILES / "net.onnx", FILES / f"{prop}.vnnlib", proof, **options).valid
+
+
+def test_a_released_proof_by_nogoods_checks():
+    folder = ROOT / "tests/released/4"
+    assert "nogoods" in {kind for kind, _ in take_apart((folder / "nogoods.proof").read_bytes())}
+    assert distbab.check(folder / "net.onnx", folder / "prop.vnnlib", folder / "nogoods.proof").valid

@@ -1,7 +1,8 @@
-"""From the multipliers that show a node to be empty, to the few of its phases that they need."""
+"""Multipliers that show a node to be empty, and the few of its phases that they need."""
 
 from __future__ import annotations
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,8 @@ from distbab.bounds.core import Core
 from distbab.relax.lagrangian import lagrangian_bound, relu_terms
 
 NEARLY_STABLE = 1e-9  # the share of a range on one side of 0
+TURNS = (0.5, 1 / 64)  # the slopes that are tried for a lower line
+MOST_AT_ONCE = 32
 SPENT = 0.9  # of the bound's distance below 0, on freeing neurons
 
 
@@ -36,6 +39,28 @@ def literals_of(phase: np.ndarray) -> list[int]:
 def ranges_with(core: Core, phase: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     phase = np.append(np.zeros(core.inputs), phase)
     return np.where(phase > 0, 0, core.lower), np.where(phase < 0, 0, core.upper)
+
+
+def by_one_neuron(core: Core, is_used: np.ndarray, phase: np.ndarray) -> list[Lemma]:
+    """Lemmas that need no LP: one backward pass from the rows in use, and then one neuron's lower line turned.
+
+    Where the pass ends on the threshold, it pins the inputs, and each neuron that is then on refutes the phases.
+    """
+    n, slope, weights = core.inputs, core.chord[0], np.zeros(core.matrix.height)
+    weights[core.size : core.size + core.constraints] = gamma = 1.0 * is_used
+    lam, is_active = weights[n : core.size], (phase > 0) | ((phase == 0) & (slope > 1 - NEARLY_STABLE))
+    for first, end in reversed(list(pairwise(core.starts - n))):
+        c = core.matrix.transposed_times(weights, core.size)[n:]
+        lam[first:end] = (c * np.where(is_active, 1, slope * (phase == 0) * (c > 0)))[first:end]
+    bound, c = Lemma(phase, lam, gamma).bound(core)
+    turns = np.where((phase == 0) & ~is_active, c[n:].clip(max=0), 0) * np.array(TURNS)[:, None]
+    after = bound + np.array([_cost_of_moving(core, c, turn) for turn in turns])
+    found = []
+    for neuron in np.argsort(lowest := after.min(0))[: min(np.count_nonzero(lowest < 0), MOST_AT_ONCE)]:
+        turned = lam + turns[after[:, neuron].argmin()] * (np.arange(core.neurons) == neuron)
+        if lemma := _freed(core, Lemma(phase, turned, gamma), moves=True):
+            found.append(lemma)
+    return found
 
 
 def weakened(core: Core, lemma: Lemma) -> Lemma:

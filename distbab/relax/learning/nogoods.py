@@ -44,11 +44,14 @@ class Nogoods:
         phase[literals >> 1] = 2 * (literals & 1) - 1
         return phase
 
-    def add_lemma(self, literals: list[int]) -> None:
-        """A nogood that is shown in another way. The search goes back to where it would have had an effect."""
-        for literal in literals:
-            self._activity[literal >> 1] += self._bump
-        self._settle(self._add(list(literals)))
+    def add_lemmas(self, lemmas: Iterable[list[int]]) -> None:
+        """Nogoods that are shown in another way. The search goes back to where each would have had an effect."""
+        for literals in lemmas:
+            if self.is_refuted:
+                return
+            for literal in literals:
+                self._activity[literal >> 1] += self._bump
+            self._settle(self._add(list(literals)))
 
     def invite(self, neuron: int, is_active: bool) -> None:
         """From now on it gets a phase, and first this one."""

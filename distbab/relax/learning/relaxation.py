@@ -12,7 +12,7 @@ from distbab.bounds.cases import SIDE, UNUSED, cases_in
 from distbab.problem.deadline import Deadline
 from distbab.problem.evidence import Evidence, Record, record
 from distbab.relax.highs import HighsRelaxation, TriangleModel
-from distbab.relax.learning.lemmas import Lemma, literals_of, ranges_with, weakened
+from distbab.relax.learning.lemmas import Lemma, by_one_neuron, literals_of, ranges_with, weakened
 from distbab.relax.learning.nogoods import Derivation, Nogoods
 from distbab.relax.nodes import Bounded, Nodes
 from distbab.relax.relaxation import Formulation
@@ -36,7 +36,11 @@ class Learning(HighsRelaxation):
             for case in cases_in(int(nodes.cases[node])):
                 found = self._search(case, nodes.phase[node], deadline)
                 if isinstance(found, np.ndarray):
-                    return bounded._replace(points=found[None], point_case=np.array([case]), is_at_leaf=True)
+                    points, cases = (
+                        np.vstack([bounded.points, found]),
+                        np.append(bounded.point_case, [case] * len(found)),
+                    )
+                    return bounded._replace(points=points, point_case=cases, is_at_leaf=True)
                 if found is not None:
                     nodes.cases[node] &= ~(1 << case)
                     if evidence is not None:
@@ -46,33 +50,46 @@ class Learning(HighsRelaxation):
         return bounded
 
     def _search(self, case: int, phase: np.ndarray, deadline: Deadline) -> Derivation | np.ndarray | None:
-        """Why no point of the node meets the case, or a point that seems to, or nothing."""
+        """Why no point of the node meets the case, or points that seem to, or nothing."""
         core, model, lemmas = self.core, self._feasibility, self._lemmas[case]
         roles = np.where(self.cases.roles[case] == UNUSED, UNUSED, SIDE)
         nogoods, end = Nogoods(core.neurons, literals_of(phase)), time.perf_counter() + SECONDS
-        for lemma in lemmas:
-            if not nogoods.is_refuted:
-                nogoods.add_lemma(lemma.literals)
+        nogoods.add_lemmas(lemma.literals for lemma in lemmas)
         while not nogoods.is_refuted:
             deadline.check()
             if time.perf_counter() > end:
                 return None
             if nogoods.decide():
                 continue
-            model.set_node(*ranges_with(core, phase := nogoods.phase))
-            result, point = model.solve(roles, deadline)
-            if result.bound < 0:
-                lemmas.append(weakened(core, Lemma(phase, result.lam, result.gamma)))
-                nogoods.add_lemma(lemmas[-1].literals)
-            elif point is None:  # rounding hides the answer
-                return None
-            else:
-                y, z = model.scaled_neurons()
-                if not len(loose := np.flatnonzero((y - z.clip(0) > TOLERANCE) & (phase == 0))):
-                    return np.where(np.abs(point) > 1 - TOLERANCE, np.sign(point), point)
-                for neuron in loose.tolist():
-                    nogoods.invite(neuron, is_active=bool(z[neuron] > 0))
+            if not (found := by_one_neuron(core, roles != UNUSED, phase := nogoods.phase)):
+                model.set_node(*ranges_with(core, phase))
+                result, point = model.solve(roles, deadline)
+                if result.bound < 0:
+                    found = [weakened(core, Lemma(phase, result.lam, result.gamma))]
+                    # With phases in place of the chords that this leans on, later lemmas are shorter.
+                    for neuron in np.flatnonzero((result.c[core.inputs :] > 0) & (phase == 0)).tolist():
+                        nogoods.invite(neuron, is_active=False)
+                elif point is None:  # rounding hides the answer
+                    return None
+                elif not self._invite_loose_neurons(nogoods, phase):
+                    return self._witnesses(case, point, deadline)
+            lemmas += found
+            nogoods.add_lemmas(lemma.literals for lemma in found)
         return nogoods.derivation()
+
+    def _invite_loose_neurons(self, nogoods: Nogoods, phase: np.ndarray) -> bool:
+        """Those that lie above their graphs at the LP's point. False if there is none."""
+        y, z = self._feasibility.scaled_neurons()
+        for neuron in (loose := np.flatnonzero((y - z.clip(0) > TOLERANCE) & (phase == 0)).tolist()):
+            nogoods.invite(neuron, is_active=bool(z[neuron] > 0))
+        return bool(loose)
+
+    def _witnesses(self, case: int, point: np.ndarray, deadline: Deadline) -> np.ndarray:
+        """The point, which may only just meet the case, and the best with its phases. Both are put on near faces."""
+        self._model.set_node(*ranges_with(self.core, np.where(self._feasibility.scaled_neurons()[1] > 0, 1, -1)))
+        best = self._model.solve(self.cases.roles[case], deadline)[1]
+        points = np.array([point] if best is None else [point, best])
+        return np.where(np.abs(points) > 1 - TOLERANCE, np.sign(points), points)
 
     def _as_record(self, node: int, case: int, derivation: Derivation) -> Record:
         phase, lam, gamma = zip(*(self._lemmas[case][place] for place in derivation.lemmas), strict=True)
