@@ -86,7 +86,8 @@ class Progress:
         states = np.full(len(cases), State.CLOSED, np.int8)
         states[cases_in(search.undecided_cases)] = State.UNDECIDED
         states[cases_in(search.open_cases)] = State.OPEN
-        self.case_bounds[cases] = np.minimum(self.case_bounds[cases], search.bound)
+        bounds = np.where(states == State.OPEN, search.bound, search.settled_bound)
+        self.case_bounds[cases] = np.minimum(self.case_bounds[cases], bounds)
         self.case_states[cases] = states  # in one step, so that no open case is ever seen as closed
         if not search.open_count:
             self.search = None

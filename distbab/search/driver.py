@@ -107,11 +107,16 @@ class Search:
         return int(np.bitwise_or.reduce(np.concatenate([dormant, *(nodes.cases for nodes in self._awake)])))
 
     @property
+    def settled_bound(self) -> float:
+        """On all that is no longer open."""
+        clipped = np.nextafter(self._goal.cutoff, -np.inf) if self._may_be_clipped else -np.inf
+        return float(max(self.leaf_bound, clipped))
+
+    @property
     def bound(self) -> float:
         """On the value of every case of the job."""
-        clipped = np.nextafter(self._goal.cutoff, -np.inf) if self._may_be_clipped else -np.inf
         awake = np.concatenate([nodes.bound for nodes in self._awake]).max(initial=-np.inf)
-        return float(max(self.leaf_bound, clipped, awake, *(batch.bound for batch in self._frontier.dormant)))
+        return float(max(self.settled_bound, awake, *(batch.bound for batch in self._frontier.dormant)))
 
     @property
     def gap(self) -> float:
