@@ -17,6 +17,7 @@ import numpy as np
 
 MIB = 2**20
 DEFAULT_SHARE = 0.75  # of the memory that is free when the process first asks
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from malloc.h
 _SMALL = MIB  # a smaller request is not worth a look at the process's size
 _WORTH_ADVICE = 128 * MIB  # a smaller array is cheaper to keep than to fault in again
 _SECONDS_BETWEEN_TRIMS = 0.25
@@ -92,9 +93,16 @@ def on_a_task() -> Iterator[None]:
 def trim() -> None:
     """Hands back what has been freed. The GNU C library would keep much of it resident."""
     global _next_trim
-    if malloc_trim := _malloc_trim():
+    if malloc_trim := _from_libc("malloc_trim"):
         malloc_trim(0)
     _next_trim = time.monotonic() + _SECONDS_BETWEEN_TRIMS
+
+
+def keep_what_is_freed() -> None:
+    """For a short-lived process, in which fresh pages for each array would take a quarter of the time."""
+    if mallopt := _from_libc("mallopt"):
+        mallopt(_M_TRIM_THRESHOLD, 2**30)
+        mallopt(_M_MMAP_THRESHOLD, 2**25)
 
 
 def release(array: np.ndarray) -> None:
@@ -117,10 +125,10 @@ def _advise(array: np.ndarray, advice: str) -> None:
 
 
 @cache
-def _malloc_trim() -> Callable[[int], int] | None:
+def _from_libc(name: str) -> Callable[..., int] | None:
     import ctypes
 
-    return getattr(ctypes.CDLL(None), "malloc_trim", None)
+    return getattr(ctypes.CDLL(None), name, None)
 
 
 def budget() -> int:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import closing
 from fractions import Fraction
 from types import SimpleNamespace
 from typing import BinaryIO
@@ -14,6 +15,7 @@ from distbab.proof.forward import Forms
 from distbab.proof.halvings import check_halvings
 from distbab.proof.neuron_bounds import check_curves, check_layer, check_trees, check_wedges, unproved
 from distbab.proof.order import check_order
+from distbab.proof.parallel import Backlog
 from distbab.proof.passes import Passes
 from distbab.proof.reader import UNDERFLOW, Rejected, records, require
 from distbab.proof.roundoff import FLOAT32_RECORDS
@@ -42,7 +44,7 @@ def check_proof(network: Network, prop: Property, file: BinaryIO) -> bool:
     """Raises `Rejected`, with the place and the reason, unless no input meets any case. True if it used probes."""
     checker, position, in_float32 = _Checker(network, prop), 0, network.has_roundoff
     try:
-        with np.errstate(all="ignore"):  # a NaN fails every test that it reaches
+        with closing(checker.backlog), np.errstate(all="ignore"):  # a NaN fails every test that it reaches
             for position, (kind, record) in enumerate(records(file, checker.sizes), 1):
                 is_announced = position == 1 and in_float32
                 require(kind == "float32" or not is_announced, "the proof is about the real numbers, not float32")
@@ -52,6 +54,7 @@ def check_proof(network: Network, prop: Property, file: BinaryIO) -> bool:
                     checker.follow(kind, record)
                 if kind == "end":
                     return checker.is_randomised
+            checker.backlog.finish()
     except (LookupError, ValueError, TypeError, AttributeError, ArithmeticError, MemoryError, RecursionError) as error:
         raise Rejected(f"the proof is malformed near record {position} ({type(error).__name__}: {error})") from None
     raise Rejected("the proof stops before its end")
@@ -67,8 +70,11 @@ class _Checker:
         self._forms: Forms | None = None
         self._is_empty = self.is_randomised = False
         self.sizes = {"I": network.input_size}
+        self.backlog = Backlog()
 
     def follow(self, kind: str, record: SimpleNamespace) -> None:
+        if kind not in TREE_STEPS:  # it may change what those checks read, or rest on them
+            self.backlog.finish()
         if kind == "limits":  # they are in the property's rows by now
             return
         self.is_randomised |= kind == "probed_forward"
@@ -119,7 +125,7 @@ class _Checker:
                 self._why_open.pop(case, None)
         elif kind == "search":
             cases = record.cases.tolist()
-            tree = Tree(self._passes, self._regions[self._region], self._rows_of(cases), record)
+            tree = Tree(self._passes, self._regions[self._region], self._rows_of(cases), record, self.backlog)
             self._search = tree, cases
             self.sizes.update(tree.sizes)
         else:
@@ -171,9 +177,10 @@ class _Checker:
     def _end_search(self) -> None:
         if self._search:
             (tree, cases), self._search = self._search, None
-            example = {state[0]: node for node, state in tree.open.items()}
+            nodes = tree.open.nodes
+            bits = tree.open[nodes].cases
             for bit, case in enumerate(cases):
-                node = next((node for bits, node in example.items() if bits >> bit & 1), None)
+                node = max(nodes[bits >> bit & 1 == 1], default=None)
                 if node is None:
                     self._why_open.pop(case, None)
                 elif case in self._why_open:

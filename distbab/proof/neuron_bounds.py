@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from functools import partial
 from types import SimpleNamespace
 from typing import NamedTuple
 
@@ -10,11 +11,13 @@ import numpy as np
 
 from distbab.proof.linear_bounds import by_multipliers, by_slope_rule, peak_by_slope_rule
 from distbab.proof.listed import Listed, Listing
+from distbab.proof.parallel import on_threads
 from distbab.proof.passes import Passes, highest
 from distbab.proof.reader import Rejected, require
 from distbab.proof.terms import SLOPE_RULES, curve_lines
 
 BATCH_NUMBERS = 2**19  # keeps a batch in the cache
+SMALL_NETWORK = 2**12  # variables. Its passes are too short to share out.
 MAX_LAYER_NUMBERS = 2**24  # of a batch on the widest layer
 
 
@@ -36,16 +39,19 @@ def unproved(
 ) -> np.ndarray:  # fmt: skip
     """The positions of the claims `sign * z[row] <= bound` that no rule shows, on the region or on their nodes."""
     layer, failed = passes.layer_of(rows), np.ones(len(rows), bool)
+
+    def attempt(rule: int, at: np.ndarray) -> None:
+        if nodes:
+            slopes, offset = by_slope_rule(passes, rows[at], sign[at], rule, (nodes.listed, nodes.owner[at]))
+            peak = passes.highest(nodes.inputs, slopes[nodes.inputs], offset, *nodes.box.take(nodes.owner[at], -1))
+        else:
+            peak = peak_by_slope_rule(passes, rows[at], sign[at], rule)
+        failed[at] = ~(peak <= bound[at])
+
     for rule in rules:
-        for index in (np.flatnonzero(failed & (layer == k)) for k in np.unique(layer[failed])):
-            for at in (index[part] for part in batches(len(index), passes)):
-                if nodes:
-                    slopes, offset = by_slope_rule(passes, rows[at], sign[at], rule, (nodes.listed, nodes.owner[at]))
-                    box = nodes.box.take(nodes.owner[at], -1)
-                    peak = passes.highest(nodes.inputs, slopes[nodes.inputs], offset, *box)
-                else:
-                    peak = peak_by_slope_rule(passes, rows[at], sign[at], rule)
-                failed[at] = ~(peak <= bound[at])
+        by_layer = (np.flatnonzero(failed & (layer == k)) for k in np.unique(layer[failed]))
+        parts = (index[part] for index in by_layer for part in batches(len(index), passes))
+        on_threads(partial(attempt, rule), parts, is_worth_it=passes.size > SMALL_NETWORK)
     return np.flatnonzero(failed)
 
 

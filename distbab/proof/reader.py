@@ -64,7 +64,7 @@ class Rejected(Exception):
 
 def require(condition: Any, reason: str) -> None:
     """Write the condition so that NaN fails it."""
-    if not np.all(condition):
+    if condition is not True and not np.all(condition):
         raise Rejected(reason)
 
 
@@ -92,8 +92,10 @@ def records(file: BinaryIO, sizes: dict[str, int]) -> Iterator[tuple[str, Simple
             require(shape == wanted and 0 <= size <= MAX_RECORD_BYTES, f"{name} has the wrong shape")
             content = b"".join(file.read(min(2**24, size - done)) for done in range(0, size, 2**24))
             require(len(content) == size, "the file ends in the middle of a record")
-            array = np.frombuffer(content, f"<{code}").reshape(shape).astype(float if number == "f" else np.int64)
-            in_range = np.abs(array) < LARGEST if number == "f" else number == "i" or array >= 0
+            array = np.frombuffer(content, f"<{code}").reshape(shape)
+            array = array.astype(float if number == "f" else np.int64)
+            least, most = array.min(initial=0), array.max(initial=0)
+            in_range = least > -LARGEST and most < LARGEST if number == "f" else number == "i" or least >= 0
             require(in_range, f"{name} is out of range")
             arrays[name] = array
         yield kind, SimpleNamespace(**arrays)

@@ -5,51 +5,38 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import partial
-from itertools import product
 from types import SimpleNamespace
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from distbab.problem.property import Region
-from distbab.proof.boxes import remaining_box
 from distbab.proof.curved_sdp import check_curved_sdp
-from distbab.proof.linear_bounds import by_multipliers, by_slope_rule
+from distbab.proof.linear_bounds import by_multipliers
 from distbab.proof.listed import Listed, Listing
-from distbab.proof.neuron_bounds import Nodes, batches, unproved
+from distbab.proof.neuron_bounds import batches
+from distbab.proof.node_claims import Bounded, Claims, Scope, contains, require_of_nodes
 from distbab.proof.nogoods import check_derivation
+from distbab.proof.open_nodes import NOT_NEGATIVE, NOT_POSITIVE, Known, OpenNodes
+from distbab.proof.parallel import Backlog
 from distbab.proof.passes import Passes
 from distbab.proof.reader import Rejected, require
 from distbab.proof.semidefinite import check_sdp
-from distbab.proof.terms import INTERVAL_RULE, SLOPE_RULES
-from distbab.proof.ties import Ties
+from distbab.proof.terms import SLOPE_RULES
 
-NOT_NEGATIVE, NOT_POSITIVE = 1, 2
 WHOLE_FLOATS = 2.0**52  # from here on, a step can jump between two floats
-
-# From rows, a slope rule and each row's node, to slopes and offsets.
-RowPass = Callable[[np.ndarray, int, np.ndarray], tuple[np.ndarray, np.ndarray]]
-
-
-class _Bounded(NamedTuple):
-    """The nodes of a record that are still open, once its claims are confirmed."""
-
-    present: np.ndarray  # their places in the record
-    lower: np.ndarray  # (variables, nodes)
-    upper: np.ndarray
-    listed: Listed
-    column: np.ndarray  # each one's in `listed`, or -1 where the network may be undefined
 
 
 class Tree:
-    """Every point that meets a case lies in an open node that has the case's bit.
+    """Every point that meets a case lies in an open node that has the case's bit, once the backlog is finished.
 
     Evidence about a node that is not open is ignored, which can only prove less.
     A step's range holds a float that is next to its `z` and has the same value, and not always `z` itself.
     """
 
-    def __init__(self, passes: Passes, region: Region, cases: list[tuple[int, ...]], record: SimpleNamespace) -> None:
-        self._passes, self._strict, self._cases = passes, region.strict, cases
+    def __init__(
+        self, passes: Passes, region: Region, cases: list[tuple[int, ...]], record: SimpleNamespace, backlog: Backlog
+    ) -> None:
+        self._passes, self._strict, self._backlog = passes, region.strict, backlog
         self._variables, self._rows, self._boxed = record.variables, record.rows, int(record.boxed)
         self._n = n = int(np.count_nonzero(passes.radius))
         require(
@@ -70,38 +57,38 @@ class Tree:
             "R": len(record.rows),
             "C": len(cases),
         }
-        root = np.zeros(self.sizes["M"], np.int8), self._lower[: self._boxed], self._upper[: self._boxed]
-        # For each open node: its cases' bits, its neurons' signs, and bounds on the first variables.
-        self.open = {node: (bits, *root) for node, bits in zip(record.node.tolist(), record.open.tolist(), strict=True)}
-        # From the last `ranges` record about a single node: its entry in `open` just after that, and all its bounds.
-        self._just_bounded: tuple[object, np.ndarray, np.ndarray] | None = None
+        self._scope = Scope(self._listing, record.variables, record.rows, self._has_row)
+        signs = np.zeros((len(record.node), self.sizes["M"]), np.int8)
+        self.open = OpenNodes(record.node, Known(record.open, signs, *self._whole_boxes(len(signs))))
+        # From the last `ranges` record, if it was about one node and that has not changed since: all its bounds.
+        self._just_bounded: tuple[int, np.ndarray, np.ndarray] | None = None
 
     def split(self, record: SimpleNamespace) -> None:
-        variables = self._variables[record.variable]
-        require(not self._passes.is_product[variables].any(), "a product is split")
-        strict = self._passes.is_step[variables] & (np.abs(record.point) < WHOLE_FLOATS)
-        beyond = np.where(strict, np.nextafter(record.point, math.inf), record.point)
-        cuts = record.node, *record.children, record.variable, record.point, beyond
-        for node, below, above, variable, last, first in zip(*(part.tolist() for part in cuts), strict=True):
-            if node not in self.open:
-                continue
-            bits, signs, lower, upper = self.open.pop(node)
-            for child, side, point in (below, -1, last), (above, 1, first):
-                require(child not in self.open, f"node {child} is made twice")
-                own, box = signs.copy(), [lower, upper]
-                if variable < self._boxed:
-                    limits = box[side < 0] = box[side < 0].copy()
-                    limits[variable] = max(limits[variable], point) if side > 0 else min(limits[variable], point)
-                if variable >= self._n and side * point >= 0:
-                    own[variable - self._n] |= NOT_NEGATIVE if side > 0 else NOT_POSITIVE
-                self.open[child] = bits, own, box[0], box[1]
+        require(not self._passes.is_product[self._variables[record.variable]].any(), "a product is split")
+        at = self.open.places_among(record.node)
+        nodes, variable, point = record.node[at], record.variable[at], record.point[at]
+        require(len(np.unique(nodes)) == len(nodes), "a node is split twice")
+        strict = self._passes.is_step[self._variables[variable]] & (np.abs(point) < WHOLE_FLOATS)
+        beyond = np.where(strict, np.nextafter(point, math.inf), point)
+        below, above, boxed = self.open[nodes], self.open[nodes], np.flatnonzero(variable < self._boxed)
+        cut = boxed, variable[boxed]
+        below.upper[cut] = np.minimum(below.upper[cut], point[boxed])
+        above.lower[cut] = np.maximum(above.lower[cut], beyond[boxed])
+        for child, has_sign, flag in (below, point <= 0, NOT_POSITIVE), (above, beyond >= 0, NOT_NEGATIVE):
+            signed = np.flatnonzero(has_sign & (variable >= self._n))
+            child.signs[signed, variable[signed] - self._n] |= flag
+        self._changing(nodes)
+        self.open.remove(nodes)
+        self.open.add(record.children[0, at], below)
+        self.open.add(record.children[1, at], above)
 
     def leaves(self, record: SimpleNamespace, with_wedges: bool = False) -> None:
         """A mixture of a case's rows, bounded below 0 with the given multipliers."""
-        present = self._present(record.node)
+        present = self.open.places_among(record.node)
         for at in (present[part] for part in batches(len(present), self._passes)):
             nodes, wedged = record.node[at], with_wedges and record.free[at].T != 0
-            self._refute(nodes, record.case[at], self._ranges(nodes), record.lam[at], record.gamma[at], wedged)
+            evidence = record.case[at], self._ranges(nodes), record.lam[at], record.gamma[at], wedged
+            self._backlog.add(partial(self._refute, nodes, *evidence))
         self._drop(record.node[present], 1 << record.case[present])
 
     def _refute(
@@ -111,24 +98,23 @@ class Tree:
         passes, n, (lower, upper) = self._passes, self._n, ranges
         passes.require_defined()
         is_allowed = (gamma >= 0) & (self._has_row[case] | (gamma == 0))
-        self._all(nodes, is_allowed.all(1), "a row's multiplier is not allowed")
+        require_of_nodes(nodes, is_allowed.all(1), "a row's multiplier is not allowed")
         listed, seeds = Listed(self._listing, lower[n:], upper[n:]), [(passes.size + self._rows, gamma.T)]
         slopes, offset = by_multipliers(listed, seeds, passes.depth, lam.T, wedged)
         bound = passes.highest(self._variables[:n], slopes[self._variables[:n]], offset, lower[:n], upper[:n])
-        self._all(nodes, (bound < 0) | (lower > upper).any(0), "its bound is not below 0")
+        require_of_nodes(nodes, (bound < 0) | (lower > upper).any(0), "its bound is not below 0")
 
     def nogoods(self, record: SimpleNamespace) -> None:
         """Lemmas, which are leaves on the whole region with a few phases, and what follows from them at one node."""
-        if not len(self._present(record.node)):
+        if not len(self.open.places_among(record.node)):
             return
         is_relu, phase = self._passes.floor[self._listing.neurons] == 0, record.phase
         require(is_relu | (phase == 0), "a lemma gives a phase to a neuron that is no ReLU")
         for at in batches(len(phase), self._passes):
-            count, signs = len(phase[at]), NOT_NEGATIVE * (phase[at] > 0) + NOT_POSITIVE * (phase[at] < 0)
-            whole = (np.tile(side[: self._boxed], (count, 1)) for side in (self._lower, self._upper))
-            nodes, case = np.repeat(record.node, count), np.repeat(record.case, count)
-            self._refute(nodes, case, self._bounds(signs, *whole), record.lam[at], record.gamma[at])
-        signs = self.open[int(record.node[0])][1]
+            count = len(phase[at])
+            ranges = self._bounds(_flags(phase[at]), *self._whole_boxes(count))
+            self._refute(record.node.repeat(count), record.case.repeat(count), ranges, record.lam[at], record.gamma[at])
+        (signs,) = self.open[record.node].signs
         check_derivation(record, np.where(signs & NOT_NEGATIVE, 1, -np.sign(signs)))
         self._drop(record.node, np.array([1 << record.case]))
 
@@ -137,7 +123,7 @@ class Tree:
 
     def signs(self, record: SimpleNamespace) -> None:
         """A strict row whose constant is at most 0, and whose terms all are, by their signs."""
-        passes, present = self._passes, self._present(record.node)
+        passes, present = self._passes, self.open.places_among(record.node)
         passes.require_defined()
         rows = passes.property_rows[self._rows]
         usable = (
@@ -152,146 +138,70 @@ class Tree:
             require(refuted[bits >> np.arange(len(refuted)) & 1 == 1], f"node {node}: signs do not refute its case")
         self._drop(record.node[present], record.cases[present])
 
-    def ranges(self, record: SimpleNamespace) -> _Bounded:
-        """Tighter neuron bounds on single nodes.
-
-        The record starts from bounds of its own, which must be no tighter than what is known.
-        Each claim rests only on earlier layers, so all can be assumed while each is checked.
-        """
-        passes, present = self._passes, self._present(record.node)
-        nodes, is_curved = record.node[present], hasattr(record, "defined")
-        require(len(set(record.node)) == len(record.node) and (np.abs(record.sign) == 1).all(), "malformed claims")
-        signs = NOT_NEGATIVE * (record.phase > 0) + NOT_POSITIVE * (record.phase < 0)
-        lower, upper = self._bounds(signs[present], record.lower[present], record.upper[present])
-        known_lower, known_upper = self._ranges(nodes)
-        self._all(nodes, _contains(lower, upper, known_lower, known_upper), "it assumes too much")
-        if not is_curved:
-            passes.require_defined()
-        empty = (known_lower > known_upper).any(0)
-        defined = np.flatnonzero(~empty & (record.defined[present] != 0 if is_curved else True))
-        own_lower, own_upper = lower[:, defined], upper[:, defined]
-        listed = self._confirm(record, present[defined], own_lower, own_upper)
-        lower[:, defined], upper[:, defined] = own_lower, own_upper
-        empty |= (lower > upper).any(0)
-        self._learn(nodes, lower, upper)
-        self._drop(nodes[empty], np.full(empty.sum(), -1))
-        if len(nodes) == 1:
-            self._just_bounded = self.open.get(int(nodes[0])), lower.copy(), upper.copy()
-        column = np.full(len(nodes), -1)
-        column[defined] = np.arange(len(defined))
-        return _Bounded(present[~empty], lower[:, ~empty], upper[:, ~empty], listed, column[~empty])
+    def ranges(self, record: SimpleNamespace) -> None:
+        """Tighter neuron bounds on single nodes."""
+        self._backlog.add(self._adopt_ranges(record)[0].confirm)
 
     curved_ranges = ranges
 
-    def _confirm(self, record: SimpleNamespace, places: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> Listed:
-        """Checks what the record says of the nodes in these places, and narrows their bounds by it."""
-        passes, n, nodes = self._passes, self._n, record.node[places]
-        mine = np.isin(record.owner, places)
-        owner = np.searchsorted(places, record.owner[mine])
-        variable, sign, bound = record.variable[mine], record.sign[mine], record.bound[mine]
-        require(variable >= n, "an input is claimed like a neuron")
-        is_new = np.where(sign > 0, upper[variable, owner], -lower[variable, owner]) > bound
-        np.minimum.at(upper, (variable[sign > 0], owner[sign > 0]), bound[sign > 0])
-        np.maximum.at(lower, (variable[sign < 0], owner[sign < 0]), -bound[sign < 0])
-        # The first range to cross shows that its node is empty. Nothing after that matters.
-        layers = passes.layer_of(self._variables)
-        crossing = np.where(lower > upper, layers[:, None], passes.depth).min(0, initial=passes.depth)
-        listed, box = Listed(self._listing, lower[n:], upper[n:]), np.array([lower[:n], upper[:n]])
-        rules = list(range(len(SLOPE_RULES)))
-        if hasattr(record, "defined") and len(places):
-            for layer in passes.doubtful_layers:
-                unlisted = (self._listing.position[passes.span(layer)] < 0) & passes.is_read[passes.span(layer)]
-                require(not unlisted.any(), f"node {nodes[0]}: a curve of layer {layer} is not shown to be defined")
-            values = np.array([record.least[places].T, record.most[places].T])
-            failed = listed.adopt_curves(record.over[places].T, record.under[places].T, values)
-            for k, node in np.argwhere(failed & (layers[n:, None] < crossing))[:1]:
-                neuron = self._variables[n + k]
-                raise Rejected(f"node {nodes[node]}: neuron {neuron} may be undefined or go beyond the values claimed")
-            listed.find_slack(self._variables[:n], box)
-            rules.insert(1, INTERVAL_RULE)
-        at = np.flatnonzero(is_new & (layers[variable] <= crossing[owner]))
-        neurons, about = self._variables[variable[at]], Nodes(owner[at], listed, self._variables[:n], box)
-        for k in unproved(passes, neurons, sign[at], bound[at], about, rules)[:1]:
-            raise Rejected(f"node {nodes[about.owner[k]]}: a bound on neuron {neurons[k]} does not follow")
-        return listed
-
     def boxes(self, record: SimpleNamespace) -> None:
-        """`ranges`, then linear bounds on the rows, which refute cases and shrink the box."""
-        present, lower, upper, listed, column = self.ranges(record)
-        n, nodes = self._n, record.node[present]
-        require(self._boxed == n, "the nodes have no boxes of their own")
+        """`ranges`, and then fewer cases in a smaller box."""
+        claims, bounded = self._adopt_ranges(record)
+        require(self._boxed == self._n, "the nodes have no boxes of their own")
         require(record.variants <= len(SLOPE_RULES), "there is no such slope rule")
-        if not len(nodes):
-            return
-        bits, new_lower, new_upper = (
-            np.array([self.open[node][0] for node in nodes]),
-            record.new_lower[present].T,
-            record.new_upper[present].T,
-        )
-        is_wanted = self._has_row.T @ (bits >> np.arange(len(self._cases))[:, None] & 1) > 0
-        passes: list[RowPass] = [partial(self._untied, listed)]
-        if hasattr(record, "twins"):
-            require(self._has_row[:, record.links], "a link is not a row of every case")
-            ties = Ties(listed, self._variables[:n], self._rows[record.links], record, present, column)
-            ties.confirm(record.node, lower[:n], upper[:n])
-            passes.append(ties.of_rows)
-        slopes, offsets = self._row_bounds(list(product(passes, range(int(record.variants)))), is_wanted, column)
-        in_ball = partial(self._passes.highest, self._variables[:n]) if self._passes.ball else None
-        for case, has_row in enumerate(self._has_row):
-            recipe = record.recipes[present, case]
-            refuted, low, high = remaining_box(
-                slopes, offsets, np.flatnonzero(has_row).tolist(), recipe, lower[:n], upper[:n], in_ball
-            )
-            stays = (record.still_open[present] >> case & 1 == 1) & _contains(new_lower, new_upper, low, high)
-            self._all(nodes, (bits >> case & 1 == 0) | refuted | stays, f"case {case} may be met outside what is kept")
-        lower[:n], upper[:n] = new_lower, new_upper
-        self._learn(nodes, lower, upper)
-        self._drop(nodes, ~record.still_open[present])
+        at, nodes = bounded.present, record.node[bounded.present]
+        known = self.open[nodes]
+        self._backlog.add(partial(claims.confirm_boxes, bounded, known.cases))
+        lower, upper = np.maximum(known.lower, record.new_lower[at]), np.minimum(known.upper, record.new_upper[at])
+        self.open.replace(nodes, known._replace(lower=lower, upper=upper))
+        self._drop(nodes, ~record.still_open[at])
 
     curved_boxes = tied_boxes = tied_curved_boxes = boxes
 
-    def _untied(self, listed: Listed, rows: np.ndarray, rule: int, column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        slopes, offset = by_slope_rule(self._passes, rows, np.ones(len(rows)), rule, (listed, column))
-        return slopes[self._variables[: self._n]], offset
-
-    def _row_bounds(
-        self, variants: list[tuple[RowPass, int]], is_wanted: np.ndarray, column: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Slopes and offsets for each variant, row and node. Where there is no bound they are 0, and say nothing."""
-        passes, inputs, undefined = self._passes, self._variables[: self._n], np.flatnonzero(column < 0)
-        slopes = np.zeros((len(variants), len(self._rows), self._n, len(column)))
-        offsets = np.zeros((len(variants), len(self._rows), len(column)))
-        wanted = np.argwhere(is_wanted & (column >= 0))
-        for rows, nodes in (wanted[part].T for part in batches(len(wanted), passes)):
-            for k, (row_pass, rule) in enumerate(variants):
-                slope, offsets[k, rows, nodes] = row_pass(passes.size + self._rows[rows], rule, column[nodes])
-                slopes[k, rows, :, nodes] = slope.T
-        for k, row in enumerate(passes.size + self._rows):
-            if len(undefined) and (passes.property_rows[[row - passes.size]].indices < passes.inputs).all():
-                slope, offset = by_slope_rule(passes, np.array([row]), np.ones(1), 0)
-                slopes[:, k][..., undefined], offsets[:, k, undefined] = slope[inputs], offset
-        usable = np.isfinite(offsets) & np.isfinite(slopes).all(2)
-        return np.where(usable[:, :, None], slopes, 0), np.where(usable, offsets, 0)
+    def _adopt_ranges(self, record: SimpleNamespace) -> tuple[Claims, Bounded]:
+        """The record starts from bounds of its own, which must be no tighter than what is known."""
+        present, is_curved = self.open.places_among(record.node), hasattr(record, "defined")
+        nodes = record.node[present]
+        require(
+            len(np.unique(record.node)) == len(record.node) and (np.abs(record.sign) == 1).all(), "malformed claims"
+        )
+        lower, upper = self._bounds(_flags(record.phase[present]), record.lower[present], record.upper[present])
+        known_lower, known_upper = self._ranges(nodes)
+        require_of_nodes(nodes, contains(lower, upper, known_lower, known_upper), "it assumes too much")
+        if not is_curved:
+            self._passes.require_defined()
+        empty = (known_lower > known_upper).any(0)
+        defined = np.flatnonzero(~empty & (record.defined[present] != 0 if is_curved else True))
+        claims = Claims(self._scope, record, present[defined], lower.take(defined, 1), upper.take(defined, 1))
+        lower[:, defined], upper[:, defined] = claims.lower, claims.upper
+        empty |= (lower > upper).any(0)
+        self._learn(nodes, lower, upper)
+        self._drop(nodes[empty], np.full(empty.sum(), -1))
+        if len(nodes) == 1 and not empty.any():
+            self._just_bounded = int(nodes[0]), lower, upper
+        column = np.full(len(nodes), -1)
+        column[defined] = np.arange(len(defined))
+        return claims, Bounded(present[~empty], lower[: self._n, ~empty], upper[: self._n, ~empty], column[~empty])
 
     def sdp(self, record: SimpleNamespace) -> None:
         passes = self._passes
         passes.require_defined()
         only_relus = not passes.curves and not passes.factors and (passes.floor[self._listing.neurons] == 0).all()
         require(only_relus, "an sdp record takes only ReLUs")
-        if not len(self._present(record.node)):
+        if not len(self.open.places_among(record.node)):
             return
         lower, upper = self._latest_ranges(record.node)
-        self._all(
-            record.node, _contains(record.lower[:, None], record.upper[:, None], lower, upper), "it assumes too much"
+        require_of_nodes(
+            record.node, contains(record.lower[:, None], record.upper[:, None], lower, upper), "it assumes too much"
         )
-        self._all(
-            record.node, _contains(self._lower, self._upper, record.lower, record.upper), "its bounds are too wide"
+        require_of_nodes(
+            record.node, contains(self._lower, self._upper, record.lower, record.upper), "its bounds are too wide"
         )
         self._close_by(record, partial(check_sdp, passes, self._variables, self._rows, record))
 
     def curved_sdp(self, record: SimpleNamespace) -> None:
         self._passes.require_defined()
-        if len(self._present(record.node)):
+        if len(self.open.places_among(record.node)):
             ranges = np.array(self._latest_ranges(record.node))[..., 0]
             check = partial(check_curved_sdp, self._listing, self._variables, self._rows, ranges, record)
             self._close_by(record, check if not (ranges[0] > ranges[1]).any() else lambda: None)
@@ -301,12 +211,12 @@ class Tree:
     def _latest_ranges(self, node: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A node keeps only its box and signs. But until it changes, all that a record has just shown of it holds."""
         lower, upper = self._ranges(node)
-        if self._just_bounded and self._just_bounded[0] is self.open[int(node[0])]:
+        if self._just_bounded and self._just_bounded[0] == node[0]:
             return np.maximum(lower, self._just_bounded[1]), np.minimum(upper, self._just_bounded[2])
         return lower, upper
 
     def _close_by(self, record: SimpleNamespace, check: Callable[[], None]) -> None:
-        self._all(
+        require_of_nodes(
             record.node,
             ((record.gamma >= 0) & (self._has_row[record.case] | (record.gamma == 0))).all(),
             "a row's multiplier is not allowed",
@@ -317,12 +227,11 @@ class Tree:
             raise Rejected(f"node {record.node[0]}: {reason}") from None
         self._drop(record.node, np.array([1 << record.case]))
 
-    def _present(self, nodes: np.ndarray) -> np.ndarray:
-        return np.flatnonzero([node in self.open for node in nodes.tolist()])
+    def _whole_boxes(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        return np.tile(self._lower[: self._boxed], (count, 1)), np.tile(self._upper[: self._boxed], (count, 1))
 
     def _ranges(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        states, widths = [self.open[node] for node in nodes.tolist()], (self.sizes["M"], self._boxed, self._boxed)
-        return self._bounds(*(np.reshape([s[i + 1] for s in states], (len(nodes), w)) for i, w in enumerate(widths)))
+        return self._bounds(*self.open[nodes][1:])
 
     def _bounds(self, signs: np.ndarray, box_lower: np.ndarray, box_upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Shape (variables, nodes): the region's bounds, narrowed by each node's box and signs."""
@@ -333,28 +242,25 @@ class Tree:
         ):
             limits = np.repeat(side * region[:, None], len(signs), 1)
             limits[: self._boxed] = np.maximum(limits[: self._boxed], side * box.T)
-            limits[self._n :] = np.where(signs.astype(np.int8).T & flag, limits[self._n :].clip(0), limits[self._n :])
+            limits[self._n :] = np.where(signs.T & flag, limits[self._n :].clip(0), limits[self._n :])
             sides.append(side * limits)
         return sides[0], sides[1]
 
     def _learn(self, nodes: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
-        learnt = (NOT_NEGATIVE * (lower[self._n :] >= 0) + NOT_POSITIVE * (upper[self._n :] <= 0)).astype(np.int8)
-        for node, new_signs, low, high in zip(
-            nodes.tolist(), learnt.T, lower[: self._boxed].T, upper[: self._boxed].T, strict=True
-        ):
-            bits, signs, box_lower, box_upper = self.open[node]
-            self.open[node] = bits, signs | new_signs, np.maximum(box_lower, low), np.minimum(box_upper, high)
+        known, n, boxed = self.open[nodes], self._n, self._boxed
+        signs = known.signs | (NOT_NEGATIVE * (lower[n:] >= 0) + NOT_POSITIVE * (upper[n:] <= 0)).T
+        box = np.maximum(known.lower, lower[:boxed].T), np.minimum(known.upper, upper[:boxed].T)
+        self._changing(nodes)
+        self.open.replace(nodes, Known(known.cases, signs, *box))
 
     def _drop(self, nodes: np.ndarray, closed: np.ndarray) -> None:
-        for node, bits in zip(nodes.tolist(), closed.tolist(), strict=True):
-            if (state := self.open.pop(node, None)) and state[0] & ~bits:
-                self.open[node] = state[0] & ~bits, *state[1:]
+        self._changing(nodes)
+        self.open.drop_cases(nodes, closed)
 
-    @staticmethod
-    def _all(nodes: np.ndarray, holds: np.ndarray, reason: str) -> None:
-        for node in nodes[~np.broadcast_to(holds, nodes.shape)][:1]:
-            raise Rejected(f"node {node}: {reason}")
+    def _changing(self, nodes: np.ndarray) -> None:
+        if self._just_bounded and self._just_bounded[0] in nodes:
+            self._just_bounded = None
 
 
-def _contains(lower: np.ndarray, upper: np.ndarray, inner_lower: np.ndarray, inner_upper: np.ndarray) -> Any:
-    return ((lower <= inner_lower) & (inner_upper <= upper)).all(0) | (inner_lower > inner_upper).any(0)
+def _flags(phase: np.ndarray) -> np.ndarray:
+    return np.asarray(NOT_NEGATIVE * (phase > 0) + NOT_POSITIVE * (phase < 0), np.int8)

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from distbab.formats.files import read_text
 from distbab.formats.sources import PropertySource
 from distbab.formats.witness import witness_input
+from distbab.pools.blas import one_blas_thread
 from distbab.problem.errors import InputError
 from distbab.problem.model import Model
 from distbab.problem.property import Property
@@ -51,7 +52,7 @@ def check_file(
         return model.searched(posed), posed
 
     try:
-        with open(path, "rb") as file:
+        with one_blas_thread(), open(path, "rb") as file:
             if bounded:
                 return _check_bounds(Question(network, prop, settings, bounded[1], purpose=bounded[0]), file)
             if limits := stated_limits(file):  # `valid` must never be mistaken for a property that holds

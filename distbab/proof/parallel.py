@@ -1,0 +1,104 @@
+"""Checks that change nothing, spread over the cores: long products on threads, and many short ones in processes."""
+
+from __future__ import annotations
+
+import os
+import signal
+import time
+import warnings
+from collections import deque
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from typing import TypeVar
+
+import numpy as np
+
+from distbab.problem import memory
+
+Item = TypeVar("Item")
+Check = Callable[[], object]
+
+MOST_CORES = 8  # each holds a batch in memory
+SECONDS_PER_PROCESS = 0.25
+CONFIRMED = 79  # a child's exit status once all its checks have passed. No accident gives it.
+
+
+def _cores() -> int:
+    return min(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 1, MOST_CORES)
+
+
+def on_threads(check: Callable[[Item], None], items: Iterable[Item], is_worth_it: bool) -> None:
+    def quietly(item: Item) -> None:
+        with np.errstate(all="ignore"):  # each thread has its own setting
+            check(item)
+
+    if len(items := list(items)) > 1 and is_worth_it:
+        with ThreadPoolExecutor(_cores()) as pool:
+            list(pool.map(quietly, items))
+    else:
+        list(map(check, items))
+
+
+class Backlog:
+    """Checks that run while later records are read. Nothing that rests on them is shown until `finish` returns.
+
+    A forked child needs nothing sent to it. Unless it confirms its checks they are made again here, to say what failed.
+    """
+
+    def __init__(self) -> None:
+        self._waiting: list[Check] = []
+        self._children: deque[tuple[int, list[Check]]] = deque()
+        self._timed, self._seconds = 0, 0.0  # the first checks are made here, and show how many are worth a process
+
+    def add(self, check: Check) -> None:
+        if self._seconds < SECONDS_PER_PROCESS or _cores() == 1:
+            start = time.perf_counter()
+            check()
+            self._timed, self._seconds = self._timed + 1, self._seconds + time.perf_counter() - start
+            return
+        self._waiting.append(check)
+        if len(self._waiting) * self._seconds > SECONDS_PER_PROCESS * self._timed:
+            if len(self._children) >= _cores():
+                self._collect()
+            with suppress(OSError):  # then they go on waiting
+                self._children.append((_forked(self._waiting), self._waiting))
+                self._waiting = []
+            self._do_waiting()
+
+    def finish(self) -> None:
+        """Raises what a check that fails has raised."""
+        self._do_waiting()
+        while self._children:
+            self._collect()
+
+    def close(self) -> None:
+        for process, _ in self._children:
+            with suppress(OSError):
+                os.kill(process, signal.SIGKILL)
+                os.waitpid(process, 0)
+
+    def _do_waiting(self) -> None:
+        while self._waiting:
+            self._waiting.pop(0)()
+
+    def _collect(self) -> None:
+        status = None
+        with suppress(ChildProcessError):
+            status = os.waitstatus_to_exitcode(os.waitpid(self._children[0][0], 0)[1])
+        _, checks = self._children.popleft()
+        for check in checks if status != CONFIRMED else ():
+            check()
+
+
+def _forked(checks: list[Check]) -> int:
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):  # the child takes no thread's lock
+        if process := os.fork():
+            return process
+    try:
+        memory.keep_what_is_freed()
+        for check in checks:
+            check()
+        os._exit(CONFIRMED)
+    finally:
+        os._exit(1)

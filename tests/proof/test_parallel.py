@@ -1,0 +1,71 @@
+"""A check that fails in another process or thread is never lost."""
+
+import os
+import signal
+from functools import partial
+
+import pytest
+from corruption import Proved, accepts_a_false_claim, put_together, rejection, take_apart
+
+from distbab.proof import parallel
+from distbab.proof.reader import Rejected, require
+
+
+@pytest.fixture(autouse=True)
+def forks(monkeypatch):
+    """Every check but the first goes to a process. The list gets their ids."""
+    processes, forked = [], parallel._forked
+    monkeypatch.setattr(parallel, "SECONDS_PER_PROCESS", 1e-12)
+    monkeypatch.setattr(parallel, "_cores", lambda: 2)
+    monkeypatch.setattr(parallel, "_forked", lambda checks: processes.append(forked(checks)) or processes[-1])
+    yield processes
+    for process in processes:
+        with pytest.raises(ChildProcessError):
+            os.waitpid(process, os.WNOHANG)
+
+
+def run(*checks):
+    backlog = parallel.Backlog()
+    try:
+        for check in checks:
+            backlog.add(check)
+        backlog.finish()
+    finally:
+        backlog.close()
+
+
+@pytest.mark.parametrize("failing", range(6))
+def test_a_failure_is_raised_with_its_reason(failing):
+    with pytest.raises(Rejected, match=f"check {failing}"):
+        run(*(partial(require, k != failing, f"check {k}") for k in range(6)))
+
+
+@pytest.mark.parametrize("end", [lambda: os._exit(0), lambda: os.kill(os.getpid(), signal.SIGKILL)])
+def test_a_process_that_dies_confirms_nothing(end):
+    parent = os.getpid()
+    with pytest.raises(Rejected, match="made again"):
+        run(lambda: None, lambda: require(False, "made again") if os.getpid() == parent else end())
+
+
+def test_checks_are_made_here_if_no_process_can_start(monkeypatch):
+    def refuse(_):
+        raise BlockingIOError
+
+    monkeypatch.setattr(parallel, "_forked", refuse)
+    with pytest.raises(Rejected, match="last"):
+        run(lambda: None, lambda: None, partial(require, False, "last"))
+
+
+def test_a_failure_on_a_thread_is_raised():
+    with pytest.raises(Rejected, match="odd"):
+        parallel.on_threads(lambda k: require(k != 3, "odd"), range(5), is_worth_it=True)
+
+
+def test_a_proof_is_judged_as_in_one_process(forks, tmp_path):
+    proved = Proved(0, tmp_path / "proof")
+    assert rejection(proved.layers, proved.prop, proved.content) is None and forks
+    records = take_apart(proved.content)
+    last = [arrays for kind, arrays in records if kind == "boxes" and len(arrays["bound"])][-1]
+    last["bound"] -= 0.5
+    assert "does not follow" in rejection(proved.layers, proved.prop, put_together(records))
+    assert not any(accepts_a_false_claim(proved, seed)[1] for seed in range(20))
