@@ -18,6 +18,7 @@ from distbab.formats.onnx.tensor import (
     for_reuse,
     maximum,
     minimum,
+    move_axis,
     positions,
     rearrange,
     relu,
@@ -170,7 +171,7 @@ def cum_sum(node: Node) -> Value:
     summed = np.tri(length, k=-node.get("exclusive", 0))
     index = np.moveaxis(positions(node[0].shape), axis, -1)[..., None, :]
     sums = combine(node[0], index, summed.T if node.get("reverse") else summed)
-    return rearrange(lambda x: np.moveaxis(x, -1, axis), sums)
+    return move_axis(sums, -1, axis)
 
 
 @rule("Relu")

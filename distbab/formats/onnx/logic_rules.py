@@ -20,7 +20,9 @@ from distbab.formats.onnx.tensor import (
     choose,
     combine,
     for_reuse,
+    item_count,
     join,
+    move_axis,
     note_as_discrete,
     part,
     positions,
@@ -160,7 +162,7 @@ def arg_max(node: Node) -> Value:
     if not isinstance(scores, Tensor):
         result: Value = np.asarray(labels[scores.argmax(-1) if node.operator == "ArgMax" else scores.argmin(-1)])
     elif node.operator == "ArgMax":
-        keeps_order = order.step > 0 and np.prod(node[0].shape[axis:]) == len(labels)
+        keeps_order = order.step > 0 and item_count(node[0].shape[axis:]) == len(labels)
         result = winner(node, scores, labels, node.sources[0] if keeps_order else None)
     else:
         result = winner(node, scores.builder.lift(scale(scores, -1)), labels, None)
@@ -171,9 +173,8 @@ def arg_max(node: Node) -> Value:
 def hardmax(node: Node) -> Value:
     shape, axis = node[0].shape, node.get("axis", -1 if node.opset >= 13 else 1)
     if node.opset < 13:
-        return _wins(node[0].reshape((int(np.prod(shape[:axis])), -1))).reshape(shape)
-    wins = _wins(rearrange(lambda x: np.moveaxis(x, axis, -1), node[0]))
-    return rearrange(lambda x: np.moveaxis(x, -1, axis), wins)
+        return _wins(node[0].reshape((item_count(shape[:axis]), -1))).reshape(shape)
+    return move_axis(_wins(move_axis(node[0], axis, -1)), -1, axis)
 
 
 def winner(node: Node, scores: Tensor, labels: np.ndarray, origin: Source | None) -> Value:

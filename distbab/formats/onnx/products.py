@@ -8,7 +8,17 @@ from typing import NamedTuple
 import numpy as np
 
 from distbab.formats.onnx.curves import curve, from_variables, items, neurons
-from distbab.formats.onnx.tensor import Builder, Tensor, Value, check_size, finite, positions, product_of_weights, scale
+from distbab.formats.onnx.tensor import (
+    Builder,
+    Tensor,
+    Value,
+    check_size,
+    finite,
+    item_count,
+    positions,
+    product_of_weights,
+    scale,
+)
 from distbab.problem.errors import InputError
 from distbab.problem.network import LINEAR, MAX_ROUNDINGS, PRODUCT
 from distbab.problem.rows import Rows
@@ -44,7 +54,7 @@ def divide(a: Value, b: Value) -> Value:
 def contract(a: Tensor, in_a: np.ndarray, b: Tensor, in_b: np.ndarray) -> Tensor:
     """`(a.flat[in_a] * b.flat[in_b]).sum(-1)`."""
     builder, shape = a.builder, np.broadcast_shapes(in_a.shape, in_b.shape)
-    check_size(int(np.prod(shape, dtype=object)))
+    check_size(item_count(shape))
     left, right = _factors(a), _factors(b)
     in_a, in_b = (np.broadcast_to(index, shape).reshape(-1, shape[-1]) for index in (in_a, in_b))
     weights = product_of_weights(left.weights[in_a], right.weights[in_b])

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from distbab.formats.onnx.rules import FLOAT32_STEP, Node, rule
-from distbab.formats.onnx.tensor import Value, check_size, combine, positions, rearrange
+from distbab.formats.onnx.tensor import Value, check_size, combine, move_axis, positions, rearrange
 from distbab.problem.errors import InputError
 
 HALF = Fraction(1, 2)
@@ -83,4 +83,4 @@ def _interpolate(value: Value, axis: int, places: list[Fraction]) -> Value:
     taps = np.array([[math.floor(place), math.ceil(place)] for place in places])
     weights = np.array([[1 - place % 1, place % 1] for place in places], float)
     mixed = combine(value, np.moveaxis(positions(value.shape), axis, -1)[..., taps], weights, roundings=1)
-    return rearrange(partial(np.moveaxis, source=-1, destination=axis), mixed)
+    return move_axis(mixed, -1, axis)

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from distbab.formats.onnx.rules import MANY, Node, Outputs, Unreadable, rule
-from distbab.formats.onnx.tensor import Tensor, Value, check_size, rearrange
+from distbab.formats.onnx.tensor import Tensor, Value, check_size, item_count, rearrange
 from distbab.problem.errors import InputError
 
 _LARGEST_INTEGERS = (2**31 - 1, 2**63 - 1)
@@ -38,7 +38,7 @@ def reshape(node: Node) -> Value:
 
 @rule("Flatten", "axis")
 def flatten(node: Node) -> Value:
-    return node[0].reshape((int(np.prod(node[0].shape[: node.get("axis", 1)])), -1))
+    return node[0].reshape((item_count(node[0].shape[: node.get("axis", 1)]), -1))
 
 
 @rule("Squeeze", "axes", inputs=2)
@@ -67,13 +67,13 @@ def concat(node: Node) -> Value:
 @rule("Expand", inputs=2)
 def expand(node: Node) -> Value:
     shape = np.broadcast_shapes(node[0].shape, tuple(node.constant(1)))
-    check_size(int(np.prod(shape, dtype=object)))
+    check_size(item_count(shape))
     return rearrange(lambda x: np.broadcast_to(x, shape), node[0])
 
 
 @rule("Tile", inputs=2)
 def tile(node: Node) -> Value:
-    check_size(node[0].size * int(np.prod(node.constant(1).tolist(), dtype=object)))
+    check_size(node[0].size * item_count(node.constant(1).flat))
     return rearrange(lambda x: np.tile(x, node.constant(1)), node[0])
 
 
@@ -137,7 +137,7 @@ def pad(node: Node) -> Value:
     pads = np.zeros((value.ndim, 2), int)
     axes = node.get("axes", list(range(value.ndim)), position=3)
     pads[axes] = np.reshape(node.get("pads", position=1), (2, -1)).T
-    check_size(int(np.prod((pads.sum(1) + value.shape).tolist(), dtype=object)))
+    check_size(item_count(pads.sum(1) + value.shape))
     if not pads.any():
         return value
     crop = tuple(slice(max(-a, 0), size - max(-b, 0)) for size, (a, b) in zip(value.shape, pads, strict=True))
@@ -184,7 +184,7 @@ def constant(node: Node) -> Value:
 @rule("ConstantOfShape", "value")
 def constant_of_shape(node: Node) -> Value:
     fill = node.get("value", np.zeros(1, np.float32))
-    check_size(int(np.prod(node.constant(0).tolist(), dtype=object)))
+    check_size(item_count(node.constant(0).flat))
     return np.full(node.constant(0), fill.ravel()[0])
 
 

@@ -8,7 +8,19 @@ from distbab.formats.onnx.arithmetic_rules import matrix_product
 from distbab.formats.onnx.curves import ONE, curve, limited
 from distbab.formats.onnx.products import divide
 from distbab.formats.onnx.rules import Node, Ordered, Source, rule
-from distbab.formats.onnx.tensor import Tensor, Value, add, choose, join, part, rearrange, scale, subtract
+from distbab.formats.onnx.tensor import (
+    Tensor,
+    Value,
+    add,
+    choose,
+    item_count,
+    join,
+    move_axis,
+    part,
+    rearrange,
+    scale,
+    subtract,
+)
 from distbab.problem.errors import InputError
 
 
@@ -35,13 +47,12 @@ def log_sum_exp(values: Value, counted: np.ndarray) -> Value:
 def softmax(node: Node) -> Value:
     value, axis = node[0], node.get("axis", -1 if node.opset >= 13 else 1)
     if node.opset < 13:
-        rows = value.reshape((int(np.prod(value.shape[:axis])), -1))
+        rows = value.reshape((item_count(value.shape[:axis]), -1))
         return along_last_axis(node, rows, node.operator, origin=node.sources[0]).reshape(value.shape)
-    rows = rearrange(lambda x: np.moveaxis(x, axis, -1), value)
-    result = along_last_axis(node, rows, node.operator, 0, node.sources[0])
-    if np.prod(value.shape[axis:]) > value.shape[axis]:  # its rows are interleaved
+    result = along_last_axis(node, move_axis(value, axis, -1), node.operator, origin=node.sources[0])
+    if item_count(value.shape[axis:]) > value.shape[axis]:  # its rows are interleaved
         node.remarks.meanings.clear()
-    return rearrange(lambda x: np.moveaxis(x, -1, axis), result)
+    return move_axis(result, -1, axis)
 
 
 def along_last_axis(node: Node, value: Value, operator: str, output: int = 0, origin: Source | None = None) -> Value:

@@ -8,7 +8,7 @@ from functools import reduce
 import numpy as np
 
 from distbab.formats.onnx.rules import RULES, Node, Outputs
-from distbab.formats.onnx.tensor import NeedsFixedInputs, Tensor, Value, add, broadcast, check_size
+from distbab.formats.onnx.tensor import NeedsFixedInputs, Tensor, Value, add, broadcast, check_size, item_count
 
 
 def read_for_dependence(node: Node) -> Outputs:
@@ -39,5 +39,5 @@ def read_for_dependence(node: Node) -> Outputs:
 
 def _spread(tensor: Tensor, shape: tuple[int, ...]) -> Value:
     """Each item is a new neuron, so that nothing later can cancel it."""
-    check_size(int(np.prod(shape, dtype=object)))
+    check_size(item_count(shape))
     return tensor.builder.add_layer(broadcast(replace(tensor, bias=np.zeros(tensor.size)), shape), relu=False)

@@ -7,7 +7,8 @@ Where it would not, the tensor first becomes a linear layer of its own.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
+import math
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -123,8 +124,7 @@ class Builder:
         return not (tensor.rows.variables() < self.input.size).any()
 
     def _new_variables(self, shape: tuple[int, ...]) -> Tensor:
-        count = int(np.prod(shape, dtype=object))
-        check_size(count)
+        check_size(count := item_count(shape))
         if count not in self._units:
             self._units[count] = np.arange(count + 1), np.ones(count)
         starts, ones = self._units[count]
@@ -171,8 +171,13 @@ def check_size(count: int) -> None:
     memory.require(32 * count, READING)
 
 
+def item_count(shape: Iterable[int]) -> int:
+    """In Python's integers, as a file's sizes may overflow NumPy's."""
+    return math.prod(map(int, shape))
+
+
 def positions(shape: tuple[int, ...]) -> np.ndarray:
-    return np.arange(int(np.prod(shape)), dtype=np.int32).reshape(shape)
+    return np.arange(item_count(shape), dtype=np.int32).reshape(shape)
 
 
 def rearrange(move: Callable[..., Any], *values: Value) -> Value:
@@ -209,6 +214,10 @@ def part(value: Value, index: Any) -> Value:
     return rearrange(lambda x: x[index], value)
 
 
+def move_axis(value: Value, source: int, destination: int) -> Value:
+    return rearrange(lambda x: np.moveaxis(x, source, destination), value)
+
+
 def join(parts: Sequence[Value], axis: int) -> Value:
     return rearrange(lambda *arrays: np.concatenate(arrays, axis), *parts)
 
@@ -223,7 +232,7 @@ def combine(value: Value, index: np.ndarray, weights: np.ndarray, roundings: int
     No row of `index` may repeat a position. `roundings` is how often `weights` has been rounded.
     """
     shape = np.broadcast_shapes(index.shape, weights.shape)
-    check_size(int(np.prod(shape, dtype=object)))
+    check_size(item_count(shape))
     if not isinstance(value, Tensor):
         return np.asarray((np.append(value, 0)[index] * weights).sum(-1), value.dtype)
     rows = Sparse.from_table(variables_of(value)[index], finite(weights))
@@ -343,7 +352,7 @@ def _multiplies_exactly(tensor: Tensor, factors: np.ndarray) -> bool:
 
 
 def broadcast(tensor: Tensor, shape: tuple[int, ...]) -> Tensor:
-    if tensor.size == np.prod(shape, dtype=object):
+    if tensor.size == item_count(shape):
         return replace(tensor, shape=shape)
     if tensor.builder.is_curved and tensor.rows.entry_count > 8 * tensor.size and np.isfinite(tensor.bias).all():
         tensor = tensor.builder.add_layer(tensor, relu=False)

@@ -16,12 +16,15 @@ from distbab.formats.onnx.tensor import (
     check_size,
     combine,
     for_reuse,
+    item_count,
+    join,
     maximum,
+    part,
     positions,
-    rearrange,
     relu,
     scale,
     subtract,
+    take,
 )
 from distbab.problem.errors import InputError
 
@@ -89,13 +92,11 @@ def _window_mean(value: Value, index: np.ndarray) -> Value:
 
 def _window_maximum(value: Value, index: np.ndarray) -> Value:
     """A knock-out tournament: `k` items take log2(k) layers."""
-    items = rearrange(lambda x: x.ravel()[index], for_reuse(value))
+    items = take(for_reuse(value), index)
     while (count := items.shape[-1]) > 1:
-        left, right, bye = (
-            rearrange(partial(np.take, indices=part, axis=-1), items)
-            for part in (np.arange(0, count - 1, 2), np.arange(1, count, 2), np.arange(count - count % 2, count))
-        )
-        items = rearrange(lambda *parts: np.concatenate(parts, -1), maximum(left, right), bye)
+        paired = count - count % 2
+        left, right, bye = (part(items, (..., which)) for which in np.s_[0:paired:2, 1:paired:2, paired:])
+        items = join([maximum(left, right), bye], -1)
     return items.reshape(items.shape[:-1])
 
 
@@ -168,7 +169,7 @@ def _sliding_taps(node: Node, kernel: Sequence[int], pooling: bool = False, aver
 def _all_axes(per_axis: list[np.ndarray], sizes: tuple[int, ...]) -> np.ndarray:
     """Join each axis's (positions, taps) table into one over flat positions."""
     rank = len(sizes)
-    check_size(int(np.prod([table.size for table in per_axis], dtype=object)))
+    check_size(item_count(table.size for table in per_axis))
     flat = outside = np.zeros((), np.int32)
     for axis, table in enumerate(per_axis):
         spot = np.expand_dims(table, [i for i in range(2 * rank) if i % rank != axis])
@@ -179,7 +180,7 @@ def _all_axes(per_axis: list[np.ndarray], sizes: tuple[int, ...]) -> np.ndarray:
 
 def _per_channel(value: Value, taps: np.ndarray) -> np.ndarray:
     """Shape (batch, channels, *output positions, taps): positions in `value`, or -1."""
-    first = positions(value.shape[:2]) * int(np.prod(value.shape[2:]))
+    first = positions(value.shape[:2]) * item_count(value.shape[2:])
     check_size(first.size * taps.size)
     return np.where(taps < 0, -1, first.reshape(first.shape + (1,) * taps.ndim) + taps)
 
