@@ -79,16 +79,19 @@ def mat_mul(node: Node) -> Value:
 
 @rule("Gemm", "alpha beta transA? transB?", inputs=3)
 def gemm(node: Node) -> Value:
-    a, b = (
-        rearrange(np.transpose, node[i]) if node.get(flag) else node[i] for i, flag in enumerate(("transA", "transB"))
-    )
-    product = matrix_product(a, b)
+    product = gemm_product(node)
     if (alpha := node.get("alpha", 1)) != 1:
         product = scale(product, alpha)
     offset = node.optional(2)
     if isinstance(product, Tensor) and offset is not None:
         offset = product.builder.lift(offset)
     return product if offset is None else add(product, scale(offset, node.get("beta", 1)))
+
+
+def gemm_product(node: Node) -> Value:
+    a = rearrange(np.transpose, node[0]) if node.get("transA") else node[0]
+    b = rearrange(np.transpose, node[1]) if node.get("transB") else node[1]
+    return matrix_product(a, b)
 
 
 @rule("Einsum", "equation", inputs=MANY)

@@ -8,7 +8,7 @@ from functools import partial, reduce
 
 import numpy as np
 
-from distbab.formats.onnx.arithmetic_rules import batch_norm_parts, clamp, matrix_product
+from distbab.formats.onnx.arithmetic_rules import batch_norm_parts, clamp, gemm_product
 from distbab.formats.onnx.classifier_rules import ALWAYS_FLOAT32, per_feature
 from distbab.formats.onnx.logic_rules import cast_type
 from distbab.formats.onnx.roundoff import (
@@ -21,8 +21,8 @@ from distbab.formats.onnx.roundoff import (
     rounded_sum,
     settled,
 )
-from distbab.formats.onnx.rules import RULES, Node, Outputs, Reading
-from distbab.formats.onnx.tensor import Builder, Tensor, Value, is_selection, rearrange, relu
+from distbab.formats.onnx.rules import Node, Outputs, Reading, read_by_rule
+from distbab.formats.onnx.tensor import Builder, Tensor, Value, is_selection, relu
 from distbab.problem.declarations import Port
 from distbab.problem.errors import InputError
 from distbab.problem.roundoff import Roundoff
@@ -49,14 +49,14 @@ _UNFOLDED = "the first node on constants that is not folded"
 def read_in_float32(node: Node, builder: Builder) -> Outputs:
     """What the operator's own rule gives, with the `roundoff` that the runtime adds."""
     if node.operator in ("Shape", "Size"):
-        return _as_real(node)
+        return read_by_rule(node)
     if node.operator == "CastLike":
         node = replace(node, inputs=[node[0], np.zeros((), cast_type(node))])
     if not node.varies and (folded := _folded(node)) is not None:
         return folded
     types = [_type_of(node, i) for i, value in enumerate(node.inputs) if value is not None]
     if node.operator not in ("Cast", "CastLike", *ALWAYS_FLOAT32) and all(dtype.kind != "f" for dtype in types):
-        return _as_real(node)  # on integers that the property has fixed
+        return read_by_rule(node)  # on integers that the property has fixed
     if node.operator not in READINGS:
         hint = ". If it comes last, name its input with --output" * (node.operator in _OFTEN_LAST)
         raise _not_covered(f"this operator{hint}")
@@ -105,10 +105,6 @@ def _not_covered(what: str) -> InputError:
     return InputError(f"rounding=float32 does not cover {what}")
 
 
-def _as_real(node: Node) -> Outputs:
-    return RULES[node.operator].read(node)
-
-
 def _type_of(node: Node, position: int) -> np.dtype:
     value = node[position]
     return node.type_of(position) if isinstance(value, Tensor) else value.dtype
@@ -117,14 +113,14 @@ def _type_of(node: Node, position: int) -> np.dtype:
 def _folded(node: Node) -> Outputs | None:
     """The result of a node on constants, if it is the same on every runtime."""
     if node.operator in _COPY_CONSTANTS.split():
-        return _as_real(node)
+        return read_by_rule(node)
     if node.operator in ("ReduceSum", "CumSum"):  # such as of a mask
         terms = node.constant(0)
         is_exact = terms.dtype == np.float32 and (terms % 1 == 0).all() and np.abs(terms).sum(dtype=float) <= 2**24
-        return _as_real(node) if is_exact else None
+        return read_by_rule(node) if is_exact else None
     if node.operator not in _ONE_RESULT.split() or len(node.given) > 2 + (node.operator == "Clip"):
         return None
-    result = _as_real(node)
+    result = read_by_rule(node)
     if isinstance(result, np.ndarray) and result.dtype == np.float16:  # many compute that in float32
         return None
     numbers = (value for value in (*node.given, result) if isinstance(value, np.ndarray) and value.dtype.kind == "f")
@@ -152,7 +148,7 @@ def _with_settled(node: Node) -> Node:
     return replace(node, inputs=[settled(value) if isinstance(value, Tensor) else value for value in node.inputs])
 
 
-_reading(_SAME_ITEMS)(_as_real)
+_reading(_SAME_ITEMS)(read_by_rule)
 
 
 @_reading(_MOVES)
@@ -166,7 +162,7 @@ def _moved(node: Node) -> Outputs:
         steps, cancelled, gains = zip(*given, strict=True)
         return carrying(result, Roundoff(max(steps), np.concatenate(cancelled).max(keepdims=True), max(gains)))
 
-    return _each(_as_real(node), carried) if given else _as_real(node)
+    return _each(read_by_rule(node), carried) if given else read_by_rule(node)
 
 
 @_reading("Cast CastLike")
@@ -179,7 +175,7 @@ def _cast(node: Node) -> Outputs:
         raise _not_covered(f"a cast to {dtype} of a value that the property does not fix")
     if dtype.kind == "f":
         return value if (value.bias.astype(dtype) == value.bias).all() else of_terms(value, 1)
-    return _as_real(node)
+    return read_by_rule(node)
 
 
 @_reading("Imputer")
@@ -187,7 +183,7 @@ def _imputer(node: Node) -> Outputs:
     """No value is NaN, as overflow is ruled out."""
     if not np.isnan(node.get("replaced_value_float", 0.0)):
         raise _not_covered("a test for any missing value but NaN")
-    return _as_real(node)
+    return read_by_rule(node)
 
 
 @_reading("Relu")
@@ -199,7 +195,7 @@ def _relu(node: Node) -> Value:
 @_reading(f"{_EXTREMES} LeakyRelu PRelu")
 def _rounded_once(node: Node) -> Outputs:
     """At most, and then relative to the result, which its rows' terms exceed however it is lowered."""
-    return _each(_as_real(_with_settled(node)), partial(of_terms, steps=1))
+    return _each(read_by_rule(_with_settled(node)), partial(of_terms, steps=1))
 
 
 @_reading("HardSigmoid")
@@ -241,7 +237,7 @@ def _mul(node: Node) -> Outputs:
     for value, factor in (node[0], node[1]), (node[1], node[0]):
         if isinstance(value, Tensor) and not isinstance(factor, Tensor):
             return rounded_product(value, factor)
-    return _sums_of_products(node, _as_real, 0)
+    return _sums_of_products(node, read_by_rule, 0)
 
 
 @_reading("Div")
@@ -282,29 +278,27 @@ def _sums_of_products(node: Node, read: Reading, steps: int) -> Outputs:
     return _each(read(node), partial(of_terms, steps=steps, gain=gain))
 
 
-_reading("MatMul Einsum ReduceSum CumSum")(partial(_sums_of_products, read=_as_real, steps=0))
-_reading("LinearRegressor")(partial(_sums_of_products, read=_as_real, steps=1))
-_reading("AveragePool GlobalAveragePool ReduceMean")(partial(_sums_of_products, read=_as_real, steps=1))
+_reading("MatMul Einsum ReduceSum CumSum")(partial(_sums_of_products, read=read_by_rule, steps=0))
+_reading("LinearRegressor AveragePool GlobalAveragePool ReduceMean")(
+    partial(_sums_of_products, read=read_by_rule, steps=1)
+)
 
 
 @_reading("Conv ConvTranspose")
 def _conv(node: Node) -> Value:
-    result = _only(_sums_of_products(replace(node, inputs=node.inputs[:2]), _as_real, 0))
+    result = _only(_sums_of_products(replace(node, inputs=node.inputs[:2]), read_by_rule, 0))
     bias = node.optional(2)
     return result if bias is None else rounded_sum(result, bias.reshape((-1,) + (1,) * (result.ndim - 2)))
 
 
 @_reading("Gemm")
 def _gemm(node: Node) -> Value:
-    def product(node: Node) -> Value:
-        flags = node.get("transA"), node.get("transB")
-        return matrix_product(*(rearrange(np.transpose, node[i]) if flags[i] else node[i] for i in range(2)))
-
     factors = replace(node, inputs=node.inputs[:2])
     if not factors.varies:
         first = _tensor(node, 0)
         factors = replace(node, inputs=[first.builder.add_layer(first, relu=False), node[1]])
-    result, alpha, beta = _only(_sums_of_products(factors, product, 0)), node.get("alpha", 1), node.get("beta", 1)
+    result = _only(_sums_of_products(factors, gemm_product, 0))
+    alpha, beta = node.get("alpha", 1), node.get("beta", 1)
     result = result if alpha == 1 else rounded_product(result, alpha)
     if node.optional(2) is None:
         return result

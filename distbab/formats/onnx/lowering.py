@@ -30,7 +30,7 @@ from distbab.formats.onnx.ending import pass_on_meaning
 from distbab.formats.onnx.fixed_values import as_held_in, as_tensor, with_constants
 from distbab.formats.onnx.float32_rules import as_output, read_in_float32, rounded_inputs
 from distbab.formats.onnx.ports import flat_shape, input_ports, is_float, places
-from distbab.formats.onnx.rules import RULES, Node, Outputs, Reading, Remarks, Source, Unreadable
+from distbab.formats.onnx.rules import RULES, Node, Reading, Remarks, Source, Unreadable, read_by_rule
 from distbab.formats.onnx.stand_ins import read_for_dependence
 from distbab.formats.onnx.tensor import Builder, NeedsFixedInputs, Tensor, Value, choose, join, part
 from distbab.formats.onnx.versions import DOMAINS, check_version, opsets
@@ -165,7 +165,7 @@ class _Walk:
         self.steps: list[Step] = []
         self.sources: dict[str, Source] = {}
         self._model, self._initializers = model, {tensor.name: tensor for tensor in model.graph.initializer}
-        self.read: Reading = partial(read_in_float32, builder=builder) if builder.rounding == FLOAT32 else _by_its_rule
+        self.read: Reading = partial(read_in_float32, builder=builder) if builder.rounding == FLOAT32 else read_by_rule
         self._unrolling = Unrolling(self.value, self._runtime_type, self.follow)
 
     def follow(self, nodes: Sequence[Any], outputs: Sequence[str]) -> None:
@@ -273,10 +273,6 @@ class _Walk:
                 if step.remarks.unspecified_shape:
                     raise InputError(f"onnxruntime and the specification give {title(step.node)} different shapes")
                 sources.update(step.node.input)
-
-
-def _by_its_rule(node: Node) -> Outputs:
-    return RULES[node.operator].read(node)
 
 
 def _reads_a_tensor(operator: str, inputs: Sequence[Value | None]) -> bool:

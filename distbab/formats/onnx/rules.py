@@ -159,3 +159,8 @@ def rule(operators: str, attributes: str = "", inputs: int = 1, outputs: int = 1
         return read
 
     return register
+
+
+def read_by_rule(node: Node) -> Outputs:
+    """Over the real numbers."""
+    return RULES[node.operator].read(node)

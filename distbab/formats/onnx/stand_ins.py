@@ -7,14 +7,14 @@ from functools import reduce
 
 import numpy as np
 
-from distbab.formats.onnx.rules import RULES, Node, Outputs
+from distbab.formats.onnx.rules import Node, Outputs, read_by_rule
 from distbab.formats.onnx.tensor import NeedsFixedInputs, Tensor, Value, add, broadcast, check_size, item_count
 
 
 def read_for_dependence(node: Node) -> Outputs:
     """As its rule reads it, or else as a tensor of the right shape whose items read all that the true ones may."""
     try:
-        return RULES[node.operator].read(node)
+        return read_by_rule(node)
     except NeedsFixedInputs:
         if node.operator == "Where":
             shape = np.broadcast_shapes(*(value.shape for value in node.given))
