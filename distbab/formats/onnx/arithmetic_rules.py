@@ -100,32 +100,35 @@ def einsum(node: Node) -> Value:
     varying = [i for i, value in enumerate(node.given) if isinstance(value, Tensor)]
     if not varying:
         return np.asarray(np.einsum(equation, *(node.constant(i) for i in range(len(node.given)))))
-    terms, arrow, result = equation.partition("->")
-    labels = terms.split(",")
-    if len(labels) > 2:
+    if equation.partition("->")[0].count(",") > 1:
         raise InputError("a product of more than two tensors is not supported")
-    if not arrow:
-        once = sorted(label for label in terms if label.isalpha() and terms.count(label) == 1)
-        result = "..." * ("..." in terms) + "".join(once)
-    summed = "".join(dict.fromkeys(c for c in terms if c.isalpha() and c not in result))
-    # Keep the summed labels, to get each product's position and weight on their own.
-    shapes = [value.shape for value in node.given]
+
+    def positions_in(which: int) -> np.ndarray:
+        """For each term, the item of this input that it reads."""
+        operands = (positions(v.shape) if i == which else np.ones(v.shape, np.int32) for i, v in enumerate(node.given))
+        return _einsum_terms(equation, *operands)
+
     if len(varying) == 2:
         a, b = node[0], node[1]
         assert isinstance(a, Tensor) and isinstance(b, Tensor)
-        left = np.einsum(f"{terms}->{result}{summed}", positions(a.shape), np.ones(b.shape, np.int32))
-        right = np.einsum(f"{terms}->{result}{summed}", np.ones(a.shape, np.int32), positions(b.shape))
-        shape = (*left.shape[: left.ndim - len(summed)], -1)
-        return contract(a, left.reshape(shape), b, right.reshape(shape))
+        return contract(a, positions_in(0), b, positions_in(1))
     (which,) = varying
-    at = [positions(s) if i == which else np.ones(s, np.int32) for i, s in enumerate(shapes)]
-    by = [np.ones(s) if i == which else node.constant(i) for i, s in enumerate(shapes)]
-    index, weights = (np.einsum(f"{terms}->{result}{summed}", *operands) for operands in (at, by))
-    shape = (*index.shape[: index.ndim - len(summed)], -1)
-    index, weights = index.reshape(shape), weights.reshape(shape)
+    factors = (np.ones(value.shape) if i == which else node.constant(i) for i, value in enumerate(node.given))
+    index, weights = positions_in(which), _einsum_terms(equation, *factors)
     if (np.diff(np.sort(index)) == 0).any():
         raise InputError("a sum over an axis of the constant alone is not supported")
     return combine(node[which], index, weights)
+
+
+def _einsum_terms(equation: str, *operands: np.ndarray) -> np.ndarray:
+    """The terms that `np.einsum` would add up, along one further axis."""
+    given, arrow, result = equation.partition("->")
+    if not arrow:
+        once = sorted(label for label in given if label.isalpha() and given.count(label) == 1)
+        result = "..." * ("..." in given) + "".join(once)
+    summed = "".join(dict.fromkeys(label for label in given if label.isalpha() and label not in result))
+    terms = np.einsum(f"{given}->{result}{summed}", *operands)
+    return terms.reshape(*terms.shape[: terms.ndim - len(summed)], -1)
 
 
 @rule("BatchNormalization", "epsilon momentum spatial? training_mode?", inputs=5, outputs=5)
