@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+# Importing a module of rules adds them to `RULES`.
 from distbab.formats.onnx import (  # noqa: F401
     arithmetic_rules,
     batch,
@@ -44,19 +45,11 @@ from distbab.problem.roundoff import FLOAT32
 
 Weights = dict[str, np.ndarray]
 
-# On integers these round, and the arithmetic of narrow ones wraps round.
+# On integers these round.
 _FLOAT_ONLY = (
-    "Div",
-    "Pow",
-    "Mean",
-    "ReduceMean",
-    "ReduceL2",
-    "ReduceLogSum",
-    "ReduceLogSumExp",
-    "Gemm",
-    "PRelu",
-    "Erf",
-)
+    "Div", "Pow", "Mean", "ReduceMean", "ReduceL2", "ReduceLogSum", "ReduceLogSumExp", "Gemm", "PRelu", "Erf",
+)  # fmt: skip
+# On integers other than int32 and int64, these may wrap round.
 _WIDE_ONLY = (
     "Add", "Sum", "Sub", "Neg", "Abs", "Mul", "MatMul", "Einsum", "CumSum", "ReduceSum", "ReduceProd", "ReduceL1",
     "ReduceSumSquare", "ScatterElements",
@@ -96,11 +89,13 @@ def lower(model: Any, variant: Variant | str, weights: Weights | None = None, kn
     curve_rules.follow_table()
     builder = Builder(flat_shape(ports), _is_surely_curved(model.graph, ports, outputs), known)
     builder.has_fixed_inputs, builder.samples = bool(variant.fixed), variant.samples
-    fixed, builder.rounding = fixed_values(ports, variant), variant.rounding
+    builder.rounding, in_float32 = variant.rounding, variant.rounding == FLOAT32
+    fixed = fixed_values(ports, variant)
     inputs = _input_tensors(builder, ports, fixed)
-    walk = _Walk(
-        model, rounded_inputs(builder, inputs) if variant.rounding == FLOAT32 else inputs, builder, weights or {}
-    )
+    read: Reading = read_by_rule
+    if in_float32:
+        inputs, read = rounded_inputs(builder, inputs), partial(read_in_float32, builder=builder)
+    walk = _Walk(model, inputs, builder, weights or {}, read)
     before = memory.resident()
 
     def still_needed() -> float:
@@ -113,9 +108,11 @@ def lower(model: Any, variant: Variant | str, weights: Weights | None = None, kn
         if output not in walk.values and output not in walk.unreadable:
             raise InputError(f"no node of the ONNX graph computes {output!r} as a tensor")
     results = [builder.lift(walk.value(output)) for output in outputs]
-    results = [as_output(tensor) for tensor in results] if variant.rounding == FLOAT32 else results
-    result = builder.lift(join([tensor.reshape((-1,)) for tensor in results], 0)) if results[1:] else results[0]
-    origin = None if results[1:] else walk.sources.get(outputs[0])
+    if in_float32:
+        results = [as_output(tensor) for tensor in results]
+    result, origin = results[0], walk.sources.get(outputs[0])
+    if len(results) > 1:
+        result, origin = builder.lift(join([tensor.reshape((-1,)) for tensor in results], 0)), None
     return Lowered(
         builder.network(result), ports, fixed, result, origin, walk.steps, walk.values, walk.types, walk.weights
     )
@@ -125,9 +122,7 @@ def dependence(model: Any, outputs: Sequence[str], weights: Weights) -> Network:
     """Not the graph's function, but one whose outputs depend on all the inputs that the graph's may, integers too."""
     ports = input_ports(model.graph)
     builder = Builder(flat_shape(ports))
-    flat, pairs = builder.input.reshape((-1,)), zip(ports, places(ports), strict=True)
-    walk = _Walk(model, {port: part(flat, place).reshape(port.shape) for port, place in pairs}, builder, weights)
-    walk.read = read_for_dependence
+    walk = _Walk(model, _by_port(builder.input.reshape((-1,)), ports), builder, weights, read_for_dependence)
     with np.errstate(all="ignore"):
         walk.follow(model.graph.node, outputs)
     return builder.network(join([walk.value(output).reshape((-1,)) for output in outputs], 0))
@@ -147,7 +142,10 @@ def _input_tensors(builder: Builder, ports: Sequence[Port], fixed: np.ndarray) -
             raise InputError(f"the input {port.name!r} is of type {port.element_type}, so a property must fix it")
     if len(ports) == 1 and varies.all():
         return {ports[0]: builder.input}
-    flat = choose(varies, builder.input.reshape((-1,)), np.nan_to_num(fixed))
+    return _by_port(choose(varies, builder.input.reshape((-1,)), np.nan_to_num(fixed)), ports)
+
+
+def _by_port(flat: Value, ports: Sequence[Port]) -> dict[Port, Value]:
     return {port: part(flat, place).reshape(port.shape) for port, place in zip(ports, places(ports), strict=True)}
 
 
@@ -156,8 +154,10 @@ def title(node: Any) -> str:
 
 
 class _Walk:
-    def __init__(self, model: Any, inputs: dict[Port, Value], builder: Builder, weights: Weights) -> None:
-        self.weights = weights
+    def __init__(
+        self, model: Any, inputs: dict[Port, Value], builder: Builder, weights: Weights, read: Reading
+    ) -> None:
+        self.weights, self._read = weights, read
         self.builder, self.opsets = builder, opsets(model)
         self.values = {port.name: tensor for port, tensor in inputs.items()}
         self.types = {port.name: np.dtype(port.element_type) for port in inputs}
@@ -165,7 +165,6 @@ class _Walk:
         self.steps: list[Step] = []
         self.sources: dict[str, Source] = {}
         self._model, self._initializers = model, {tensor.name: tensor for tensor in model.graph.initializer}
-        self.read: Reading = partial(read_in_float32, builder=builder) if builder.rounding == FLOAT32 else read_by_rule
         self._unrolling = Unrolling(self.value, self._runtime_type, self.follow)
 
     def follow(self, nodes: Sequence[Any], outputs: Sequence[str]) -> None:
@@ -204,35 +203,42 @@ class _Walk:
             inputs = [self.value(name) if name else None for name in node.input]
             if node.op_type in ("Shape", "Size"):
                 self._check_shapes_are_specified(node.input[0])
+            type_of = partial(self._input_type, node)
             # What follows from fixed inputs stays a tensor, so that no later rule rounds it as a constant.
             stays_tensor = self.builder.has_fixed_inputs and _reads_a_tensor(node.op_type, inputs)
             if stays_tensor:
-                inputs = with_constants(
-                    self.builder, node.op_type, attributes, inputs, lambda i: self._runtime_type(node.input[i])
-                )
+                inputs = with_constants(self.builder, node.op_type, attributes, inputs, type_of)
             given = Node(
                 inputs, attributes, self.opsets[DOMAINS[node.domain]], len(node.output), node.op_type,
-                [self.sources.get(name) for name in node.input], lambda i: self._runtime_type(node.input[i]),
-                [name in needed for name in node.output],
+                [self.sources.get(name) for name in node.input], type_of, [name in needed for name in node.output],
             )  # fmt: skip
-            results = self.read(given)
+            results = self._read(given)
             pass_on_meaning(given)
-            outputs: dict[str, Value] = {}
-            results = results if isinstance(results, list) else [results]
-            for position, (name, result) in enumerate(zip(node.output, results, strict=False)):
-                if isinstance(result, Unreadable):
-                    self.unreadable[name] = f"{name!r} comes from {title(node)}, and {result.reason}"
-                elif name:
-                    outputs[name], self.sources[name] = result, Source(given, position)
-                    if isinstance(result, Tensor):
-                        self.types[name] = given.remarks.types.get(position, self._result_type(node, attributes))
-                        _check_integers(node.op_type, self.types[name])
-                        outputs[name] = as_held_in(self.types[name], result)
-                    elif stays_tensor:
-                        outputs[name] = as_tensor(self.builder, np.asarray(result))
-                        self.types[name] = given.remarks.types.get(position, self._constant_type(node, result.dtype))
+            outputs = self._record(node, given, results if isinstance(results, list) else [results], stays_tensor)
         self.values.update(outputs)
         self.steps.append(Step(node, outputs, range(first_layer, len(self.builder.layers)), given.remarks))
+
+    def _record(
+        self, node: Any, given: Node, results: list[Value | Unreadable], stays_tensor: bool
+    ) -> dict[str, Value]:
+        """Notes each result's source and type. Returns those that can be read, by their names."""
+        outputs: dict[str, Value] = {}
+        for position, (name, result) in enumerate(zip(node.output, results, strict=False)):
+            if isinstance(result, Unreadable):
+                self.unreadable[name] = f"{name!r} comes from {title(node)}, and {result.reason}"
+            elif name:
+                outputs[name], self.sources[name] = result, Source(given, position)
+                if isinstance(result, Tensor):
+                    self.types[name] = given.remarks.types.get(position, self._result_type(node, given.attributes))
+                    _check_integers(node.op_type, self.types[name])
+                    outputs[name] = as_held_in(self.types[name], result)
+                elif stays_tensor:
+                    outputs[name] = as_tensor(self.builder, np.asarray(result))
+                    self.types[name] = given.remarks.types.get(position, self._constant_type(node, result.dtype))
+        return outputs
+
+    def _input_type(self, node: Any, position: int) -> np.dtype:
+        return self._runtime_type(node.input[position])
 
     def _result_type(self, node: Any, attributes: dict[str, Any]) -> np.dtype:
         if node.op_type in classifier_rules.ALWAYS_FLOAT32:
@@ -240,9 +246,9 @@ class _Walk:
         if node.op_type == "Cast":
             return proto.data_type(attributes["to"])
         if node.op_type == "CastLike":
-            return self._runtime_type(node.input[1])
+            return self._input_type(node, 1)
         if self.builder.has_fixed_inputs and node.op_type in ("ScatterND", "ScatterElements"):
-            return self._runtime_type(node.input[0])
+            return self._input_type(node, 0)
         # Under float32 rounding, a sum of constants is a tensor too.
         return next((self.types[name] for name in node.input if name in self.types), np.dtype(np.float32))
 
