@@ -25,6 +25,7 @@ from distbab.formats.onnx.rules import RULES
 from distbab.formats.onnx.runtime import Runtime
 from distbab.formats.onnx.tensor import READING, NeedsFixedInputs, check_size, take
 from distbab.problem import memory
+from distbab.problem.endings import View
 from distbab.problem.errors import InputError
 from distbab.problem.model import Model, Unread, Variant
 from distbab.problem.property import Property
@@ -130,7 +131,9 @@ class OnnxFile:
                     self._models = {}
                 memory.require(2 * len(self.content), READING, in_all=16 * len(self.content))
                 model = self.read(*proto.weights_apart(proto.parse_model(self.content)), variant, may_wait)
-            self._models = dict([*list(self._models.items())[1 - VARIANTS_KEPT :], ((variant, may_wait), model)])
+            self._models[variant, may_wait] = model
+            if len(self._models) > VARIANTS_KEPT:
+                del self._models[next(iter(self._models))]  # the one that was used longest ago
             return model
 
 
@@ -143,24 +146,28 @@ def _compared(message: Any, lowered: Lowered, runtime: Runtime, variant: Variant
         precision = _coarsest_precision(message.graph, runtime.dtype)
         comparison = Comparison(network, runtime, variant, precision, Probe(message, lowered))
         comparison.anywhere()
+    run: Callable[[np.ndarray], np.ndarray] = runtime
     if variant.samples == 1:
         found = views(network, lowered.output, lowered.origin)
-        return Model(
-            network, runtime.dtype, flat_shape(inputs), flat_shape(outputs), runtime, found, labels, comparison.inside,
-            inputs=inputs, outputs=outputs, fixed=variant.fixed, discrete=tuple(discrete),
-        )  # fmt: skip
-    (given, results), builder = batch.layout(inputs, outputs, variant.samples), lowered.output.builder
-    own = builder.lift(take(lowered.output, results[0]))
-    whole = views(builder.network(own), own, lowered.origin)
-    found = tuple(replace(view, unpruned=batch.first_sample(view.unpruned, given)) for view in whole)
-    batch.check_samples_alike(network, given, results)
-    inputs, outputs = batch.one_sample_of(inputs), batch.one_sample_of(outputs)
+    else:
+        given, results = batch.layout(inputs, outputs, variant.samples)
+        found = _first_sample_views(lowered, given, results)
+        batch.check_samples_alike(network, given, results)
+        network, run = found[0].unpruned, batch.FilledBatch(runtime, batch.copies(given), results[0])
+        inputs, outputs = batch.one_sample_of(inputs), batch.one_sample_of(outputs)
+        discrete = np.flatnonzero(np.isin(given[0], discrete)).tolist()
     return Model(
-        found[0].unpruned, runtime.dtype, flat_shape(inputs), flat_shape(outputs),
-        batch.FilledBatch(runtime, batch.copies(given), results[0]), found, labels, comparison.inside,
-        inputs=inputs, outputs=outputs, fixed=variant.fixed,
-        discrete=tuple(np.flatnonzero(np.isin(given[0], discrete)).tolist()),
+        network, runtime.dtype, flat_shape(inputs), flat_shape(outputs), run, found, labels, comparison.inside,
+        inputs=inputs, outputs=outputs, fixed=variant.fixed, discrete=tuple(discrete),
     )  # fmt: skip
+
+
+def _first_sample_views(lowered: Lowered, given: np.ndarray, results: np.ndarray) -> tuple[View, ...]:
+    """`given` and `results` are from `batch.layout`."""
+    builder = lowered.output.builder
+    own = builder.lift(take(lowered.output, results[0]))
+    of_batch = views(builder.network(own), own, lowered.origin)
+    return tuple(replace(view, unpruned=batch.first_sample(view.unpruned, given)) for view in of_batch)
 
 
 def _waiting(message: Any, weights: Weights, runtime: Runtime, samples: int, reason: str) -> Model:
