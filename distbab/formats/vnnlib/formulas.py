@@ -6,7 +6,7 @@ A product of two terms is a variable of its own.
 from __future__ import annotations
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from decimal import Decimal
 from fractions import Fraction
@@ -106,21 +106,20 @@ class FormulaParser:
         for other in others:
             if head in ("+", "-"):
                 _accumulate(result, other, 1 if head == "+" else -1)
-            elif head == "*" and self._takes_products and any(result) and any(other):
+            elif head == "*" and self._takes_products and _varies(result) and _varies(other):
                 result = self._multiplied(result, other, offset)
             else:
                 result = _product(result, other, head == "/", offset)
-            if any(_too_long(result[key]) for key in other if key in result):
-                raise SyntaxFault(offset, f"a number here needs more than the limit of {MAX_DIGITS} digits")
+            _check_digits((result[key] for key in other if key in result), offset)
         return result
 
     def _multiplied(self, a: Term, b: Term, offset: int) -> Term:
         """It is not multiplied out, as `(x - c)^2` has far better bounds than its three terms have."""
         (left, left_scale), (right, right_scale) = _factor(a), _factor(b)
-        if not (left.weights and right.weights):
-            return _product(
-                b if right.weights else a, {None: (left if right.weights else right).constant}, False, offset
-            )
+        if not right.weights:  # its variables have cancelled
+            return _product(a, {None: right.constant}, False, offset)
+        if not left.weights:
+            return _product(b, {None: left.constant}, False, offset)
         pair = min(left, right), max(left, right)
         if pair not in self.products:
             degree = sum(max(self._degrees[~i] if i < 0 else 1 for (_, i), _ in factor.weights) for factor in pair)
@@ -211,19 +210,23 @@ def _factor(term: Term) -> tuple[Factor, Fraction]:
 
 
 def _product(a: Term, b: Term, divide: bool, offset: int) -> Term:
-    if not divide and any(b):
+    if not divide and _varies(b):
         a, b = b, a
-    if any(b):
+    if _varies(b):
         raise SyntaxFault(
             offset, "a variable cannot be a divisor" if divide else "a product of variables is not linear"
         )
     if divide and not b[None]:
         raise SyntaxFault(offset, "a division by zero")
     result = _times(a, 1 / b[None] if divide else b[None])
-    if any(map(_too_long, result.values())):
-        raise SyntaxFault(offset, f"a number here needs more than the limit of {MAX_DIGITS} digits")
+    _check_digits(result.values(), offset)
     return result
 
 
-def _too_long(number: Fraction) -> bool:
-    return max(number.numerator.bit_length(), number.denominator.bit_length()) > 4 * MAX_DIGITS
+def _check_digits(numbers: Iterable[Fraction], offset: int) -> None:
+    if any(max(n.numerator.bit_length(), n.denominator.bit_length()) > 4 * MAX_DIGITS for n in numbers):
+        raise SyntaxFault(offset, f"a number here needs more than the limit of {MAX_DIGITS} digits")
+
+
+def _varies(term: Term) -> bool:
+    return any(term)  # of the keys, only the constant's is false

@@ -88,9 +88,8 @@ class _Script:
         if not (inputs := max(self._places) + 1 if self._places else self.size(is_output=False)):
             raise InputError("no input is declared")
         lower, upper = np.full(inputs, -np.inf), np.full(inputs, np.inf)
-        for narrow, side, (indices, values) in zip(
-            (np.maximum, np.minimum), (lower, upper), self._limits.values(), strict=True
-        ):
+        for relation, narrow, side in (">=", np.maximum, lower), ("<=", np.minimum, upper):
+            indices, values = self._limits[relation]
             narrow.at(side, np.array(self._places)[indices] if self._places else np.array(indices, int), values)
         formula, parser = Junction(True, self._assertions), self._parser
         return Assertions(lower, upper, formula, list(parser.rows), list(parser.products))
@@ -107,7 +106,8 @@ class _Script:
         command = form[0] if form else None
         if command == "assert" and len(form) == 2:
             if not self._take_as_limit(form[1]):
-                self.first_product = self.first_product if self._parser.products else form.offset
+                if not self._parser.products:
+                    self.first_product = form.offset
                 self._assertions.append(self._parser.formula(form[1], form.offset))
         elif command == "assert":
             raise SyntaxFault(form.offset, "assert takes one condition: is a parenthesis missing?")

@@ -19,6 +19,7 @@ _TOKEN = re.compile(
     r"|\(and\s*+((?:\([^();]*+\)\s*+)++)\)"
     rf"|;[^\n]*+|([()]|{STRING}|{_ATOM}|\S)"
 )
+_LIMIT, _DECLARATION, _FLAT_AND, _WORD = 3, 5, 6, 7  # the last group of each. A comment has none.
 
 
 class Form(list["Form | str"]):
@@ -37,10 +38,10 @@ class FlatAnd(Form):
     @property
     def parts(self) -> list[str]:
         """Each without its closing parenthesis."""
-        return self.match[6].split(")")[:-1]
+        return self.match[_FLAT_AND].split(")")[:-1]
 
     def opened(self) -> Form:
-        return _form(self.offset, "and", *forms(self.match.string, *self.match.span(6)))
+        return _form(self.offset, "and", *forms(self.match.string, *self.match.span(_FLAT_AND)))
 
 
 Expression = Form | str
@@ -59,16 +60,16 @@ def forms(text: str, start: int = 0, end: int = sys.maxsize) -> Iterator[Form]:
         kind, offset = match.lastindex, match.start()
         if kind is None:
             continue
-        if kind == 3:
+        if kind == _LIMIT:
             limit = Form(match.group(1, 2, 3))
             done = Form(("assert", limit))
             limit.offset = done.offset = offset
-        elif kind == 5:
+        elif kind == _DECLARATION:
             done = _form(offset, "declare-const", *match.group(4, 5))
-        elif kind == 6:
+        elif kind == _FLAT_AND:
             done = FlatAnd(("and",))
             done.offset, done.match = offset, match
-        elif (token := match[7]) == "(":
+        elif (token := match[_WORD]) == "(":
             if len(stack) == MAX_NESTING:
                 raise SyntaxFault(offset, f"parentheses nest deeper than the limit of {MAX_NESTING}")
             stack.append(_form(offset))
