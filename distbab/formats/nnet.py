@@ -18,6 +18,8 @@ from distbab.problem.errors import InputError, InputWarning
 _START = re.compile(r'\s*("?//|[0-9]+ *, *[0-9]+ *, *[0-9]+ *, *[0-9]+[ ,]*\n)')
 _PADDING = " \t\xa0\"'"
 
+_Layers = list[tuple[np.ndarray, np.ndarray]]  # weights and biases
+
 
 class _Line(NamedTuple):
     number: int
@@ -57,7 +59,28 @@ def is_nnet(path: Path, content: bytes) -> bool:
 def nnet_as_onnx(content: bytes, units: str | None, name: str) -> bytes:
     """In `normalised` units, it has the layers alone. Otherwise it clips and scales as the file says."""
     memory.require(BYTES_PER_CHARACTER * len(content), f"reading {name}")
-    lines = _lines(decode(content))
+    header, layers = _parsed(_lines(decode(content)))
+    inputs, outputs = layers[0][0].shape[1], len(layers[-1][1])
+    chain = Chain(inputs, np.dtype(np.float64))
+    if units == "normalised":
+        return chain.finished(chain.dense("x", layers), outputs)
+    try:
+        scaling = _scaling(header, inputs)
+    except InputError as error:
+        raise InputError(f"{error}. To use the layers alone, give --nnet-units normalised") from None
+    if units is None and (scaling.means.any() or (scaling.ranges != 1).any()):
+        warnings.warn(
+            f"{name} normalises its values. The property is read in the original units: before the inputs are clipped"
+            " and scaled, and after the outputs are scaled back. If it is about the layers alone, as VNN-COMP's for"
+            " ACAS Xu are, give --nnet-units normalised. --nnet-units original turns this warning off",
+            InputWarning,
+            stacklevel=2,
+        )
+    return chain.finished(_scaled(chain, scaling, layers), outputs)
+
+
+def _parsed(lines: Iterator[_Line]) -> tuple[list[_Line], _Layers]:
+    """The four lines of the scaling, which are checked only if they are used, and the layers."""
 
     def line(what: str) -> _Line:
         if (found := next(lines, None)) is None:
@@ -84,23 +107,7 @@ def nnet_as_onnx(content: bytes, units: str | None, name: str) -> bytes:
     ]
     if further := next(lines, None):
         raise further.fault("there is more after the last layer's biases")
-
-    chain = Chain(inputs, np.dtype(np.float64))
-    if units == "normalised":
-        return chain.finished(chain.dense("x", layers), outputs)
-    try:
-        scaling = _scaling(header, inputs)
-    except InputError as error:
-        raise InputError(f"{error}. To use the layers alone, give --nnet-units normalised") from None
-    if units is None and (scaling.means.any() or (scaling.ranges != 1).any()):
-        warnings.warn(
-            f"{name} normalises its values. The property is read in the original units: before the inputs are clipped"
-            " and scaled, and after the outputs are scaled back. If it is about the layers alone, as VNN-COMP's for"
-            " ACAS Xu are, give --nnet-units normalised. --nnet-units original turns this warning off",
-            InputWarning,
-            stacklevel=2,
-        )
-    return chain.finished(_scaled(chain, scaling, layers), outputs)
+    return header, layers
 
 
 def _lines(text: str) -> Iterator[_Line]:
@@ -142,7 +149,7 @@ def _scaling(lines: list[_Line], inputs: int) -> _Scaling:
     return _Scaling(lowest, highest, means, ranges)
 
 
-def _scaled(chain: Chain, scaling: _Scaling, layers: list[tuple[np.ndarray, np.ndarray]]) -> str:
+def _scaled(chain: Chain, scaling: _Scaling, layers: _Layers) -> str:
     # x + relu(lowest - x) - relu(x - highest). Through Max and Min, a huge limit would be added and taken away again.
     value = "x"
     for limits, mend in (scaling.lowest, "Add"), (scaling.highest, "Sub"):

@@ -29,27 +29,24 @@ _TOO_WIDE = (
 
 def bounded(prop: Property, name_of: Callable[[int], str] = "X_{}".format) -> Property:
     """`prop` with finite boxes that lose no point of it."""
-    regions, empty = [], []
     if prop.regions and _are_plain_boxes(prop):
         return prop
+    regions, empty = [], []
     for region in map(_without_huge_bounds, prop.regions):
-        on_outputs, by_polytope = region.on_outputs, defaultdict(list)
-        for case in region.cases:
-            by_polytope[tuple(k for k in case if not on_outputs[k])].append(case)
-        if not region.cases:  # a claim that nothing can break leaves the inputs to `bound` and `ranges`
-            by_polytope.update((rows, []) for rows in region.polytopes)
+        by_polytope = _cases_by_polytope(region)
         missing = np.isinf(region.lower).sum() + np.isinf(region.upper).sum()
         if missing * len(by_polytope) > MAX_SOLVES and any(by_polytope):
             raise InputError(f"over the limit of {MAX_SOLVES:,} bounds would have to be derived: give the inputs a box")
         if not missing:
             regions.append(region)
-            empty.append(
-                0 < len(by_polytope) <= MAX_POLYTOPES and all(r and _Lp(region, r).is_empty for r in by_polytope)
-            )
+            are_few = 0 < len(by_polytope) <= MAX_POLYTOPES
+            empty.append(are_few and all(rows and _Lp(region, rows).is_empty for rows in by_polytope))
             continue
         for rows, cases in by_polytope.items():
-            lower, upper = (lp := _Lp(region, rows)).box(name_of)
-            regions += [replace(region, lower=lower, upper=upper, cases=tuple(cases))] * bool((lower <= upper).all())
+            lp = _Lp(region, rows)
+            lower, upper = lp.box(name_of)
+            if (lower <= upper).all():
+                regions.append(replace(region, lower=lower, upper=upper, cases=tuple(cases)))
             empty.append(lp.is_empty)
     if empty and all(empty):
         warnings.warn(
@@ -58,6 +55,16 @@ def bounded(prop: Property, name_of: Callable[[int], str] = "X_{}".format) -> Pr
             stacklevel=2,
         )
     return replace(prop, regions=tuple(regions))
+
+
+def _cases_by_polytope(region: Region) -> dict[tuple[int, ...], list[tuple[int, ...]]]:
+    """A case's polytope is its rows that read no output."""
+    if not region.cases:  # a claim that nothing can break leaves the inputs to `bound` and `ranges`
+        return {rows: [] for rows in region.polytopes}
+    on_outputs, by_polytope = region.on_outputs, defaultdict(list)
+    for case in region.cases:
+        by_polytope[tuple(k for k in case if not on_outputs[k])].append(case)
+    return by_polytope
 
 
 def _are_plain_boxes(prop: Property) -> bool:
