@@ -11,7 +11,7 @@ import numpy as np
 
 from distbab.formats.files import MAX_MODEL_BYTES
 from distbab.formats.sample_columns import Classifier
-from distbab.formats.sample_objects import ARRAY_NAMES
+from distbab.formats.sample_objects import usual_pair
 from distbab.formats.sample_table import SampleTable
 from distbab.problem.errors import InputError
 
@@ -27,14 +27,10 @@ def read_dataset(
         with np.load(path, allow_pickle=False) as archive:
             if sum(member.file_size for member in archive.zip.infolist()) > 4 * MAX_MODEL_BYTES:
                 raise ValueError(f"unpacked, it is over the limit of {4 * MAX_MODEL_BYTES >> 30} GiB")
-            names = {name.lower(): name for name in archive.files}
-            for x, y in (pair for pair in ARRAY_NAMES if set(pair) <= names.keys()):
-                return archive[names[x]], archive[names[y]]
-            hint = (
-                "save a spreadsheet as CSV"
-                if "[Content_Types].xml" in archive.files
-                else f"it has {archive.files[:10]}"
-            )
+            if pair := usual_pair(archive.files):
+                return archive[pair[0]], archive[pair[1]]
+            is_spreadsheet = "[Content_Types].xml" in archive.files
+            hint = "save a spreadsheet as CSV" if is_spreadsheet else f"it has {archive.files[:10]}"
             raise ValueError(f"expected the arrays x and y: {hint}")
     except (OSError, ValueError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error) as error:
         advice = ". Save labels that are words with y.astype(str)" * ("Object arrays" in str(error))

@@ -29,14 +29,15 @@ class SampleFrame(SampleColumns):
     def samples(self, label_column: str | None) -> tuple[np.ndarray, np.ndarray]:
         """The features and the labels."""
         label = self._label(label_column)
-        for row in (row for row, cell in enumerate(self._cells(label)) if not cell):
-            raise InputError(f"{self._source}, row {row}, {self._listed([label])}: the label is missing")
+        if "" in (cells := self._cells(label)):
+            raise InputError(f"{self._source}, row {cells.index('')}, {self._listed([label])}: the label is missing")
         return self.features(label), self._columns[label]
 
     def features(self, label: int | None = None) -> np.ndarray:
         features = self._features(label)
         for k in features:
-            for row in np.flatnonzero(~np.isfinite(self._values[k]))[:1]:
+            if not (is_number := np.isfinite(self._values[k])).all():
+                row = int(np.argmin(is_number))
                 cell = str(self._columns[k][row])[:40]
                 raise InputError(f"{self._source}, row {row}, {self._listed([k])}: {cell!r} is not a number")
         self._warn_of_unused([label, *features])

@@ -12,7 +12,7 @@ from distbab.formats.sample_frame import SampleFrame, is_frame
 from distbab.problem.arrays import as_array
 from distbab.problem.errors import InputError
 
-ARRAY_NAMES = (("x", "y"), ("x_test", "y_test"), ("images", "labels"), ("data", "target"), ("data", "labels"))
+_ARRAY_NAMES = (("x", "y"), ("x_test", "y_test"), ("images", "labels"), ("data", "target"), ("data", "labels"))
 _FORMS = "the data must be a path, (x, labels), a data frame, or a data set or loader of pairs (x, label)"
 
 
@@ -32,10 +32,16 @@ def samples_in(
     return SampleFrame(x, classifier).features() if is_frame(x) else as_array(x), as_array(y)
 
 
+def usual_pair(keys: Iterable[Any]) -> tuple[Any, Any] | None:
+    """The keys of the samples and of their labels, if they have one of the usual names."""
+    names = {str(key).lower(): key for key in keys}
+    return next(((names[x], names[y]) for x, y in _ARRAY_NAMES if x in names and y in names), None)
+
+
 def _named_pair(arrays: Mapping[Any, Any]) -> tuple[Any, Any]:
+    if pair := usual_pair(arrays):
+        return arrays[pair[0]], arrays[pair[1]]
     names = {str(name).lower(): name for name in arrays}
-    for x, y in (pair for pair in ARRAY_NAMES if set(pair) <= names.keys()):
-        return arrays[names[x]], arrays[names[y]]
     labels = names.keys() & set(LABEL_NAMES)
     if len(names) != 2 or len(labels) != 1:
         raise InputError(f"expected x and y, or one entry beside the label, but the data has {list(names)[:10]}")

@@ -20,14 +20,15 @@ class SampleTable(SampleColumns):
 
     def samples(self) -> tuple[np.ndarray, np.ndarray]:
         """The features and the labels."""
-        features = self._features(label := self._label(self._label_column))
+        label = self._label(self._label_column)
+        features = self._features(label)
         needed = max([label, *features]) + 1
         for line, cells in self._rows:
             if not needed <= len(cells) <= self._width:
                 raise InputError(f"{self._path}, line {line}: {len(cells)} values, but the table has {self._width}")
         if self._kinds[label] == "text" or self._holds_class_words(label):
-            for line in (line for line, cells in self._rows if not cells[label]):
-                raise InputError(f"{self._path}, line {line}, column {label + 1}: the label is missing")
+            if unlabelled := [line for line, cells in self._rows if not cells[label]]:
+                raise InputError(f"{self._path}, line {unlabelled[0]}, column {label + 1}: the label is missing")
             x, y = numbers_in(self._path, self._rows, features, self._separator), np.array(self._cells(label))
         else:
             values = numbers_in(self._path, self._rows, [*features, label], self._separator)
@@ -68,4 +69,5 @@ class SampleTable(SampleColumns):
         return any(column < len(cells) and is_numeric(cells[column]) for _, cells in self._rows)
 
     def _numbers(self, column: int) -> np.ndarray:
-        return numbers_in(self._path, [r for r in self._rows if is_numeric("".join(r[1][column:][:1]))], [column])
+        rows = [row for row, cell in zip(self._rows, self._cells(column), strict=True) if is_numeric(cell)]
+        return numbers_in(self._path, rows, [column])

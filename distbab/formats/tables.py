@@ -68,26 +68,32 @@ def is_numeric(cell: str) -> bool:
 def numbers_in(path: Path, rows: Rows, columns: Sequence[int], separator: str = ",") -> np.ndarray:
     """Those columns, which must have one decimal mark throughout."""
     rows = [(line, [cells[column] for column in columns]) for line, cells in rows]
+    _check_decimal_mark(path, rows, separator)
+    values = np.empty((len(rows), len(columns)))
+    for row, (line, cells) in zip(values, rows, strict=True):
+        row[:] = [number_in(cell) for cell in cells]
+        if not np.isfinite(row).all():
+            k = int(np.argmin(np.isfinite(row)))
+            raise InputError(f"{path}, line {line}, column {columns[k] + 1}: {cells[k][:40]!r} is not a number")
+    return values
+
+
+def _check_decimal_mark(path: Path, rows: Rows, separator: str) -> None:
     text = "".join(cell for _, cells in rows for cell in cells)
-    has_comma, values = "," in text, np.empty((len(rows), len(columns)))
-    if has_comma and "." in text:
-        line, cell = next((line, cell) for line, cells in rows for cell in cells if "," in cell)
+    if "," not in text:
+        if separator != "," and "." in text:
+            _refuse_thousands_points(path, rows, separator)
+        return
+    with_commas = [(line, cell) for line, cells in rows for cell in cells if "," in cell]
+    line, cell = with_commas[0]
+    if "." in text:
         raise InputError(
             f"{path}, line {line}: {cell!r} has a comma and other numbers a point: save it without thousands separators"
         )
-    if separator != "," and "." in text:
-        _refuse_thousands_points(path, rows, separator)
-    with_commas = [(line, cell) for line, cells in rows for cell in cells if "," in cell] if has_comma else []
-    if with_commas and all(may_mark_thousands(cell) for _, cell in with_commas):
-        line, cell = with_commas[0]
+    if all(may_mark_thousands(cell) for _, cell in with_commas):
         raise InputError(
             f"{path}, line {line}: the comma in {cell!r} may mark decimals or thousands: save it with a decimal point"
         )
-    for row, (line, cells) in zip(values, rows, strict=True):
-        row[:] = [number_in(cell) for cell in cells]
-        for k in np.flatnonzero(~np.isfinite(row))[:1]:
-            raise InputError(f"{path}, line {line}, column {columns[k] + 1}: {cells[k][:40]!r} is not a number")
-    return values
 
 
 def may_mark_thousands(cell: str) -> bool:
