@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from distbab.formats.onnx.formulas import formula_numbers
+from distbab.formats.onnx.formula_numbers import formula_numbers
 from distbab.formats.onnx.ports import places
 from distbab.problem.declarations import Port
 from distbab.problem.errors import InputError

@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from distbab.formats.onnx import batch, noise, proto
-from distbab.formats.onnx.lowering import fixed_values, lower
+from distbab.formats.onnx.lowering import fixed_input_values, lower
 from distbab.formats.onnx.probe import ANYWHERE, INSIDE, Probe, difference, disagreement
 from distbab.formats.onnx.rules import FLOAT32_STEP
 from distbab.formats.onnx.runtime import Runtime
@@ -112,7 +112,7 @@ class Comparison:
         raise disagreement(where, what, f"{ours[worst]:.7g}", f"{theirs[worst]:.7g}")
 
     def _typed(self, x: np.ndarray) -> np.ndarray:
-        fixed = fixed_values(self.runtime.inputs, self.variant)
+        fixed = fixed_input_values(self.runtime.inputs, self.variant)
         return self.runtime.rounded(np.where(np.isnan(fixed), x, fixed))
 
     def _probe(self) -> Probe:

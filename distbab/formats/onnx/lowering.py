@@ -43,7 +43,7 @@ from distbab.problem.model import Variant
 from distbab.problem.network import Layer, Network
 from distbab.problem.roundoff import FLOAT32
 
-Weights = dict[str, np.ndarray]
+Initializers = dict[str, np.ndarray]  # the large ones, from `proto.weights_apart`
 
 # On integers these round.
 _FLOAT_ONLY = (
@@ -76,10 +76,12 @@ class Lowered:
     steps: list[Step]
     values: dict[str, Value]
     types: dict[str, np.dtype]  # in which the runtime holds each value that depends on the input
-    weights: Weights
+    weights: Initializers
 
 
-def lower(model: Any, variant: Variant | str, weights: Weights | None = None, known: Sequence[Layer] = ()) -> Lowered:
+def lower(
+    model: Any, variant: Variant | str, weights: Initializers | None = None, known: Sequence[Layer] = ()
+) -> Lowered:
     """`variant` may be just an output's name. The network takes and gives the whole of a batch.
 
     `weights` stand for the initializers of those names. `known` are the layers that it has given before.
@@ -90,7 +92,7 @@ def lower(model: Any, variant: Variant | str, weights: Weights | None = None, kn
     builder = Builder(flat_shape(ports), _is_surely_curved(model.graph, ports, outputs), known)
     builder.has_fixed_inputs, builder.samples = bool(variant.fixed), variant.samples
     builder.rounding, in_float32 = variant.rounding, variant.rounding == FLOAT32
-    fixed = fixed_values(ports, variant)
+    fixed = fixed_input_values(ports, variant)
     inputs = _input_tensors(builder, ports, fixed)
     read: Reading = read_by_rule
     if in_float32:
@@ -118,7 +120,7 @@ def lower(model: Any, variant: Variant | str, weights: Weights | None = None, kn
     )
 
 
-def dependence(model: Any, outputs: Sequence[str], weights: Weights) -> Network:
+def dependence(model: Any, outputs: Sequence[str], weights: Initializers) -> Network:
     """Not the graph's function, but one whose outputs depend on all the inputs that the graph's may, integers too."""
     ports = input_ports(model.graph)
     builder = Builder(flat_shape(ports))
@@ -128,7 +130,7 @@ def dependence(model: Any, outputs: Sequence[str], weights: Weights) -> Network:
     return builder.network(join([walk.value(output).reshape((-1,)) for output in outputs], 0))
 
 
-def fixed_values(ports: Sequence[Port], variant: Variant) -> np.ndarray:
+def fixed_input_values(ports: Sequence[Port], variant: Variant) -> np.ndarray:
     """For each flat input of the graph, with NaN for those that vary."""
     values = np.full(places(ports)[-1].stop // variant.samples, np.nan)
     values[[index for index, _ in variant.fixed]] = [value for _, value in variant.fixed]
@@ -155,7 +157,7 @@ def title(node: Any) -> str:
 
 class _Walk:
     def __init__(
-        self, model: Any, inputs: dict[Port, Value], builder: Builder, weights: Weights, read: Reading
+        self, model: Any, inputs: dict[Port, Value], builder: Builder, weights: Initializers, read: Reading
     ) -> None:
         self.weights, self._read = weights, read
         self.builder, self.opsets = builder, opsets(model)

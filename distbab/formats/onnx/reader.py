@@ -18,7 +18,7 @@ from distbab.formats.onnx.curve_rules import follow_table
 from distbab.formats.onnx.ending import views
 from distbab.formats.onnx.fixed_inputs import FixedInputs
 from distbab.formats.onnx.labels import class_labels, zip_map_keys
-from distbab.formats.onnx.lowering import Lowered, Weights, dependence, lower, refuse_unknown
+from distbab.formats.onnx.lowering import Initializers, Lowered, dependence, lower, refuse_unknown
 from distbab.formats.onnx.ports import chosen_outputs, flat_shape, input_ports, is_float
 from distbab.formats.onnx.probe import Probe
 from distbab.formats.onnx.rules import RULES
@@ -103,7 +103,7 @@ class OnnxFile:
             cause = fixed.why_not(error.inputs[0]) if error.inputs else inexact
             raise InputError(f"{error}, and {cause}") from None
 
-    def read(self, message: Any, weights: Weights, variant: Variant, may_wait: bool = False) -> Model:
+    def read(self, message: Any, weights: Initializers, variant: Variant, may_wait: bool = False) -> Model:
         """With `may_wait`, a model that can be read only once some inputs are fixed gets an `Unread` network."""
         graph, outputs = message.graph, chosen_outputs(message.graph, variant.outputs)
         inputs = input_ports(graph)
@@ -170,7 +170,7 @@ def _first_sample_views(lowered: Lowered, given: np.ndarray, results: np.ndarray
     return tuple(replace(view, unpruned=batch.first_sample(view.unpruned, given)) for view in of_batch)
 
 
-def _waiting(message: Any, weights: Weights, runtime: Runtime, samples: int, reason: str) -> Model:
+def _waiting(message: Any, weights: Initializers, runtime: Runtime, samples: int, reason: str) -> Model:
     check_size(math.prod(flat_shape(inputs := runtime.inputs)))
     outputs = runtime.likely_ports()
     run: Callable[[np.ndarray], np.ndarray] = runtime

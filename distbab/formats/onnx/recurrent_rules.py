@@ -67,8 +67,11 @@ class _Cell:
 
         admit = gate(0, c)
         forget = subtract(ONE, admit) if self.node.get("input_forget") else gate(2, c)
-        c = _settled(add(multiply(forget, c), multiply(admit, self.activate(1, self.both(x, h, 3)))))
+        c = _for_gates(add(multiply(forget, c), multiply(admit, self.activate(1, self.both(x, h, 3)))))
         return multiply(gate(1, c), self.activations[2](c)), c
+
+
+_STEPS: dict[str, Callable[..., State]] = {"RNN": _Cell.rnn, "GRU": _Cell.gru, "LSTM": _Cell.lstm}
 
 
 @rule("RNN", _COMMON, inputs=6, outputs=2)
@@ -90,15 +93,15 @@ def recurrent(node: Node) -> Outputs:
         state = tuple(lift(np.zeros((batch, size)) if start is None else part(start, direction)) for start in starts)
         history = []
         for time in range(length)[order]:
-            h, *others = getattr(cell, node.operator.lower())(_settled(lift(part(node[0], time))), *state)
-            state = (_settled(h), *others)
+            h, *others = _STEPS[node.operator](cell, _for_gates(lift(part(node[0], time))), *state)
+            state = (_for_gates(h), *others)
             history.append(state[0])
         histories.append(_stack(history[order], 0))
         ends.append(state)
     return [_stack(histories, 1), *(_stack(list(parts), 0) for parts in zip(*ends, strict=True))]
 
 
-def _settled(value: Value) -> Value:
+def _for_gates(value: Value) -> Value:
     """As neurons, once for all the gates that take it."""
     if not isinstance(value, Tensor) or not (value.bias.any() or (value.rows.counts > 1).any() or value.roundings):
         return value
