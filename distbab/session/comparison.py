@@ -21,10 +21,6 @@ from distbab.problem.stacking import stacked, stacked_network
 from distbab.session.networks import suited_for
 
 _LABEL_TYPES = ("int32", "int64")
-_ABOVE_ZERO = (
-    "the {} network's class is taken to be whether its one output is above 0, as that is no plain Sigmoid or ArgMax."
-    " If it is a probability or a label, name the score before it with --output, or give a tolerance"
-)
 
 
 @dataclass(frozen=True)
@@ -87,29 +83,16 @@ class Comparison:
         return model, Property(prop.input_size, model.network.output_size, regions, declared)
 
     def _disagreement(self, first: Model, second: Model) -> Disagreement:
-        both, outputs = (first, second), first.network.output_size
+        outputs = first.network.output_size
         if self.tolerance is not None:
             return Disagreement.beyond(self.tolerance, outputs)
         if max(len(first.outputs), len(second.outputs)) > 1:
             raise InputError("a network has several outputs: choose the classes' scores with --output")
-        if any(outputs not in model.output_shape for model in both if outputs > 1):
+        if outputs == 1:
+            return _on_one_output(first, second)
+        if any(outputs not in model.output_shape for model in (first, second)):
             raise InputError("an output has several axes, and so no one class: give a tolerance instead")
-        if outputs > 1:
-            return Disagreement.on_the_winner(outputs)
-        labels = [model.winning_labels for model in both]
-        if labels[0] and labels[1]:  # half way between two labels, so that there is a margin
-            return Disagreement.beyond(float(np.diff(np.union1d(labels[0], labels[1])).min(initial=1)) / 2, 1)
-        are_labels = [
-            own or model.outputs[0].element_type in _LABEL_TYPES for own, model in zip(labels, both, strict=True)
-        ]
-        if all(are_labels) and not any(label % 1 for own in labels for label in own or ()):
-            return Disagreement.beyond(0.5, 1)
-        if any(are_labels):
-            raise InputError("one network gives a label, and the other a score")
-        for which, model in zip(("first", "second"), both, strict=True):
-            if not model.gives_probability and model.views[0].fragile:
-                warnings.warn(_ABOVE_ZERO.format(which), InputWarning, stacklevel=2)
-        return Disagreement.across(0.5 * first.gives_probability, 0.5 * second.gives_probability)
+        return Disagreement.on_the_winner(outputs)
 
     def reason(self, y: np.ndarray | None) -> str:
         """For `unsat`, or for `sat` with these outputs of the stack."""
@@ -121,6 +104,23 @@ class Comparison:
             return f"{start} their largest outputs are {ours.argmax()} and {theirs.argmax()}"
         k = int(np.abs(ours - theirs).argmax())
         return f"{start} their output {k} is {ours[k]:.7g} and {theirs[k]:.7g}"
+
+
+def _on_one_output(first: Model, second: Model) -> Disagreement:
+    """Both give a label, or both a score for class 1."""
+    from distbab.session.single_output import class_threshold, warn_unless_plain
+
+    ours, theirs = first.winning_labels or (), second.winning_labels or ()
+    if ours and theirs:  # half way between two labels, so that there is a margin
+        return Disagreement.beyond(float(np.diff(np.union1d(ours, theirs)).min(initial=1)) / 2, 1)
+    are_labels = [model.winning_labels or model.outputs[0].element_type in _LABEL_TYPES for model in (first, second)]
+    if all(are_labels) and not any(label % 1 for label in ours + theirs):
+        return Disagreement.beyond(0.5, 1)
+    if any(are_labels):
+        raise InputError("one network gives a label, and the other a score")
+    for model, name in (first, "the first network"), (second, "the second network"):
+        warn_unless_plain(model, name, ", or give a tolerance")
+    return Disagreement.across(class_threshold(first), class_threshold(second))
 
 
 def _check_alike(first: Model, second: Model) -> None:

@@ -28,13 +28,10 @@ from distbab.session.labels import read_labels, warn_if_near_chance
 from distbab.session.question import Question, load_as_set
 from distbab.session.sample_model import Labelled, around, with_its_samples
 from distbab.session.session import Answered, Session
+from distbab.session.single_output import class_threshold, warn_unless_plain
 
 DataSource: TypeAlias = "str | os.PathLike[str] | tuple[ArrayLike, ArrayLike] | Iterable[Any] | Indexed"
 Finding = TypeVar("Finding")
-_ABOVE_ZERO = (
-    "class 1 is taken to win where the network's one output is above 0, as that is no plain Sigmoid or ArgMax."
-    " If it is a probability or a label, name the score before it with --output"
-)
 
 
 class Indexed(Protocol):
@@ -136,14 +133,14 @@ class Samples:
         )  # fmt: skip
         rivals = np.where(np.arange(self.classes) == self.labels[:, None], -np.inf, self.scores)
         self.correct = self.scores[np.arange(len(self.x)), self.labels] > rivals.max(1)
-        is_logit = suited.network.output_size == 1 and not (self._winners or self._threshold)
-        if is_logit and suited.views[0].fragile and (self.scores[:, 1] >= self.scores[:, 0]).all():
-            warnings.warn(_ABOVE_ZERO, InputWarning, stacklevel=2)
+        is_score = suited.network.output_size == 1 and not self._winners
+        if is_score and (self.scores[:, 1] >= self.scores[:, 0]).all():  # one below 0 would show that it is a logit
+            warn_unless_plain(suited, "the network")
         warn_if_near_chance(self.correct, self.classes)
 
     def _find_classes(self, model: Model) -> None:
         """A single output is the winning label, or else the logit or the probability of class 1."""
-        self._winners, self._threshold = model.winning_labels or (), 0.5 * model.gives_probability
+        self._winners, self._threshold = model.winning_labels or (), class_threshold(model)
         if len(set(self._winners)) < len(self._winners):
             raise ValueError("the network gives two of its classes the same label")
         self.classes = len(self._winners) or max(model.network.output_size, 2)
