@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 
 from distbab.problem.arrays import as_float, as_floats
 from distbab.problem.errors import InputError
-from distbab.session.samples import Inquiry, Samples
+from distbab.session.inquiry import Inquiry, inquire
+from distbab.session.samples import Samples
 from distbab.session.session import Session
 
 MAX_STEPS = 60  # for one sample's radius
@@ -63,7 +64,7 @@ def robustness(session: Session, samples: Samples, epsilons: ArrayLike, on_done:
     verdicts = np.full((len(samples.x), len(radii)), "open", "U13")
     seconds, adversarial = np.zeros(len(samples.x)), {}
 
-    def inquiry(index: int) -> Inquiry[None]:
+    def inquiry(index: int) -> Inquiry:
         """Bisects the radii: a proof holds for all smaller ones, and an attack for all larger ones."""
         row, proved_to = verdicts[index], dict.fromkeys(samples.rivals(index), -1.0)
         row[:] = "open" if samples.correct[index] else "misclassified"
@@ -77,8 +78,7 @@ def robustness(session: Session, samples: Samples, epsilons: ArrayLike, on_done:
             if answer.witness is not None:
                 row[k:], adversarial[index] = "attacked", answer.witness
 
-    for _ in samples.inquire(session, inquiry):
-        on_done()
+    inquire(session, samples, inquiry, on_done)
     return Robustness(epsilons=radii, verdicts=verdicts, **_common(samples, seconds, adversarial))
 
 
@@ -96,7 +96,7 @@ def radius(
     certified, attacked = np.zeros(len(samples.x)), np.where(samples.correct, np.inf, 0.0)
     seconds, adversarial, typical = np.zeros(len(samples.x)), {}, [largest / 64]
 
-    def inquiry(index: int) -> Inquiry[None]:
+    def inquiry(index: int) -> Inquiry:
         """Each rival class keeps the radius that it is refuted at, and is asked about only beyond that."""
         proved_to = dict.fromkeys(samples.rivals(index), 0.0)
         undecided: list[float] = []
@@ -119,8 +119,7 @@ def radius(
                 undecided.append(trial)
         typical.extend([certified[index]] * bool(certified[index]))
 
-    for _ in samples.inquire(session, inquiry):
-        on_done()
+    inquire(session, samples, inquiry, on_done)
     return Radii(certified=certified, attacked=attacked, **_common(samples, seconds, adversarial))
 
 

@@ -1,14 +1,13 @@
-"""A labelled data set as questions about balls around its samples."""
+"""A labelled data set, and the ball around each of its samples as a property."""
 
 from __future__ import annotations
 
 import os
-import warnings
-from collections.abc import Callable, Generator, Iterable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any, Protocol, TypeAlias, TypedDict, TypeVar
+from typing import Any, Protocol, TypeAlias, TypedDict
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,19 +18,17 @@ from distbab.formats.sample_objects import samples_in
 from distbab.formats.sources import NetworkSource, name_of
 from distbab.problem.arrays import as_float, as_floats, as_integer
 from distbab.problem.ball import norm_named
-from distbab.problem.errors import InputError, InputWarning
+from distbab.problem.errors import InputError
 from distbab.problem.model import Model, Unread
 from distbab.problem.property import Property
 from distbab.problem.settings import Settings
 from distbab.problem.sparse import Sparse
 from distbab.session.labels import read_labels, warn_if_near_chance
-from distbab.session.question import Question, load_as_set
+from distbab.session.question import load_as_set
 from distbab.session.sample_model import Labelled, around, with_its_samples
-from distbab.session.session import Answered, Session
 from distbab.session.single_output import class_threshold, warn_unless_plain
 
 DataSource: TypeAlias = "str | os.PathLike[str] | tuple[ArrayLike, ArrayLike] | Iterable[Any] | Indexed"
-Finding = TypeVar("Finding")
 
 
 class Indexed(Protocol):
@@ -51,21 +48,6 @@ class DataOptions(TypedDict, total=False):
     std: ArrayLike | None
     feature_radii: ArrayLike | None
     norm: float | str | None
-
-
-@dataclass(frozen=True)
-class Verdict:
-    """About one sample at one radius."""
-
-    verdict: str
-    witness: np.ndarray | None  # as the network takes it
-    refuted: list[int]  # the rival classes that cannot win
-    seconds: float
-    nodes: int
-
-
-# Asks about (radius, rival classes), is sent each answer, and returns what it has found.
-Inquiry: TypeAlias = Generator[tuple[float, list[int]], Verdict, Finding]
 
 
 class Samples:
@@ -184,41 +166,6 @@ class Samples:
         clip = self.network_input(self._low), self.network_input(self._high)
         return Property.ball(self.network_input(sample), radii / self._std, clip, norm=self.norm)
 
-    def inquire(self, session: Session, start: Callable[[int], Inquiry[Finding]]) -> Iterator[tuple[int, Finding]]:
-        """Carry out an inquiry for each sample, as many at once as there are workers."""
-        asked: list[tuple[int, Inquiry[Finding], list[int]]] = []
-        ready: list[tuple[int, Inquiry[Finding], Verdict | None]] = []
-        found: list[tuple[int, Finding]] = []
-        unanswered, is_warned = 0, False
-
-        def questions() -> Iterator[Question | None]:
-            nonlocal unanswered
-            fresh = ((index, start(index), None) for index in range(len(self.x)))
-            while (step := ready.pop() if ready else next(fresh, None)) or unanswered:
-                if step is None:
-                    yield None
-                    continue
-                index, inquiry, answer = step
-                try:
-                    radius, rivals = inquiry.send(answer) if answer else next(inquiry)
-                except StopIteration as end:
-                    found.append((index, end.value))
-                    continue
-                asked.append((index, inquiry, rivals))
-                unanswered += 1
-                yield Question(self.model, self.ball(index, radius, rivals), session.settings, names=self.names)
-
-        for answered in session.ask_all(questions()):
-            index, inquiry, rivals = asked[answered.position]
-            ready.append((index, inquiry, _verdict(answered, rivals)))
-            if answered.outcome.warning and not is_warned:
-                is_warned = True
-                warnings.warn(answered.outcome.warning, InputWarning, stacklevel=2)
-            unanswered -= 1
-            while found:
-                yield found.pop()
-        yield from found
-
     def _scores(self, x: np.ndarray) -> np.ndarray:
         y = self.model.run(x)
         if self._winners:
@@ -236,13 +183,6 @@ class Samples:
                 f"{name} has {len(values)} values: expected 1, or one for each channel or feature of {shape}"
             )
         return np.broadcast_to(values.reshape([-1 if a == axes[0] else 1 for a in range(len(shape))]), shape).ravel()
-
-
-def _verdict(answered: Answered, rivals: list[int]) -> Verdict:
-    if answered.record is None:
-        raise answered.outcome
-    result, refuted = answered.outcome, [rivals[case] for case in answered.record.closed_cases]
-    return Verdict(result.verdict, result.witness and result.witness.x, refuted, result.seconds, result.nodes)
 
 
 def _without_batch(shape: tuple[int, ...]) -> tuple[int, ...]:
