@@ -22,14 +22,17 @@ from distbab.tracking.progress import ProgressBar
 
 
 def robustness(arguments: Namespace) -> int:
-    return _run(
-        arguments, lambda session, samples, advance: inquiries.robustness(session, samples, arguments.epsilon, advance)
-    )
+    def inquire(session: Session, samples: Samples, on_done: Callable[[], None]) -> Robustness:
+        return inquiries.robustness(session, samples, arguments.epsilon, on_done)
+
+    return _run(arguments, inquire)
 
 
 def radius(arguments: Namespace) -> int:
-    limits = arguments.max_radius, arguments.tolerance
-    return _run(arguments, lambda session, samples, advance: inquiries.radius(session, samples, *limits, advance))
+    def inquire(session: Session, samples: Samples, on_done: Callable[[], None]) -> Radii:
+        return inquiries.radius(session, samples, arguments.max_radius, arguments.tolerance, on_done)
+
+    return _run(arguments, inquire)
 
 
 def samples_from(arguments: Namespace) -> Samples:
@@ -47,9 +50,8 @@ def _data_options(arguments: Namespace) -> dict[str, object]:
 
 def _run(arguments: Namespace, inquire: Callable[[Session, Samples, Callable[[], None]], Any]) -> int:
     settings, samples = settings_from(arguments).for_samples(), samples_from(arguments)
-    folder = arguments.out or next(
-        p for n in itertools.count(1) if not (p := Path(f"{arguments.command}-{n}")).exists()
-    )
+    numbered = (Path(f"{arguments.command}-{n}") for n in itertools.count(1))
+    folder = arguments.out or next(path for path in numbered if not path.exists())
     with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
     with Session(settings) as session:

@@ -35,9 +35,8 @@ def read_labels(
     if not any(isinstance(_key(name), str) for name in stored or ()):  # a table spells its booleans out
         given = [{"false": 0, "true": 1}.get(str(label).lower(), label) for label in given]
     readings = [_reading(given, names) for names in (stored, range(classes)) if names]
-    fitting = [r for r in readings if (r.positions >= 0).all()] or [
-        r for r in readings if r.positions[:used].min() >= 0
-    ]
+    fit_all = [reading for reading in readings if reading.positions.min() >= 0]
+    fitting = fit_all or [reading for reading in readings if reading.positions[:used].min() >= 0]
     if not fitting:
         wrong = int(np.argmin(max(readings, key=lambda reading: (reading.positions >= 0).sum()).positions))
         known = f"{_listed(stored)}, or by position 0" if stored else "0"

@@ -70,7 +70,8 @@ def robustness(session: Session, samples: Samples, epsilons: ArrayLike, on_done:
         row[:] = "open" if samples.correct[index] else "misclassified"
         untried = np.ones(len(radii), bool)
         while len(left := np.flatnonzero(untried & (row == "open"))):
-            untried[k := left[(len(left) - 1) // 2]] = False
+            k = left[(len(left) - 1) // 2]
+            untried[k] = False
             answer = yield radii[k], [rival for rival, radius in proved_to.items() if radius < radii[k]]
             seconds[index] += answer.seconds
             proved_to |= dict.fromkeys(answer.refuted, radii[k])
@@ -85,25 +86,20 @@ def robustness(session: Session, samples: Samples, epsilons: ArrayLike, on_done:
 def radius(
     session: Session, samples: Samples, largest: float | None, tolerance: float, on_done: Callable[[], None]
 ) -> Radii:
-    spread = (np.ptp(samples.x) or 1.0) * max(int(np.count_nonzero(samples.feature_radii)), 1) ** (1 / samples.norm)
-    largest = (
-        float(spread / samples.feature_radii.max(initial=1e-300))
-        if largest is None
-        else as_float("max_radius", largest)
-    )
+    largest = _spread(samples) if largest is None else as_float("max_radius", largest)
     if not (0 < largest < math.inf and 0 < tolerance < 1):
         raise InputError("max_radius must be positive, and tolerance between 0 and 1")
     certified, attacked = np.zeros(len(samples.x)), np.where(samples.correct, np.inf, 0.0)
-    seconds, adversarial, typical = np.zeros(len(samples.x)), {}, [largest / 64]
+    seconds, adversarial = np.zeros(len(samples.x)), {}
+    typical = [largest / 64]  # a guess, and then the radii found so far: a sample starts at their median
 
     def inquiry(index: int) -> Inquiry:
         """Each rival class keeps the radius that it is refuted at, and is asked about only beyond that."""
         proved_to = dict.fromkeys(samples.rivals(index), 0.0)
         undecided: list[float] = []
         for _ in range(MAX_STEPS):
-            trial = _next_radius(
-                certified[index], attacked[index], undecided, float(np.median(typical)), largest, tolerance
-            )
+            first = float(np.median(typical))
+            trial = _next_radius(certified[index], attacked[index], undecided, first, largest, tolerance)
             if trial is None:
                 break
             answer = yield trial, [rival for rival, proved in proved_to.items() if proved < trial]
@@ -111,16 +107,21 @@ def radius(
             proved_to |= dict.fromkeys(answer.refuted, trial)
             certified[index] = min(proved_to.values())
             if answer.witness is not None:
-                attacked[index], adversarial[index] = (
-                    min(trial, samples.distance(index, answer.witness)),
-                    answer.witness,
-                )
+                attacked[index] = min(trial, samples.distance(index, answer.witness))
+                adversarial[index] = answer.witness
             elif answer.verdict != "unsat":
                 undecided.append(trial)
-        typical.extend([certified[index]] * bool(certified[index]))
+        if certified[index]:
+            typical.append(certified[index])
 
     inquire(session, samples, inquiry, on_done)
     return Radii(certified=certified, attacked=attacked, **_common(samples, seconds, adversarial))
+
+
+def _spread(samples: Samples) -> float:
+    """The length of a move across all the data's values in every free feature, as a radius."""
+    free = max(int(np.count_nonzero(samples.feature_radii)), 1)
+    return float((np.ptp(samples.x) or 1.0) * free ** (1 / samples.norm) / samples.feature_radii.max(initial=1e-300))
 
 
 def _next_radius(

@@ -65,7 +65,8 @@ class Samples:
         column = None if options.get("label_column") is None else str(options["label_column"])
         self.model, (x, y) = with_its_samples(self.model, self.names[0], partial(self._read, data, column, count))
         try:
-            self._take(x, y, count, options)
+            self._take_inputs(x, count, options)
+            self._take_labels(x, y)
         except (ValueError, TypeError) as error:
             raise InputError(f"{self.names[1]}: {error}") from None
 
@@ -81,7 +82,7 @@ class Samples:
         except ValueError as error:
             raise InputError(f"the data cannot be read as arrays: {error}") from error
 
-    def _take(self, x: np.ndarray, y: np.ndarray, count: int | None, options: DataOptions) -> None:
+    def _take_inputs(self, x: np.ndarray, count: int | None, options: DataOptions) -> None:
         divisor, clip = options.get("divide_by"), options.get("clip")
         if x.ndim < 1 or not len(x) or (count is not None and count < 1):
             raise ValueError(f"x has shape {x.shape}, and at least one sample must be used")
@@ -94,25 +95,30 @@ class Samples:
             self._per_feature(name, default if (given := options.get(name)) is None else given)
             for name, default in (("mean", 0), ("std", 1), ("feature_radii", 1))
         )
-        if not (
-            np.isfinite([self._mean, self._std, self.feature_radii]).all()
-            and (self._std > 0).all()
-            and (self.feature_radii >= 0).all()
-        ):
+        are_finite = np.isfinite([self._mean, self._std, self.feature_radii]).all()
+        if not (are_finite and (self._std > 0).all() and (self.feature_radii >= 0).all()):
             raise ValueError("the mean must be finite, the deviation positive, and the features' radii at least 0")
-        for sample, feature in np.argwhere(~((self._low <= self.x) & (self.x <= self._high) & np.isfinite(self.x)))[:1]:
+        is_valid = (self._low <= self.x) & (self.x <= self._high) & np.isfinite(self.x)
+        if not is_valid.all():
+            sample, feature = np.argwhere(~is_valid)[0]
             limits = f"[{self._low[feature]:g}, {self._high[feature]:g}]"
             raise ValueError(f"sample {sample} has the value {self.x[sample, feature]:g}, which is outside {limits}")
-        self._find_classes(suited := around(self.model, map(self.network_input, self.x), self.feature_radii > 0))
-        stored = tuple(map(int, self._winners)) if all(w % 1 == 0 for w in self._winners) else ()
+
+    def _take_labels(self, x: np.ndarray, y: np.ndarray) -> None:
+        """`x` and `y` have all the samples that were read, also those beyond the count."""
+
+        def predict(index: int) -> int:
+            return int(self._scores(self.network_input(self._in_units(x[index : index + 1])[0])).argmax())
+
+        suited = around(self.model, map(self.network_input, self.x), self.feature_radii > 0)
+        self._find_classes(suited)
         y = y if y.ndim == 2 and y.shape[1] == self.classes else y.ravel()
         if len(x) != len(y):
             raise ValueError(f"x has shape {x.shape} and there are {len(y)} labels")
         self.scores = np.array([self._scores(self.network_input(sample)) for sample in self.x])
-        self.class_labels, self.labels = read_labels(
-            y, len(self.x), self.classes, stored or self.model.class_labels,
-            lambda index: self.predicted(self.network_input(self._in_units(x[index : index + 1])[0])),
-        )  # fmt: skip
+        whole_winners = tuple(map(int, self._winners)) if all(w % 1 == 0 for w in self._winners) else ()
+        stored = whole_winners or self.model.class_labels
+        self.class_labels, self.labels = read_labels(y, len(self.x), self.classes, stored, predict)
         rivals = np.where(np.arange(self.classes) == self.labels[:, None], -np.inf, self.scores)
         self.correct = self.scores[np.arange(len(self.x)), self.labels] > rivals.max(1)
         is_score = suited.network.output_size == 1 and not self._winners
@@ -143,9 +149,6 @@ class Samples:
 
     def rivals(self, index: int) -> list[int]:
         return [k for k in range(self.classes) if k != self.labels[index]]
-
-    def predicted(self, x: np.ndarray) -> int:
-        return int(self._scores(x).argmax())
 
     def ball(self, index: int, radius: float, rivals: list[int]) -> Property:
         box, label = self._around(self.x[index], radius * self.feature_radii), self.labels[index]
