@@ -56,9 +56,6 @@ def log_table(session: Session, name: str, arguments: Namespace, rows: Sequence[
 
     if not session.settings.track:
         return None
-    group = session.tracker.start_group(
-        "experiment", name, {k: v for k, v in vars(arguments).items() if k != "started"}
-    )
-    session.tracker.end_group(group, {}, {"table.csv": csv_text(rows), "report.html": table_page(name, rows)})
-    session.tracker.wait()
-    return session.tracker.run_ids.get(group.key)
+    params = {key: value for key, value in vars(arguments).items() if key != "started"}
+    group = session.tracker.start_group("experiment", name, params)
+    return session.tracker.log_group(group, {}, {"table.csv": csv_text(rows), "report.html": table_page(name, rows)})

@@ -45,11 +45,8 @@ def run_batch(
 ) -> BatchResult:  # fmt: skip
     """A question that cannot be read gets the verdict `error`, and the others go on."""
     start, settings = time.monotonic(), questions[0].settings if questions else session.settings
-    group = (
-        session.tracker.start_group("bench", name, asdict(settings) | dict(params or {}), parent)
-        if settings.track
-        else None
-    )
+    params = asdict(settings) | dict(params or {})
+    group = session.tracker.start_group("bench", name, params, parent) if settings.track else None
     rows: dict[int, Row] = {}
     entries = {}
     for answered in session.ask_all(questions, group):
@@ -62,13 +59,11 @@ def run_batch(
     if group is None:
         return BatchResult(ordered, counts, seconds, None)
     totals = {**counts, "decided": counts["sat"] + counts["unsat"], "seconds": seconds, "workers": session.pool.size}
-    session.tracker.end_group(
-        group, totals, {"results.csv": csv_text(ordered, COLUMNS), "report.html": list_page(name, ordered)}
-    )
-    session.tracker.wait()
+    files = {"results.csv": csv_text(ordered, COLUMNS), "report.html": list_page(name, ordered)}
+    run_id = session.tracker.log_group(group, totals, files)
     for position, entry in entries.items():
         rows[position]["run_id"] = session.tracker.run_ids.get(entry.key)
-    return BatchResult(ordered, counts, seconds, session.tracker.run_ids.get(group.key))
+    return BatchResult(ordered, counts, seconds, run_id)
 
 
 def _row(answered: Answered) -> Row:

@@ -69,13 +69,11 @@ def logged(session: Session, group: Entry | None, samples: Samples, result: Foun
     if group is None:
         return result
     names = "epsilon", "certified_accuracy", "attacked_accuracy"
-    samples_by_step = enumerate(accuracy_curve(result))
     curve = [
         (name, value, group.started_at, step)
-        for step, row in samples_by_step
+        for step, row in enumerate(accuracy_curve(result))
         for name, value in zip(names, row, strict=True)
     ]
     totals = {"clean_accuracy": result.clean_accuracy, "samples": len(result.labels)}
-    session.tracker.end_group(replace(group, metrics=curve), totals, output_files(samples, result))
-    session.tracker.wait()
-    return replace(result, run_id=session.tracker.run_ids.get(group.key))
+    run_id = session.tracker.log_group(replace(group, metrics=curve), totals, output_files(samples, result))
+    return replace(result, run_id=run_id)

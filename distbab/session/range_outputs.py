@@ -24,10 +24,9 @@ MAX_CHARTED = 200  # outputs
 def start_logging_ranges(session: Session, question: Question, splits: int | None) -> Entry | None:
     if not question.settings.track:
         return None
-    title = " ".join(map(without_folders, _names(question).values()))
-    return session.tracker.start_group(
-        "ranges", title, asdict(question.settings) | _names(question) | {"splits": splits}
-    )
+    names = _names(question)
+    title = " ".join(map(without_folders, names.values()))
+    return session.tracker.start_group("ranges", title, asdict(question.settings) | names | {"splits": splits})
 
 
 def logged_ranges(session: Session, group: Entry | None, question: Question, found: Ranges) -> Ranges:
@@ -48,9 +47,7 @@ def logged_ranges(session: Session, group: Entry | None, question: Question, fou
         files["proof.bin"] = Path(settings.proof).read_bytes()
     totals = {"seconds": found.seconds, "nodes": found.nodes, "decided": found.verdict in ("optimal", "empty")}
     tags = group.tags | {"verdict": found.verdict, "reason": found.reason}
-    session.tracker.end_group(replace(group, metrics=curves, tags=tags), totals, files)
-    session.tracker.wait()
-    return replace(found, run_id=session.tracker.run_ids.get(group.key))
+    return replace(found, run_id=session.tracker.log_group(replace(group, metrics=curves, tags=tags), totals, files))
 
 
 def _names(question: Question) -> dict[str, str]:

@@ -26,23 +26,19 @@ def run_sweep(
 ) -> tuple[list[Row], str | None]:
     """A row for each cell, and the id of the run above them."""
     for cell in cells:
-        Method.of(replace(session.settings, **cell.changes))
+        Method.of(replace(session.settings, **cell.changes))  # so that a bad cell shows before any has run
     parent = session.tracker.start_group("sweep", name, asdict(session.settings)) if session.settings.track else None
     rows = []
     for cell in cells:
         labels = {**cell.changes, **cell.about}
         questions = [replace(q, settings=replace(q.settings, **cell.changes)) for q in cell.questions]
-        done = run_batch(
-            session, ", ".join(f"{k} {v}" for k, v in labels.items()), questions, params=cell.about, parent=parent
-        )
+        title = ", ".join(f"{key} {value}" for key, value in labels.items())
+        done = run_batch(session, title, questions, params=cell.about, parent=parent)
         verdicts = {verdict: done.counts[verdict] for verdict in ("unsat", "sat", "timeout", "unknown", "error")}
-        mean = sum(row["seconds"] for row in done.rows) / len(questions)
-        rows.append(
-            labels | verdicts | {"mean seconds": round(mean, 2), "nodes": sum(row["nodes"] for row in done.rows)}
-        )
+        seconds, nodes = (sum(row[column] for row in done.rows) for column in ("seconds", "nodes"))
+        rows.append(labels | verdicts | {"mean seconds": round(seconds / len(questions), 2), "nodes": nodes})
         on_cell(rows[-1])
     if parent is None:
         return rows, None
-    session.tracker.end_group(parent, {}, {"table.csv": csv_text(rows), "report.html": table_page(name, rows)})
-    session.tracker.wait()
-    return rows, session.tracker.run_ids.get(parent.key)
+    files = {"table.csv": csv_text(rows), "report.html": table_page(name, rows)}
+    return rows, session.tracker.log_group(parent, {}, files)

@@ -65,6 +65,12 @@ class Tracker:
             if isinstance(run.meter, GroupMeter):
                 run.meter.answered += 1
 
+    def log_group(self, group: Entry, metrics: Mapping[str, float], files: Mapping[str, str | bytes]) -> str | None:
+        """Ends it, and gives its id as `log_run` does."""
+        self.end_group(group, metrics, files)
+        self.wait()
+        return self.run_ids.get(group.key)
+
     def end_group(self, group: Entry, metrics: Mapping[str, float], files: Mapping[str, str | bytes]) -> None:
         def write_files(folder: Path) -> None:
             for name, content in files.items():
