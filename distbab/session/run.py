@@ -71,27 +71,16 @@ class Run:
         self._error: BaseException | None = None
         self._checkpoint: Checkpoint | None = None
         self._proof: ProofWriter | None = None
-        self._closed = self._is_torn = False
+        self._closed = False
+        self._is_torn = False  # its progress may be half changed
         self.is_proved = False  # `wait` decides it once, as a late thread may still finish
 
     def wait(self, on_progress: Callable[[Statistics], None] | None = None) -> None:
         """Run until there is an answer or the time is up. Call `close` after it, whatever it raises."""
         thread = threading.Thread(target=self._search, name="distbab-driver", daemon=True)
         thread.start()
-        next_save, next_frame = SECONDS_BETWEEN_SAVES, time.monotonic() + SECONDS_BETWEEN_FRAMES
         try:
-            while thread.is_alive() and self.deadline.remaining:
-                safe_seconds = max(memory.available() / FASTEST_GROWTH, SECONDS_BETWEEN_LOOKS)
-                thread.join(min(SECONDS_BETWEEN_FRAMES, safe_seconds, self.deadline.remaining))
-                if thread.is_alive() and not memory.fits(0):
-                    self.obstacle = self.obstacle or str(memory.over_budget(memory.resident(), "this run"))
-                    break
-                if on_progress and thread.is_alive() and time.monotonic() >= next_frame:
-                    on_progress(self.statistics)
-                    next_frame = time.monotonic() + SECONDS_BETWEEN_FRAMES
-                if self.statistics.seconds > next_save and self.deadline.remaining > 2:
-                    self._save()
-                    next_save = self.statistics.seconds + SECONDS_BETWEEN_SAVES
+            self._watch(thread, on_progress)
         finally:
             self.deadline.cancel()
             thread.join(GRACE_SECONDS)
@@ -103,6 +92,22 @@ class Run:
             self._save()
             self._checkpoint_done()
             self._proof.finish()
+
+    def _watch(self, thread: threading.Thread, on_progress: Callable[[Statistics], None] | None) -> None:
+        """Shows progress and saves checkpoints, until the thread ends or the time or the memory runs out."""
+        next_save, next_frame = SECONDS_BETWEEN_SAVES, time.monotonic() + SECONDS_BETWEEN_FRAMES
+        while thread.is_alive() and self.deadline.remaining:
+            safe_seconds = max(memory.available() / FASTEST_GROWTH, SECONDS_BETWEEN_LOOKS)
+            thread.join(min(SECONDS_BETWEEN_FRAMES, safe_seconds, self.deadline.remaining))
+            if thread.is_alive() and not memory.fits(0):
+                self.obstacle = self.obstacle or str(memory.over_budget(memory.resident(), "this run"))
+                return
+            if on_progress and thread.is_alive() and time.monotonic() >= next_frame:
+                on_progress(self.statistics)
+                next_frame = time.monotonic() + SECONDS_BETWEEN_FRAMES
+            if self.statistics.seconds > next_save and self.deadline.remaining > 2:
+                self._save()
+                next_save = self.statistics.seconds + SECONDS_BETWEEN_SAVES
 
     def close(self) -> None:
         """Save the checkpoint. It can take a while, so the verdict goes out first."""
@@ -155,8 +160,9 @@ class Run:
         splits_inputs = self._method.may_prefer_inputs(prop)
         compiling.expect(model.network, splits_inputs, question.settings.local_workers)
         resumed = self._open_files(plan)
-        if resumed or not self._in_batch or not self._start_on_one_worker(plan, workers, job, prop):
-            plan.run()
+        if self._in_batch and not resumed and self._start_on_one_worker(plan, workers, job, prop):
+            return
+        plan.run()
 
     def _dispatchers(self, leases: ExitStack) -> tuple[Dispatcher, Dispatcher]:
         """For the whole pool, and for this machine's threads."""
@@ -165,9 +171,9 @@ class Run:
             return lambda: leases.enter_context(closing(handle.open(self.deadline)))
 
         workers = Dispatcher(lease(self._pool), self.deadline, self.statistics.note_reply)
-        return workers, workers if self._local_pool is self._pool else Dispatcher(
-            lease(self._local_pool), self.deadline
-        )
+        if self._local_pool is self._pool:
+            return workers, workers
+        return workers, Dispatcher(lease(self._local_pool), self.deadline)
 
     @cached_property
     def _problem(self) -> str:
@@ -177,39 +183,46 @@ class Run:
 
     def _open_files(self, plan: Plan) -> bool:
         """Says whether there was a checkpoint to resume from."""
-        settings, saved = self.question.settings, None
+        settings = self.question.settings
         with self._lock:
             if self._closed:
                 raise Expired
-            if settings.checkpoint is not None:
-                from distbab.plan.checkpoint import Checkpoint
-
-                folder = Path(settings.checkpoint, self._problem[:20] if self._in_batch else "")
-                self._checkpoint = Checkpoint(folder, self._problem, self.key if settings.track else None)
-                if saved := self._checkpoint.load():
-                    if (saved[1] is None) != (settings.proof is None):
-                        how = "without" if saved[1] is None else "with"
-                        raise InputError(f"{folder}: was saved {how} --proof, so resume it {how} that option")
-                    plan.resume(saved[0])
-                    self.statistics.resumed_nodes, self.resumed_key = saved[0].tree.made, self._checkpoint.saved_by
+            resumed, mark = self._open_checkpoint(plan)
             if settings.proof is not None:
                 from distbab.proof.limits import limits_record
                 from distbab.proof.writer import ProofWriter
 
-                plan.proof = self._proof = ProofWriter(Path(settings.proof), saved[1] if saved else None)
-                if settings.rounding == FLOAT32 and not saved:
+                plan.proof = self._proof = ProofWriter(Path(settings.proof), mark)
+                if settings.rounding == FLOAT32 and not resumed:
                     self._proof.write([record("float32")])
                 if self.question.limits:
                     self._proof.write([limits_record(self.question.limits)])
             self.plan = plan
-        return saved is not None
+        return resumed
+
+    def _open_checkpoint(self, plan: Plan) -> tuple[bool, list[int] | None]:
+        """Whether `plan` now resumes a run, and how far that had got with its proof."""
+        settings = self.question.settings
+        if settings.checkpoint is None:
+            return False, None
+        from distbab.plan.checkpoint import Checkpoint
+
+        folder = Path(settings.checkpoint, self._problem[:20] if self._in_batch else "")
+        self._checkpoint = Checkpoint(folder, self._problem, self.key if settings.track else None)
+        if not (saved := self._checkpoint.load()):
+            return False, None
+        progress, mark = saved
+        if (mark is None) != (settings.proof is None):
+            how = "without" if mark is None else "with"
+            raise InputError(f"{folder}: was saved {how} --proof, so resume it {how} that option")
+        plan.resume(progress)
+        self.statistics.resumed_nodes, self.resumed_key = progress.tree.made, self._checkpoint.saved_by
+        return True, mark
 
     def _start_on_one_worker(self, plan: Plan, workers: Dispatcher, job: WholeRuns, prop: Property) -> bool:
         """Says whether that finished the run."""
-        statistics, request = (
-            self.statistics,
-            RunRequest(prop, self.question.objective is not None, self._method, self.deadline),
-        )
+        statistics = self.statistics
+        request = RunRequest(prop, self.question.objective is not None, self._method, self.deadline)
         (so_far,) = workers.map(job, [request], 20 * SECONDS_ON_ONE_WORKER)
         plan.resume(so_far.progress)
         began = statistics.seconds - so_far.seconds
