@@ -35,13 +35,15 @@ def find_bound(session: Session, question: Question, started: float | None = Non
     bracket, record = session.ask(first, bracket_of, started)
     if settings.proof is None:
         return bracket, record
-    sign = -1 if question.purpose == "minimize" else 1
-    reached, bound = sign * np.array([[bracket.lower], [bracket.upper]])[::sign]
+    # The limits are on a maximum, and a minimum is that of the negative.
+    is_minimum = question.purpose == "minimize"
+    reached, bound = (-bracket.upper, -bracket.lower) if is_minimum else (bracket.lower, bracket.upper)
     points = [] if bracket.x is None else [bracket.x]
-    limits = limits_for(question.purpose, reached, bound, points, record.prop, settings.gap)
+    limits = limits_for(question.purpose, np.array([reached]), np.array([bound]), points, record.prop, settings.gap)
     if (proof := prove(session, question, limits, started)) and len(limits.values):
-        lower, upper = (sign * float(end[0]) for end in (reached, limits.values)[::sign])
-        bracket = replace(bracket, lower=lower, upper=upper, warning=proof.warning or bracket.warning)
+        proved = float(limits.values[0])
+        bracket = replace(bracket, lower=-proved) if is_minimum else replace(bracket, upper=proved)
+        bracket = replace(bracket, warning=proof.warning or bracket.warning)
     if bracket.verdict != "empty" and bracket.upper - bracket.lower <= settings.gap:
         bracket = replace(bracket, verdict="optimal", reason=optimal_reason(question))
     elif bracket.verdict == "optimal":

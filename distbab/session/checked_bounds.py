@@ -15,20 +15,25 @@ def confirmed_bounds(
     model: Model, prop: Property, limits: Limits, rows: Sparse, constants: np.ndarray, where: str
 ) -> tuple[str, float | np.ndarray, float | np.ndarray]:
     """A sentence, and the lower and upper ends. The limits are proved, and the other side comes from the points."""
-    values = limits.values if len(limits.values) else np.full(rows.height, -np.inf)
-    reached = _reached(model, prop, limits.points, rows, constants) if len(limits.values) else values
-    if limits.purpose == "ranges":
-        (upper, negated), excess = values.reshape(2, -1), np.max(values - reached) if len(limits.values) else 0
-        tight = f", and its witnesses come within {excess:.2g} of each end" * bool(np.isfinite(excess))
-        reason, lower = f"the proof shows that every output stays in its range{where}{tight}", 0 - negated
+    if is_empty := not len(limits.values):
+        values = reached = np.full(rows.height, -np.inf)
     else:
-        is_maximum = limits.purpose == "maximize"
-        lower, upper = (reached[0], values[0]) if is_maximum else (0 - values[0], 0 - reached[0])
-        proved, attained = ("upper", "lower") if is_maximum else ("lower", "upper")
-        reason = f"the proof shows the {proved} bound on the {'maximum' if is_maximum else 'minimum'}{where}"
-        reason += f", and its witness attains the {attained} one" * bool(np.isfinite(reached[0]))
-        lower, upper = float(lower), float(upper)
-    return reason if len(limits.values) else "the proof shows that the input region is empty", lower, upper
+        values, reached = limits.values, _reached(model, prop, limits.points, rows, constants)
+    if limits.purpose == "ranges":
+        upper, negated = values.reshape(2, -1)
+        lower, reason = 0 - negated, f"the proof shows that every output stays in its range{where}"
+        if not is_empty and np.isfinite(excess := np.max(values - reached)):
+            reason += f", and its witnesses come within {excess:.2g} of each end"
+    else:
+        if limits.purpose == "maximize":
+            lower, upper = float(reached[0]), float(values[0])
+            reason, attained = f"the proof shows the upper bound on the maximum{where}", "lower"
+        else:
+            lower, upper = 0 - float(values[0]), 0 - float(reached[0])
+            reason, attained = f"the proof shows the lower bound on the minimum{where}", "upper"
+        if np.isfinite(reached[0]):
+            reason += f", and its witness attains the {attained} one"
+    return "the proof shows that the input region is empty" if is_empty else reason, lower, upper
 
 
 def _reached(model: Model, prop: Property, points: np.ndarray, rows: Sparse, constants: np.ndarray) -> np.ndarray:

@@ -22,7 +22,7 @@ from distbab.problem.result import Bracket, Ranges, Result, WorkerShare
 from distbab.problem.settings import Settings
 from distbab.session.answers import result_of, warning_for
 from distbab.session.bounding import before_proof, limits_for, prove
-from distbab.session.question import Question
+from distbab.session.question import EVERY_OUTPUT, Question
 from distbab.session.run import Run
 from distbab.session.session import Session
 
@@ -59,7 +59,8 @@ class Ends:
     def __init__(self, run: NeuronRun) -> None:
         self.model, self.prop, self.posed, found = run.model, run.prop, run.posed, run.found
         self.bounds = np.concatenate([self._own(found.upper), -self._own(found.lower)]) if found else np.zeros(0)
-        self.reached, self.at = np.full(len(self.bounds), -np.inf), np.full(len(self.bounds), -1)
+        self.reached = np.full(len(self.bounds), -np.inf)
+        self.at = np.full(len(self.bounds), -1)  # which of the points reaches that
         self.points: list[np.ndarray] = []
         self.hidden, self.obstacle = (found.hidden, found.obstacle) if found else ([], "")
         self.warning = (
@@ -81,13 +82,20 @@ class Ends:
         assert self.model and self.prop
         self.searches.append(found)
         self.warning = max(self.warning, found.warning, key=lambda text: len(text or ""))
-        self.bounds[end if found.verdict != "empty" else ...] = min(self.bounds[end], found.upper)
+        self.bounds[end] = min(self.bounds[end], found.upper)
+        if found.verdict == "empty":
+            self.bounds[:] = self.bounds[end]
         if found.x is not None:
             y = self._own(self.model.network.evaluate(self.prop.declared.merged(found.x)))
             is_better = (values := np.concatenate([y, -y])) > self.reached
             self.reached[is_better], self.at[is_better] = values[is_better], len(self.points)
             self.points.append(found.x)
             np.maximum(self.bounds, self.reached, out=self.bounds)  # the evaluation is rounded too
+
+    def best_points(self) -> tuple[list[np.ndarray], np.ndarray]:
+        """Those that are best for some end, and the position among them of each end's."""
+        used = np.unique(self.at[self.at >= 0])
+        return [self.points[index] for index in used], np.searchsorted(used, self.at)
 
     def _own(self, y: np.ndarray) -> np.ndarray:
         assert self.prop
@@ -102,7 +110,7 @@ def find_ranges(
     if splits is not None and (splits := as_integer("splits", splits)) < 0:
         raise InputError("splits must be at least 0")
     started, settings = time.monotonic() if started is None else started, question.settings
-    question = replace(question, objective="0", purpose="ranges")
+    question = replace(question, objective=EVERY_OUTPUT, purpose="ranges")
     first = replace(question, settings=replace(before_proof(settings), track=False))
     on_progress("bounding every neuron")
     ends = _bound_neurons(session, first, splits, started)
@@ -111,21 +119,24 @@ def find_ranges(
         _search(session, first, ends, started + timeout if timeout else time.monotonic() + SEARCH_SECONDS, on_progress)
     if ends.obstacle and not (ends.bounds < np.inf).all():
         raise InputError(f"the outputs have no certified range: {ends.obstacle}")
-    used = np.unique(ends.at[ends.at >= 0])
-    points, proof = [ends.points[index] for index in used], None
+    proof = None
     if settings.proof is not None:
         on_progress("writing the proof")
-        limits = limits_for("ranges", ends.reached, ends.bounds, points, ends.prop, settings.gap)
+        limits = limits_for("ranges", ends.reached, ends.bounds, ends.best_points()[0], ends.prop, settings.gap)
         if (proof := prove(session, question, limits, started)) and len(limits.values):
             ends.bounds, ends.warning = limits.values, proof.warning or ends.warning
-    (upper, lower), (greatest, least) = (pair.reshape(2, -1) * [[1], [-1]] + 0 for pair in (ends.bounds, ends.reached))
-    greatest_at, least_at = np.searchsorted(used, ends.at).reshape(2, -1) if points else np.zeros((2, 0), int)
-    verdict, reason = _verdict(ends, settings, splits)
-    return Ranges(
-        verdict=verdict, reason=reason, lower=lower, upper=upper, hidden=ends.hidden, least=least, greatest=greatest,
-        x=np.array(points), least_at=least_at, greatest_at=greatest_at, warning=ends.warning, proved=bool(proof),
-        names=tuple(map(ends.prop.declared.output_name, range(len(lower)))) if ends.prop else (),
-        seconds=time.monotonic() - started, **_counts(ends.searches),
+    return _as_ranges(ends, *_verdict(ends, settings, splits), bool(proof), time.monotonic() - started)
+
+
+def _as_ranges(ends: Ends, verdict: str, reason: str, proved: bool, seconds: float) -> Ranges:
+    (upper, negated_lower), (greatest, negated_least) = ends.bounds.reshape(2, -1), ends.reached.reshape(2, -1)
+    points, at = ends.best_points()
+    greatest_at, least_at = at.reshape(2, -1) if points else np.zeros((2, 0), int)
+    names = tuple(map(ends.prop.declared.output_name, range(len(upper)))) if ends.prop else ()
+    return Ranges(  # adding to 0 leaves no -0.0
+        verdict=verdict, reason=reason, lower=0 - negated_lower, upper=0 + upper, hidden=ends.hidden, names=names,
+        least=0 - negated_least, greatest=0 + greatest, x=np.array(points), least_at=least_at, greatest_at=greatest_at,
+        warning=ends.warning, proved=proved, seconds=seconds, **_counts(ends.searches),
     )  # fmt: skip
 
 

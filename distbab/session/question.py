@@ -29,6 +29,7 @@ from distbab.session.networks import by_names, model_for
 
 Load = Callable[["NetworkSource | Model", Settings], Model]
 Subject: TypeAlias = "Networks | Model | Comparison"
+EVERY_OUTPUT = "0"  # stands as the objective of `ranges`, and is never read
 NO_CLAIM = (
     "the property makes no claim about outputs, so every input of its region counts as unsafe."
     " Add one, or ask `ranges` or `bound` what the outputs can be"
@@ -131,7 +132,7 @@ def bounded_by(
     maximize: str | ArrayLike | None, minimize: str | ArrayLike | None, ranges: bool = False
 ) -> tuple[str, str | ArrayLike] | None:
     """A question's purpose and objective, if any is given."""
-    given = zip(PURPOSES, (maximize, minimize, "0" if ranges else None), strict=True)
+    given = zip(PURPOSES, (maximize, minimize, EVERY_OUTPUT if ranges else None), strict=True)
     chosen = [(purpose, it.strip() if isinstance(it, str) else it) for purpose, it in given if it is not None]
     if len(chosen) > 1:
         raise InputError(f"give only one of {' and '.join(purpose for purpose, _ in chosen)}")
