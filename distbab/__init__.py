@@ -49,6 +49,7 @@ else:
             raise AttributeError(f"module 'distbab' has no attribute {name!r}")
         import importlib
 
+        # The lightest first. A class may be found in a module that only imports it.
         homes = "problem.errors", "problem.property", "problem.result", "branching.registry", "api"
         modules = (importlib.import_module(f"distbab.{home}") for home in homes)
         return next(getattr(module, name) for module in modules if hasattr(module, name))

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from distbab.problem.result import Outcome
 from distbab.session.answers import bracket_of, result_of
 from distbab.session.question import Question
+from distbab.session.run import Run
 from distbab.session.session import Answered, Session
 
 
@@ -16,10 +18,8 @@ def answers(session: Session, questions: Sequence[Question]) -> Iterator[Answere
     if session.settings.workers == 1 and session.settings.checkpoint is None:
         for position, question in enumerate(questions):
             untracked = replace(question, settings=replace(question.settings, track=False))  # the table is the run
-            if question.objective is None:
-                yield Answered(position, question, *session.ask(untracked, result_of, None))
-            else:
-                yield Answered(position, question, *session.ask(untracked, bracket_of, None))
+            answer_of: Callable[[Run], Outcome] = result_of if question.objective is None else bracket_of
+            yield Answered(position, question, *session.ask(untracked, answer_of, None))
         return
     for answered in session.ask_all(map(_with_its_own_checkpoint, questions)):
         if answered.record is None:

@@ -18,6 +18,8 @@ from distbab.session.question import Question
 from distbab.session.run import Run
 from distbab.tracking.record import Asked, RunRecord
 
+VIOLATED = "The property is violated: onnxruntime confirms an input with an unsafe output"
+HOLDS = "The property holds: no input in the region gives an unsafe output"
 RANDOMISED = (
     "The network is so deep that distbab has bounded its own rounding errors by random trials."
     " The chance that they were too low is below 1e-30."
@@ -25,19 +27,16 @@ RANDOMISED = (
 
 
 def result_of(run: Run) -> Result:
-    witness = run.goal.witness if isinstance(run.goal, FindWitness) else None
-    if witness:
-        verdict, reason = "sat", "The property is violated: onnxruntime confirms an input with an unsafe output."
-    elif run.is_proved:
-        verdict, reason = "unsat", f"The property holds: no input in the region gives an unsafe output{_where(run)}."
-    else:
-        verdict, reason = _why_open(run)
-    if verdict in ("sat", "unsat") and isinstance(run.question.network, Comparison):
-        reason = run.question.network.reason(witness[1] if witness else None) + _where(run) * (not witness) + "."
-    warning = _warning(run) if verdict == "unsat" else None
-    return Result(
-        verdict=verdict, reason=reason, witness=witness and _as_declared(run, *witness), warning=warning, **_counts(run)
-    )
+    comparison = run.question.network if isinstance(run.question.network, Comparison) else None
+    if isinstance(run.goal, FindWitness) and run.goal.witness:
+        x, y = run.goal.witness
+        reason = f"{comparison.reason(y) if comparison else VIOLATED}."
+        return Result(verdict="sat", reason=reason, witness=_as_declared(run, x, y), warning=None, **_counts(run))
+    if run.is_proved:
+        reason = f"{comparison.reason(None) if comparison else HOLDS}{_where(run)}."
+        return Result(verdict="unsat", reason=reason, witness=None, warning=_warning(run), **_counts(run))
+    verdict, reason = _why_open(run)
+    return Result(verdict=verdict, reason=reason, witness=None, warning=None, **_counts(run))
 
 
 def bracket_of(run: Run) -> Bracket:

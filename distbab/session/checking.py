@@ -16,7 +16,7 @@ from distbab.formats.witness import witness_input
 from distbab.pools.blas import one_blas_thread
 from distbab.problem.errors import InputError
 from distbab.problem.model import Model
-from distbab.problem.property import Property
+from distbab.problem.property import Property, Region
 from distbab.problem.roundoff import FLOAT32, REAL
 from distbab.problem.settings import Settings
 from distbab.proof.checker import check_proof
@@ -103,23 +103,22 @@ def _check_witness(model: Model, prop: Property, text: str) -> Check:
     if prop.declared.places is not None and len(differing := np.flatnonzero(prop.declared.inputs(x) != given)):
         name = prop.declared.input_name(int(prop.declared.places[differing[0]]))
         return Check(False, "sat", f"the witness gives different values to {name} and an input that must equal it")
-    # Other tools write the input after rounding it to the model's type. It is replayed from just inside.
-    typed = x.astype(model.input_type)
-    boxes = [
-        r
-        for r in prop.regions
-        if (
-            ((r.lower <= x) & (x <= r.upper))
-            | (typed == r.lower.astype(typed.dtype))
-            | (typed == r.upper.astype(typed.dtype))
-        ).all()
-        and (not r.ball or r.ball.nearly_contains(x, np.spacing(typed)))
-    ]
+    boxes = [region for region in prop.regions if _nearly_contains(region, x, model.input_type)]
     if not boxes:
         return Check(False, "sat", "the witness lies outside the input region")
     replay = FindWitness(model)
     for region in boxes:
-        replay.offer(region, x.clip(region.lower, region.upper))
+        replay.offer(region, x.clip(region.lower, region.upper))  # from just inside
     if not replay.reached:
         return Check(False, "sat", "on onnxruntime, the witness meets no case of the property")
     return Check(True, "sat", "onnxruntime confirms the witness, so the property is violated")
+
+
+def _nearly_contains(region: Region, x: np.ndarray, input_type: np.dtype) -> bool:
+    """Other tools write the input after rounding it to the model's type, which may put it just outside."""
+    typed = x.astype(input_type)
+    is_inside = (region.lower <= x) & (x <= region.upper)
+    is_at_an_end = (typed == region.lower.astype(input_type)) | (typed == region.upper.astype(input_type))
+    if not (is_inside | is_at_an_end).all():
+        return False
+    return not region.ball or region.ball.nearly_contains(x, np.spacing(typed))

@@ -57,7 +57,7 @@ class Session:
         on_threads = replace(settings, address=None, workers=settings.local_workers)
         self._local_pool = self.pool if settings.address is None else PoolHandle(on_threads)
         self._tracker: Tracker | None = None
-        self._loaded: dict[object, tuple[object, WholeRuns]] = {}
+        self._loaded: dict[object, tuple[object, WholeRuns]] = {}  # with the source, so that its `id` is not reused
         self._unclosed: list[Run] = []
         self._limits = ExitStack()
 
