@@ -61,7 +61,7 @@ def list_page(title: str, rows: Sequence[Mapping[str, Any]]) -> str:
         ),
         section(
             "Instances",
-            "In the order in which they ended.",
+            "In the order of the list.",
             table([[row[c] for c in columns] for row in rows[:MAX_ROWS]], columns),
         ),
     )

@@ -130,8 +130,8 @@ def _timeline(record: RunRecord) -> str:
         f'<text x="{110 + 330 * s / end:.1f}" y="{bottom}" text-anchor="middle">{s:.3g} s</text>'
         for s in drawing.ticks(0, end)
     ]
-    note = "Gaps are idle time." + f" The first {MAX_WORKERS} of {len(record.timeline)} are shown." * (
-        len(record.timeline) > MAX_WORKERS
-    )
+    note = "Gaps are idle time."
+    if len(record.timeline) > MAX_WORKERS:
+        note += f" The first {MAX_WORKERS} of {len(record.timeline)} are shown."
     picture = f'{drawing.legend(colours)}<svg viewBox="0 0 460 {bottom + 6}" role="img">{"".join(marks)}</svg>'
     return section("The workers", note, picture if workers else "")

@@ -32,23 +32,23 @@ def witness_section(witness: Witness, model: Model, prop: Property) -> str:
     )
     # Networks whose inputs are all merged share one picture.
     shape = declared.input_ports[0].shape if len(declared.networks) > 1 else model.input_shape
-    if math.prod(shape) != x.size or _as_image(x, shape) is None:
-        rows = zip(range(MAX_ROWS), region.lower, x, region.upper, strict=False)
-        inputs = table(
-            [(declared.input_name(i), *(f"{v:.5g}" for v in values)) for i, *values in rows],
-            ("input", "from", "witness", "to"),
-        )
-    else:
-        low, high, reach = min(x.min(), centre.min()), max(x.max(), centre.max()), np.abs(x - centre).max() or 1
-        pictures = {"centre": (centre - low) / (high - low or 1), "witness": (x - low) / (high - low or 1)}
-        pictures[f"change (up to {reach:.3g})"] = 0.5 + (x - centre) / (2 * reach)
-        inputs = "".join(_figure(name, _as_image(values, shape)) for name, values in pictures.items())
-        return section(
-            "The witness", "An input with an unsafe output. witness.txt has its exact values.", inputs + changes
-        )
-    return section(
-        "The witness", "An input with an unsafe output. witness.txt has all its values.", grid(inputs, changes)
+    if math.prod(shape) == x.size and _as_image(x, shape) is not None:
+        note = "An input with an unsafe output. witness.txt has its exact values."
+        return section("The witness", note, _pictures(x, centre, shape) + changes)
+    rows = zip(range(MAX_ROWS), region.lower, x, region.upper, strict=False)
+    inputs = table(
+        [(declared.input_name(i), *(f"{v:.5g}" for v in values)) for i, *values in rows],
+        ("input", "from", "witness", "to"),
     )
+    note = "An input with an unsafe output. witness.txt has all its values."
+    return section("The witness", note, grid(inputs, changes))
+
+
+def _pictures(x: np.ndarray, centre: np.ndarray, shape: tuple[int, ...]) -> str:
+    low, high, reach = min(x.min(), centre.min()), max(x.max(), centre.max()), np.abs(x - centre).max() or 1
+    pictures = {"centre": (centre - low) / (high - low or 1), "witness": (x - low) / (high - low or 1)}
+    pictures[f"change (up to {reach:.3g})"] = 0.5 + (x - centre) / (2 * reach)
+    return "".join(_figure(name, _as_image(values, shape)) for name, values in pictures.items())
 
 
 def _as_image(x: np.ndarray, shape: tuple[int, ...]) -> np.ndarray | None:
