@@ -14,6 +14,7 @@ import numpy as np
 from distbab.cli.output import writing
 from distbab.problem.errors import InputError
 from distbab.problem.model import Model
+from distbab.problem.roundoff import REAL
 from distbab.problem.settings import Settings
 
 _SHAPING = "timeout", "solver", "sdp_form", "split", "gap", "attack", "seed"  # the options that can change an answer
@@ -37,6 +38,8 @@ class Journal:
 
     def __init__(self, path: Path | None, settings: Settings) -> None:
         self._path, self._options = path, {name: getattr(settings, name) for name in _SHAPING}
+        if settings.rounding != REAL:  # an entry that names none is about the real numbers
+            self._options["rounding"] = settings.rounding
         self._answers: dict[str, Any] = {}
         if path is None:
             return

@@ -26,6 +26,7 @@ def test_a_journal_survives_a_kill_and_keeps_other_options_apart(tmp_path):
     journal = Journal(path, Settings())
     assert [journal.get(key) for key in (("first", 1), ("second", 2), ("third", 3))] == [0, "open", None]
     assert Journal(path, Settings(seed=1)).get(("first", 1)) is None
+    assert Journal(path, Settings(rounding="float32")).get(("first", 1)) is None
 
     (other := tmp_path / "table.csv").write_text("a,b")
     with pytest.raises(InputError, match="not a journal"):
