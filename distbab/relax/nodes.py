@@ -89,6 +89,12 @@ class Nodes(NamedTuple):
         if self.warm.shape[1]:
             self.warm[at] = 0
 
+    def plan(self, variable: np.ndarray, point: np.ndarray) -> None:
+        """Set the splits to make next, of which there may be fewer than a node has room for."""
+        count = point.shape[1]
+        self.split_variable[:] = NO_SPLIT
+        self.split_variable[:, :count], self.split_point[:, :count] = variable, point
+
     def children(self, core: Core) -> Nodes:
         """Make each node's first split: all the sides below it, then all those above.
 

@@ -55,72 +55,114 @@ class SearchJob:
 
 
 class SubtreeSolver:
+    """What a worker keeps from one slice of a search to the next: warm solvers, and what it has measured."""
+
     def __init__(self, job: SearchJob, worker: WorkerId) -> None:
-        self.job, self._core, self._cases, self._worker = job, job.formulation.core, job.formulation.cases, worker
-        self._random = np.random.default_rng([job.seed, worker.index])
-        self._relaxation = job.relaxation(job.formulation)
-        self._dual = self._relaxation if isinstance(self._relaxation, DualRelaxation) else None
+        formulation = job.formulation
+        self.job, self.worker = job, worker
+        self.random = np.random.default_rng([job.seed, worker.index])
+        self.relaxation = job.relaxation(formulation)
+        self.highs_budget = HighsBudget(formulation)
+        self.heuristic = PrimalHeuristic(formulation.core, formulation.cases.roles, job.attack, self.random)
+        self.batch = self.relaxation.least_batch
+        self._dual = self.relaxation if isinstance(self.relaxation, DualRelaxation) else None
         self._highs: Relaxation | None = None
-        self._budget = HighsBudget(job.formulation)
-        self._heuristic = PrimalHeuristic(self._core, self._cases.roles, job.attack, self._random)
-        self._batch = self._relaxation.least_batch
 
     def run(self, task: Slice) -> Subtree:
-        start = time.perf_counter()
-        self._task, self._tree, self._undecided, self._bounded = task, Tree(), 0, 0
-        frontier = self._frontier = Frontier(self._given(task))
-        given = frontier.size
-        self._evidence: Evidence = [] if self.job.prove else None
-        branches = evidence_bytes = evidence_count = 0
-        room = int(MEMORY_SHARE * memory.available())
-        most_at_once = min(MAX_BATCH, max(room // (4 * frontier.node_bytes), 1))
-        if task.max_branches is not None:  # the worst leaf is known only once all are bounded
-            nodes = frontier.pop(frontier.size)
-            planned, others = nodes.take(nodes.has_split), nodes.take(~nodes.has_split)
-            frontier.push(Nodes.join([planned, self._bound_and_plan(others)]))
-        while frontier.size and not self._heuristic.has_news:
-            before = time.perf_counter()
-            nodes = self._close_refuted(frontier.pop(min(self._batch_size(), most_at_once), task.deepest_first))
-            steps = int(nodes.has_split.sum())
-            if task.max_branches is not None and branches + steps > task.max_branches:
+        return _SliceSearch(self, task).run()
+
+    def highs(self) -> Relaxation:
+        self._highs = self._highs or RELAXATIONS["highs"].load()(self.job.formulation)
+        return self._highs
+
+    def look_ahead(self, nodes: Nodes, variable: np.ndarray, point: np.ndarray) -> np.ndarray:
+        self._dual = self._dual or DualRelaxation(self.job.formulation)
+        return self._dual.look_ahead(nodes, variable, point)
+
+    def fit_batch(self, nodes: int, seconds: float) -> None:
+        """From what the last batch took."""
+        fitting = int(nodes * BATCH_SECONDS / seconds)
+        self.batch = min(max(fitting, self.relaxation.least_batch), MAX_BATCH)
+
+
+class _Room:
+    """The memory that one slice may fill with new open nodes and with its part of the proof."""
+
+    def __init__(self, frontier: Frontier, evidence: Evidence) -> None:
+        self._frontier, self._given, self._evidence = frontier, frontier.size, evidence
+        self._bytes = int(MEMORY_SHARE * memory.available())
+        self._evidence_bytes = self._counted = 0
+        self.largest_batch = min(MAX_BATCH, max(self._bytes // (4 * frontier.node_bytes), 1))
+
+    def is_full(self) -> bool:
+        if self._evidence:
+            new, self._counted = self._evidence[self._counted :], len(self._evidence)
+            self._evidence_bytes += sum(array.nbytes for item in new for array in item.arrays.values())
+        return self._evidence_bytes + (self._frontier.size - self._given) * self._frontier.node_bytes > self._bytes
+
+
+class _SliceSearch:
+    """One slice's branch and bound. Its nodes are the roots of a tree of its own."""
+
+    def __init__(self, solver: SubtreeSolver, task: Slice) -> None:
+        self._start, job = time.perf_counter(), solver.job
+        self._solver, self._task, self._core = solver, task, job.formulation.core
+        self._tree = Tree()
+        nodes = Nodes.join([task.nodes, task.paths.revived(job.roots(), self._core)]) if task.paths else task.nodes
+        ids = self._tree.add(nodes.size, bound=nodes.bound, case=first_case(nodes.cases))
+        self._frontier = Frontier(nodes._replace(id=ids))
+        self._evidence: Evidence = [] if job.prove else None
+        self._room = _Room(self._frontier, self._evidence)
+        self._branches = self._bounded = self._undecided_cases = 0
+
+    def run(self) -> Subtree:
+        task, frontier = self._task, self._frontier
+        if task.max_branches is not None:
+            self._bound_unplanned()
+        while frontier.size and not self._solver.heuristic.has_news:
+            start = time.perf_counter()
+            nodes = self._close_refuted(frontier.pop(self._batch_size(), task.deepest_first))
+            branches = self._branches + int(nodes.has_split.sum())
+            if task.max_branches is not None and branches > task.max_branches:
                 frontier.push(nodes)
                 break
-            branches += steps
+            self._branches = branches
             frontier.push(self._bound_and_plan(self._split(nodes)))
-            now = time.perf_counter()
-            fitting = int(nodes.size * BATCH_SECONDS / (now - before))
-            self._batch = min(max(fitting, self._relaxation.least_batch), MAX_BATCH)
-            if self._evidence:
-                evidence_bytes += sum(
-                    a.nbytes for item in self._evidence[evidence_count:] for a in item.arrays.values()
-                )
-                evidence_count = len(self._evidence)
-            is_full = evidence_bytes + (frontier.size - given) * frontier.node_bytes > room
-            if now - start > task.seconds or not task.deadline.remaining or is_full:
+            self._solver.fit_batch(nodes.size, time.perf_counter() - start)
+            if self._seconds > task.seconds or not task.deadline.remaining or self._room.is_full():
                 break
-        points = self._heuristic.finish(task.target, time.perf_counter() - start if frontier.size else 0)
-        if task.most_records is not None and self._tree.size > task.most_records:
-            summarise(self._tree, [frontier.nodes.id])
-        # The dive goes on from its deepest nodes, and those that are not bounded yet have nothing to lose.
-        worth = (frontier.nodes.depth + 1) * frontier.nodes.has_split
-        returned = frontier.pop_at(frontier.highest(worth, task.most_returned or frontier.size))
-        return Subtree(
-            self._tree.records, returned, frontier.nodes.stripped(), self._undecided, points, branches, self._bounded,
-            self._evidence, self._tree.dropped,
-        )  # fmt: skip
+        return self._reply()
+
+    @property
+    def _seconds(self) -> float:
+        return time.perf_counter() - self._start
+
+    def _bound_unplanned(self) -> None:
+        """The worst leaf is known only once all are bounded."""
+        nodes = self._frontier.pop(self._frontier.size)
+        planned, others = nodes.take(nodes.has_split), nodes.take(~nodes.has_split)
+        self._frontier.push(Nodes.join([planned, self._bound_and_plan(others)]))
 
     def _batch_size(self) -> int:
-        task = self._task
+        task, size = self._task, min(self._solver.batch, self._room.largest_batch)
         if task.max_branches is not None:  # each branching step goes to the worst open leaf
             return 1
         if task.deepest_first:  # a dive leaves a batch of open nodes at every level
-            return min(self._batch, max(task.nodes.size // 2, self._relaxation.least_batch))
-        return self._batch
+            return min(size, max(task.nodes.size // 2, self._solver.relaxation.least_batch))
+        return size
 
-    def _given(self, task: Slice) -> Nodes:
-        """The slice's nodes, as the roots of the task's own tree."""
-        nodes = Nodes.join([task.nodes, task.paths.revived(self.job.roots(), self._core)]) if task.paths else task.nodes
-        return nodes._replace(id=self._tree.add(nodes.size, bound=nodes.bound, case=first_case(nodes.cases)))
+    def _reply(self) -> Subtree:
+        task, tree, frontier = self._task, self._tree, self._frontier
+        points = self._solver.heuristic.finish(task.target, self._seconds if frontier.size else 0)
+        if task.most_records is not None and tree.size > task.most_records:
+            summarise(tree, [frontier.nodes.id])
+        # The dive goes on from its deepest nodes, and those that are not bounded yet have nothing to lose.
+        worth = (frontier.nodes.depth + 1) * frontier.nodes.has_split
+        awake = frontier.pop_at(frontier.highest(worth, task.most_returned or frontier.size))
+        return Subtree(
+            tree.records, awake, frontier.nodes.stripped(), self._undecided_cases, points, self._branches,
+            self._bounded, self._evidence, tree.dropped,
+        )  # fmt: skip
 
     def _split(self, nodes: Nodes) -> Nodes:
         """Make all the planned splits. A node with none, such as a root, stands for itself."""
@@ -140,7 +182,7 @@ class SubtreeSolver:
                 side=np.repeat([-1, 1], nodes.size),
                 bound=children.bound,
                 depth=children.depth,
-                worker=self._worker.index,
+                worker=self._solver.worker.index,
             )
             if self._evidence is not None:
                 split = {"variable": nodes.split_variable[:, 0], "point": nodes.split_point[:, 0]}
@@ -152,24 +194,24 @@ class SubtreeSolver:
         """Returns the nodes that stay open, each with its next splits unless time ran out first."""
         if not nodes.size:
             return nodes
-        start, parents_bound, deadline = time.perf_counter(), nodes.bound.copy(), self._task.deadline
+        relaxation, budget, deadline = self._solver.relaxation, self._solver.highs_budget, self._task.deadline
+        start, parents_bound = time.perf_counter(), nodes.bound.copy()
         self._bounded += nodes.size
         with suppress(Expired):
-            nodes, kept = self._apply(self._relaxation, nodes, deadline)
-            with np.errstate(invalid="ignore"):
-                stalled = parents_bound[kept] - nodes.bound < STALL * (nodes.bound - self._task.cutoff)
-            nodes.stalls[:] = (nodes.stalls + 1) * stalled
-            if self._relaxation.defers_to_highs and not self._relaxation.exact:
-                self._budget.earn(time.perf_counter() - start)
+            nodes, kept = self._apply(relaxation, nodes, deadline)
+            self._count_stalls(nodes, parents_bound[kept])
+            if relaxation.defers_to_highs and not relaxation.exact:
+                budget.earn(time.perf_counter() - start)
                 nodes = self._exact_step(nodes, ~nodes.has_split, deadline)
-                with suppress(Expired, memory.OverBudget):
-                    allowed = deadline.within(2 * self._budget.seconds)
-                    nodes = self._exact_step(nodes, self._budget.affordable(nodes), allowed)
-            if (stuck := ~nodes.has_split).any():
-                self._tree.set(nodes.id[stuck], state=State.UNDECIDED)
-                self._undecided |= int(np.bitwise_or.reduce(nodes.cases[stuck]))
-                nodes = nodes.take(~stuck)
+                with suppress(Expired, memory.OverBudget):  # stalled nodes can do without it
+                    nodes = self._exact_step(nodes, budget.affordable(nodes), deadline.within(2 * budget.seconds))
+            nodes = self._give_up_unsplittable(nodes)
         return nodes
+
+    def _count_stalls(self, nodes: Nodes, parents_bound: np.ndarray) -> None:
+        with np.errstate(invalid="ignore"):
+            stalled = parents_bound - nodes.bound < STALL * (nodes.bound - self._task.cutoff)
+        nodes.stalls[:] = (nodes.stalls + 1) * stalled
 
     def _exact_step(self, nodes: Nodes, chosen: np.ndarray, deadline: Deadline) -> Nodes:
         """Bound the chosen nodes again, with HiGHS."""
@@ -178,52 +220,49 @@ class SubtreeSolver:
         start, left = time.perf_counter(), nodes.take(chosen)
         count = left.size
         try:
-            self._highs = self._highs or RELAXATIONS["highs"].load()(self.job.formulation)
-            left, _ = self._apply(self._highs, left, deadline)
+            left, _ = self._apply(self._solver.highs(), left, deadline)
         finally:
-            self._budget.spend(time.perf_counter() - start, count, count - left.size)
+            self._solver.highs_budget.spend(time.perf_counter() - start, count, count - left.size)
         left.stalls[:] = 0
         return Nodes.join([nodes.take(~chosen), left])
 
     def _apply(self, relaxation: Relaxation, nodes: Nodes, deadline: Deadline) -> tuple[Nodes, np.ndarray]:
-        """Bound the nodes, close those that it refutes, and choose splits for the others."""
-        task, start = self._task, time.perf_counter()
-        # A relaxation that runs out of time must leave the nodes as they were.
+        """Bound the nodes, and close those that it refutes. Returns the others, with their splits, and their places."""
+        start = time.perf_counter()
+        # A relaxation that runs out of time must leave the nodes' cases, and the proof, as they were.
         nodes = nodes._replace(cases=nodes.cases.copy())
         evidence: Evidence = None if self._evidence is None else []
-        bounded = relaxation.bound(nodes, task.cutoff, deadline, evidence)
-        np.fmin(nodes.bound, bounded.bound, out=nodes.bound)
-        by_signs = nodes.cases & self._cases.refuted_by_signs(nodes.phase) * ~self._refuted(nodes)
-        nodes.cases[:] &= ~by_signs
+        bounded = relaxation.bound(nodes, self._task.cutoff, deadline, evidence)
         if self._evidence is not None:
             self._evidence += evidence or ()
-            if by_signs.any():
-                self._evidence.append(record("signs", node=nodes.id[by_signs != 0], cases=by_signs[by_signs != 0]))
-        kept = np.flatnonzero(~self._refuted(nodes))
-        everyone, nodes = nodes, self._close_refuted(nodes)
-        is_exact = bounded.is_at_leaf or (relaxation.exact and bool(nodes.phase[:, self._core.is_relu].all(1).any()))
-        self._heuristic.consider(bounded.points, bounded.point_case, task.target, is_exact)
-        if nodes.size:
-            splits = self._choose(relaxation, nodes, bounded.take(kept))
-            nodes.split_variable[:] = NO_SPLIT
-            nodes.split_variable[:, : splits.point.shape[1]], nodes.split_point[:, : splits.point.shape[1]] = splits
-        by_sdp = False if bounded.by_sdp is None else bounded.by_sdp
-        self._tree.set(
-            everyone.id,
-            bound=everyone.bound,
-            relaxation=np.where(by_sdp, LABELS.index("sdp"), LABELS.index(relaxation.label)),
-            worker=self._worker.index,
-            seconds=self._tree.records["seconds"][everyone.id] + (time.perf_counter() - start) / max(everyone.size, 1),
+        np.fmin(nodes.bound, bounded.bound, out=nodes.bound)
+        self._refute_by_signs(nodes)
+        kept, still_open = np.flatnonzero(~self._refuted(nodes)), self._close_refuted(nodes)
+        is_exact = relaxation.exact and bool(still_open.phase[:, self._core.is_relu].all(1).any())
+        self._solver.heuristic.consider(
+            bounded.points, bounded.point_case, self._task.target, is_exact or bounded.is_at_leaf
         )
-        return nodes, kept
+        if still_open.size:
+            still_open.plan(*self._choose(relaxation, still_open, bounded.take(kept)))
+        self._note_bounds(nodes, relaxation.label, bounded.by_sdp, time.perf_counter() - start)
+        return still_open, kept
+
+    def _refute_by_signs(self, nodes: Nodes) -> None:
+        """Drop the cases that a node's phases alone rule out."""
+        cases = self._solver.job.formulation.cases
+        dropped = np.where(self._refuted(nodes), 0, nodes.cases & cases.refuted_by_signs(nodes.phase))
+        nodes.cases[:] &= ~dropped
+        if self._evidence is not None and dropped.any():
+            self._evidence.append(record("signs", node=nodes.id[dropped != 0], cases=dropped[dropped != 0]))
 
     def _choose(self, relaxation: Relaxation, nodes: Nodes, bounded: Bounded) -> Splits:
-        job, room = self.job, max(lane_count(np.float32) // (2 * (self._frontier.size + nodes.size)), 1)
+        solver = self._solver
+        room = max(lane_count(np.float32) // (2 * (self._frontier.size + nodes.size)), 1)
         view = View(
-            self._core, nodes, bounded, relaxation, job.formulation.budgeted, self._random, self._look_ahead, room,
-            self._task.cutoff,
+            self._core, nodes, bounded, relaxation, solver.job.formulation.budgeted, solver.random, solver.look_ahead,
+            room, self._task.cutoff,
         )  # fmt: skip
-        splits = job.rule.choose(view)
+        splits = solver.job.rule.choose(view)
         declined = splits.variable[:, 0] == NO_SPLIT
         # HiGHS can be slow on a large core, so the dual goes on splitting for as long as it can.
         if (relaxation.exact or relaxation.looks_ahead) and declined.any():
@@ -232,9 +271,22 @@ class SubtreeSolver:
             nodes.stalls[declined] += STALLS
         return splits
 
-    def _look_ahead(self, nodes: Nodes, variable: np.ndarray, point: np.ndarray) -> np.ndarray:
-        self._dual = self._dual or DualRelaxation(self.job.formulation)
-        return self._dual.look_ahead(nodes, variable, point)
+    def _note_bounds(self, nodes: Nodes, label: str, by_sdp: np.ndarray | None, seconds: float) -> None:
+        own = LABELS.index(label)
+        self._tree.set(
+            nodes.id,
+            bound=nodes.bound,
+            relaxation=own if by_sdp is None else np.where(by_sdp, LABELS.index("sdp"), own),
+            worker=self._solver.worker.index,
+            seconds=self._tree.records["seconds"][nodes.id] + seconds / max(nodes.size, 1),
+        )
+
+    def _give_up_unsplittable(self, nodes: Nodes) -> Nodes:
+        if not (stuck := ~nodes.has_split).any():
+            return nodes
+        self._tree.set(nodes.id[stuck], state=State.UNDECIDED)
+        self._undecided_cases |= int(np.bitwise_or.reduce(nodes.cases[stuck]))
+        return nodes.take(~stuck)
 
     def _refuted(self, nodes: Nodes) -> np.ndarray:
         return np.asarray((nodes.bound < self._task.cutoff) | (nodes.bound == -np.inf) | (nodes.cases == 0))
