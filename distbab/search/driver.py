@@ -18,7 +18,7 @@ from distbab.relax.nodes import Nodes
 from distbab.search.frontier import BoundedFrontier
 from distbab.search.goals import Goal
 from distbab.search.messages import Slice, Subtree
-from distbab.search.pacing import Pacing
+from distbab.search.pacing import Pacing, Portion
 from distbab.search.revival import Paths, revive, root_of, unsplit
 from distbab.search.summary import TreeBudget, summarise
 from distbab.search.tree import State, Tree
@@ -49,7 +49,8 @@ class Search:
         self._frontier = BoundedFrontier(
             roots, frontier_bytes, lambda ids: revive(output.tree.records, ids, roots, job.formulation.core, case_ids)
         )
-        self._running: dict[int, Nodes] = {}
+        self._shares_a_root = roots.size < len(case_ids)  # all its cases do
+        self._running: dict[int, Nodes] = {}  # each task's nodes, stripped
         self._pacing = Pacing()
         self._tree_budget = TreeBudget(output.tree, keeps_all=bool(output.proof) or max_branches is not None)
         self._may_be_clipped = job.relaxation.clips_boxes
@@ -65,7 +66,7 @@ class Search:
 
     def start(self, bounds: np.ndarray) -> None:
         """`bounds` is what is known of each case."""
-        roots, job, shared = self._roots, self.job, self._roots.size < len(self.case_ids)
+        roots, job, shared = self._roots, self.job, self._shares_a_root
         bounds = bounds.max(keepdims=True) if shared else bounds
         ids = self._output.tree.add(roots.size, case=self.case_ids[: roots.size], shared=shared, bound=bounds)
         self._frontier.push(roots._replace(id=ids, bound=bounds))
@@ -97,9 +98,8 @@ class Search:
 
     @property
     def open_share(self) -> float:
-        return float(
-            np.concatenate([n.share for n in self._awake]).sum() + sum(d.share for d in self._frontier.dormant)
-        )
+        awake = np.concatenate([nodes.share for nodes in self._awake]).sum()
+        return float(awake + sum(batch.share for batch in self._frontier.dormant))
 
     @property
     def open_cases(self) -> int:
@@ -145,6 +145,7 @@ class Search:
             on_progress()
 
     def _has_work(self) -> bool:
+        """Under a budget of branches, one task at a time has all the nodes."""
         budget, frontier = self._branches_left, self._frontier
         if budget is None or not frontier.size:
             return bool(frontier.size)
@@ -153,29 +154,19 @@ class Search:
         return not self._running and (budget > 0 or needs_no_branch)
 
     def _next_task(self, workers: Dispatcher, seconds_left: float) -> Task:
-        frontier, budget, size = self._frontier, self._branches_left, max(workers.pool.size, 1)
+        size, idle = max(workers.pool.size, 1), max(workers.vacancies, 1)
         # What a task has found is lost if it comes back after the deadline.
-        left, idle = min(seconds_left, workers.deadline.remaining / 2), max(workers.vacancies, 1)
-        portion = self._pacing.portion(frontier, size, idle, len(self._running), self.seconds, left)
+        left = min(seconds_left, workers.deadline.remaining / 2)
+        portion = self._pacing.portion(self._frontier, size, idle, len(self._running), self.seconds, left)
+        if self._branches_left is not None:  # each branching step goes to the worst leaf of all
+            portion = portion._replace(awake=self._frontier.size, most_returned=None, is_sample=False)
         with self._output.lock:
-            deepest_first, records, paths = (
-                frontier.is_crowded or portion.deepest_first,
-                self._output.tree.records,
-                None,
-            )
-            if budget is None and portion.is_sample:
-                nodes = frontier.awake.pop_sample(portion.awake)
-            else:
-                nodes = frontier.pop(portion.awake if budget is None else frontier.size)
-            given = nodes.stripped()._replace(id=nodes.id.copy())  # a summary renumbers them
-            if portion.dormant and frontier.dormant:
-                outline = partial(unsplit, records, roots=self._roots.stripped(), case_ids=self.case_ids)
-                dormant = frontier.pop_dormant(portion.dormant, outline)
-                given, paths = Nodes.join([given, dormant]), Paths.to(records, dormant.id, self.case_ids)
+            deepest_first = self._frontier.is_crowded or portion.deepest_first
+            awake, paths, given = self._take(portion)
             part = Slice(
-                nodes, portion.seconds, workers.deadline, self._goal.cutoff, self._goal.target, deepest_first,
-                max_branches=budget,
-                most_returned=portion.most_returned if budget is None else None,
+                awake, portion.seconds, workers.deadline, self._goal.cutoff, self._goal.target, deepest_first,
+                max_branches=self._branches_left,
+                most_returned=portion.most_returned,
                 most_records=self._tree_budget.most_records(size),
                 paths=paths,
             )  # fmt: skip
@@ -183,25 +174,26 @@ class Search:
             self._running[task.id] = given
         return task
 
+    def _take(self, portion: Portion) -> tuple[Nodes, Paths | None, Nodes]:
+        """Awake nodes, the paths to dormant ones, and both kinds stripped, for the driver to keep."""
+        frontier, records = self._frontier, self._output.tree.records
+        awake = frontier.awake.pop_sample(portion.awake) if portion.is_sample else frontier.pop(portion.awake)
+        given = awake.stripped()._replace(id=awake.id.copy())  # a summary renumbers them
+        if not (portion.dormant and frontier.dormant):
+            return awake, None, given
+        stripped = partial(unsplit, records, roots=self._roots.stripped(), case_ids=self.case_ids)
+        dormant = frontier.pop_dormant(portion.dormant, stripped)
+        return awake, Paths.to(records, dormant.id, self.case_ids), Nodes.join([given, dormant])
+
     def _merge(self, reply: Reply) -> None:
-        output, tree, given = self._output, self._output.tree, self._running[reply.task]
+        output = self._output
         subtree: Subtree = reply.value
-        old, is_leaf = subtree.records[: given.size], subtree.records["state"] >= State.CLOSED
+        leaf_bounds = subtree.records["bound"][subtree.records["state"] >= State.CLOSED]
         with output.lock:
-            ids = np.concatenate([given.id, tree.extend(subtree.records[given.size :])])
-            tree.dropped += subtree.dropped
-            # The tree speaks of the whole property's cases and the whole network's variables.
-            new = tree.records[tree.size - len(ids) + given.size :]
-            new["parent"], new["variable"] = ids[new["parent"]], self.core.origin[new["variable"]]
-            new["shared"] = self._roots.size < len(self.case_ids)
-            new["case"] = self.case_ids[new["case"]]
-            tree.set(given.id, state=old["state"], bound=old["bound"])
-            bounded = old["relaxation"] != 0
-            tree.set(given.id[bounded], **{name: old[name][bounded] for name in ("relaxation", "worker", "seconds")})
+            ids = self._graft(subtree, self._running[reply.task].id)
             if output.proof:
                 output.proof.write(renumbered(item, ids) for item in subtree.evidence or ())
-
-            self.leaf_bound = max(self.leaf_bound, float(subtree.records["bound"][is_leaf].max(initial=-np.inf)))
+            self.leaf_bound = max(self.leaf_bound, float(leaf_bounds.max(initial=-np.inf)))
             self.undecided_cases |= subtree.undecided_cases
             self._frontier.push(subtree.open._replace(id=ids[subtree.open.id]))
             self._frontier.set_aside(subtree.dormant._replace(id=ids[subtree.dormant.id]))
@@ -211,6 +203,21 @@ class Search:
             self._branches_left -= subtree.branches
         self._pacing.learn(subtree)
         self.bounded += subtree.bounded
+
+    def _graft(self, subtree: Subtree, given: np.ndarray) -> np.ndarray:
+        """Put the subtree below the `given` nodes of the tree. Returns the id there of each of its records."""
+        tree, first_new = self._output.tree, self._output.tree.size
+        ids = np.concatenate([given, tree.extend(subtree.records[len(given) :])])
+        tree.dropped += subtree.dropped
+        old, new = subtree.records[: len(given)], tree.records[first_new:]
+        new["parent"] = ids[new["parent"]]
+        # The tree speaks of the whole property's cases and the whole network's variables.
+        new["case"], new["variable"] = self.case_ids[new["case"]], self.core.origin[new["variable"]]
+        new["shared"] = self._shares_a_root
+        tree.set(given, state=old["state"], bound=old["bound"])
+        bounded = old["relaxation"] != 0
+        tree.set(given[bounded], **{name: old[name][bounded] for name in ("relaxation", "worker", "seconds")})
+        return ids
 
     def _summarise(self) -> None:
         with self._output.lock:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -67,22 +68,25 @@ class Frontier:
         left, stays = self.size - len(chosen), np.ones(len(chosen), bool)
         stays[chosen[chosen >= left] - left] = False
         holes, movers = chosen[chosen < left], left + np.flatnonzero(stays)
-        for array in self._store if len(holes) else ():
-            array[holes] = array[movers]
+        if len(holes):
+            for array in self._store:
+                array[holes] = array[movers]
         self.size = left
 
 
-class Dormant:
+class Dormant(NamedTuple):
     """A batch of open nodes of which only the ids are kept: the tree has the rest."""
 
-    def __init__(self, ids: np.ndarray, bound: float, share: float, cases: int) -> None:
-        self.ids, self.bound, self.share, self.cases = ids, bound, share, cases
+    ids: np.ndarray
+    bound: float  # the highest
+    share: float  # the sum
+    cases: int  # those that are open at any
 
 
 class BoundedFrontier:
     """Worst first while it is small, deepest first from half its budget on.
 
-    Past the budget, the shallowest nodes lose their warm starts and wait in the tree.
+    Past the budget, the shallowest nodes lose their warm starts and wait in the tree: they are *dormant*, not *awake*.
     """
 
     BATCH = 4096
@@ -132,13 +136,13 @@ class BoundedFrontier:
             self.dormant_count -= len(self.dormant.pop().ids)
         return self.awake.pop(count, self.is_crowded)
 
-    def pop_dormant(self, count: int, outline: Callable[[np.ndarray], Nodes]) -> Nodes:
-        """Stripped nodes of every depth, from the latest batches. `outline` makes them from their ids."""
+    def pop_dormant(self, count: int, make: Callable[[np.ndarray], Nodes]) -> Nodes:
+        """Stripped nodes of every depth, from the latest batches. `make` gives them from their ids."""
         count, ids = min(count, self.most_revived, self.dormant_count), np.zeros(0, np.int64)
         while len(ids) < count:
             ids = np.append(self.dormant.pop().ids, ids)
         self.dormant_count -= len(ids)
-        nodes, is_taken = outline(ids), np.zeros(len(ids), bool)
+        nodes, is_taken = make(ids), np.zeros(len(ids), bool)
         is_taken[evenly_spread(len(ids), count)] = True
         self.set_aside(nodes.take(~is_taken))
         return nodes.take(is_taken)

@@ -21,16 +21,12 @@ def summarise(tree: Tree, open_ids: Sequence[np.ndarray], first: int = 0) -> Non
     """
     records = tree.records[first:]
     parent, state, own = np.maximum(records["parent"] - first, -1), records["state"].copy(), np.arange(len(records))
-    # Doubling: after k rounds, `is_needed` has spread 2^k levels upwards. The last entry stands above the roots.
-    is_needed = np.append((state != State.SPLIT) & (state != State.CLOSED), True)
+    is_unfinished = (state != State.SPLIT) & (state != State.CLOSED)
     for ids in open_ids:
-        is_needed[ids - first] = True  # whatever the tree says of them
-    above = np.append(parent, -1)
-    while (above >= 0).any():
-        is_needed[above[is_needed]] = True
-        above = above[above]
+        is_unfinished[ids - first] = True  # whatever the tree says of them
+    is_needed = _with_ancestors(is_unfinished, parent)
     stays = is_needed[parent]
-    stand_in = np.where(stays, own, parent)
+    stand_in = np.where(stays, own, parent)  # in the end, the nearest ancestor that stays
     while not stays[stand_in].all():
         stand_in = stand_in[stand_in]
     leaves, highest = np.flatnonzero(~stays & (state == State.CLOSED)), np.full(len(records), -np.inf)
@@ -43,6 +39,15 @@ def summarise(tree: Tree, open_ids: Sequence[np.ndarray], first: int = 0) -> Non
     tree.replace_from(first, kept)
     for ids in open_ids:
         ids[:] = new_id[ids - first]
+
+
+def _with_ancestors(is_marked: np.ndarray, parent: np.ndarray) -> np.ndarray:
+    """The result has one more entry, which is marked and stands above the roots."""
+    is_marked, above = np.append(is_marked, True), np.append(parent, -1)
+    while (above >= 0).any():  # doubling: after k rounds, the marks have spread 2^k levels upwards
+        is_marked[above[is_marked]] = True
+        above = above[above]
+    return is_marked
 
 
 class TreeBudget:

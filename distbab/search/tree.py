@@ -79,10 +79,8 @@ class Tree:
         """Views of the old records stay as they are, as another thread may be writing them out."""
         end = first + len(records)
         fresh = np.zeros(4 * end, NODE)
-        fresh.view(_OPAQUE)[:first], fresh.view(_OPAQUE)[first:end] = (
-            self._records.view(_OPAQUE)[:first],
-            records.view(_OPAQUE),
-        )
+        fresh.view(_OPAQUE)[:first] = self._records.view(_OPAQUE)[:first]
+        fresh.view(_OPAQUE)[first:end] = records.view(_OPAQUE)
         self.size, self.dropped, self._records = end, self.made - end, fresh
 
     def add(self, count: int, **columns: np.ndarray | float) -> np.ndarray:
