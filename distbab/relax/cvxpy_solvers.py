@@ -96,26 +96,19 @@ class _TriangleModel:
         self._scale = scale = np.where(core.scales > 1e-100, core.scales, 1)
         matrix = sparse.csr_array(core.matrix[::-1], shape=(core.matrix.height, core.size))[n : len(scale)]
         matrix = sparse.diags_array(1 / scale[n:]) @ matrix @ sparse.diags_array(scale[: core.size])
+        bias = core.bias[n : len(scale)] / scale[n:]
         with _compiling:
             # One spare entry each, as CVXPY has no empty variables.
             self._v, z, s = cp.Variable(core.size + 1), cp.Variable(len(scale) - n + 1), cp.Variable()
             self._low, self._high, self._slope, self._intercept = (cp.Parameter(m + 1) for _ in range(4))
             self._used, self._goal = (cp.Parameter(core.constraints + 1) for _ in range(2))
-            linear = sparse.block_diag([matrix, [[0.0]]]) @ self._v + np.append(
-                core.bias[n : len(scale)] / scale[n:], 0
-            )
             y, neurons = self._v[n:], z[np.r_[:m, -1]]
-            self._definitions = linear == z
+            self._definitions = sparse.block_diag([matrix, [[0.0]]]) @ self._v + np.append(bias, 0) == z
             self._rows = cp.multiply(self._used, z[m:]) >= self._goal * s
-            constraints = [
-                self._definitions,
-                self._rows,
-                self._low <= neurons,
-                neurons <= self._high,
-                cp.abs(self._v) <= 1,
-            ]
-            constraints += [y >= 0, y >= neurons, y <= cp.multiply(self._slope, neurons) + self._intercept]
-            self._problem = cp.Problem(cp.Maximize(s), constraints + _in_ball(core.ball, self._v))
+            ranges = [self._low <= neurons, neurons <= self._high, cp.abs(self._v) <= 1]
+            triangles = [y >= 0, y >= neurons, y <= cp.multiply(self._slope, neurons) + self._intercept]
+            constraints = [self._definitions, self._rows, *ranges, *triangles, *_in_ball(core.ball, self._v)]
+            self._problem = cp.Problem(cp.Maximize(s), constraints)
 
     def solve(self, roles: np.ndarray, lower: np.ndarray, upper: np.ndarray, deadline: Deadline) -> _Solved:
         core, n, m, scale = self._core, self._core.inputs, self._core.neurons, self._scale
@@ -149,10 +142,8 @@ class _CurvedModel:
         boxed = slice(-1 if (roles == GOAL).any() and lp.columns > 1 else None)
         with _compiling:
             x = cp.Variable(lp.columns)
-            equalities, inequalities = (
-                matrix[equal] @ x == -constants[equal],
-                matrix[unequal] @ x >= -constants[unequal],
-            )
+            equalities = matrix[equal] @ x == -constants[equal]
+            inequalities = matrix[unequal] @ x >= -constants[unequal]
             limits = [x[boxed] >= -1, x[boxed] <= 1, *_in_ball(self._core.ball, x, *lp.input_box)]
             problem = cp.Problem(cp.Maximize(x[-1]), [equalities, inequalities, *limits])
         if not _solve(problem, self._solver, deadline):

@@ -6,9 +6,10 @@ import numpy as np
 
 from distbab.bounds.cases import first_case
 from distbab.bounds.dual import LOOK_AHEAD, ROOT, WARM, Dual, cold_start
+from distbab.bounds.dual_certificate import Certified
 from distbab.bounds.dual_kernels import Batch
 from distbab.problem.deadline import Deadline
-from distbab.problem.evidence import Evidence, record
+from distbab.problem.evidence import Evidence, Record, record
 from distbab.relax.nodes import Bounded, Nodes
 from distbab.relax.relaxation import Formulation, Relaxation
 
@@ -39,16 +40,9 @@ class DualRelaxation(Relaxation):
             self._slack_cost = float((result.bound[known] - estimate[known]).max(initial=0))
         still_open = ~(result.bound < cutoff)
         if evidence is not None and not still_open.all():
-            parts = {"node": nodes.id, "case": batch.case, "lam": result.lam, "gamma": result.gamma}
-            parts |= {"free": nodes.phase == 0} if len(dual.core.wedges.neuron) else {}
-            kind = "wedged" if "free" in parts else "leaves"
-            evidence.append(record(kind, **{name: part[~still_open] for name, part in parts.items()}))
-        # Where the best multipliers put no weight on any triangle, others must guide the split.
-        blind = np.flatnonzero(still_open & ~((result.coefficient > 0) & (nodes.phase == 0)).any(1))
-        if len(blind) and not self.core.nonlinear:
-            insisting = Batch(*(part[blind] for part in batch))
-            insisting.warm[:, : dual.core.neurons] = 0.5
-            result.coefficient[blind] = dual.certify(insisting).coefficient
+            evidence.append(self._as_record(nodes, batch, result, ~still_open))
+        if not self.core.nonlinear:
+            self._guide_blind_nodes(batch, result.coefficient, still_open)
         points = result.point if self.core.ball.norm else np.sign(result.point)
         return Bounded(result.bound, points[still_open], batch.case[still_open], result.coefficient)
 
@@ -58,6 +52,20 @@ class DualRelaxation(Relaxation):
             nodes = nodes._replace(warm=self._cold_start(first_case(nodes.cases), nodes.phase))
         children = nodes._replace(split_variable=variable[:, None], split_point=point[:, None]).children(self.core)
         return self.dual.descend(_as_batch(children), np.zeros(children.size), LOOK_AHEAD).reshape(2, -1)
+
+    def _as_record(self, nodes: Nodes, batch: Batch, result: Certified, closed: np.ndarray) -> Record:
+        kind, parts = "leaves", {"node": nodes.id, "case": batch.case, "lam": result.lam, "gamma": result.gamma}
+        if len(self.dual.core.wedges.neuron):
+            kind, parts["free"] = "wedged", nodes.phase == 0
+        return record(kind, **{name: part[closed] for name, part in parts.items()})
+
+    def _guide_blind_nodes(self, batch: Batch, coefficient: np.ndarray, still_open: np.ndarray) -> None:
+        """Where the best multipliers put no weight on any triangle, others must guide the split."""
+        blind = np.flatnonzero(still_open & ~((coefficient > 0) & (batch.phase == 0)).any(1))
+        if len(blind):
+            insisting = Batch(*(part[blind] for part in batch))
+            insisting.warm[:, : self.dual.core.neurons] = 0.5
+            coefficient[blind] = self.dual.certify(insisting).coefficient
 
     def _cold_start(self, case: np.ndarray, phase: np.ndarray) -> np.ndarray:
         warm = cold_start(self.dual.core, self.dual.roles[case])

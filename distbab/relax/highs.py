@@ -50,30 +50,38 @@ class HighsRelaxation(Relaxation):
         points, point_case = [], []
         for node, (lower, upper) in enumerate(zip(*nodes.ranges(core), strict=True)):
             model.set_node(lower, upper)
-            model.ball_tolerance = _CLOSELY if nodes.phase[node, core.is_relu].all() else _ROUGHLY
+            is_leaf = bool(nodes.phase[node, core.is_relu].all())
+            model.ball_tolerance = _CLOSELY if is_leaf else _ROUGHLY
             for case in cases_in(int(nodes.cases[node])):
-                roles = self.cases.roles[case]
-                result, point = model.solve(roles, deadline, cutoff)
+                result, optimum = model.solve(self.cases.roles[case], deadline, cutoff)
                 if result.bound > bounds[node]:
                     bounds[node], coefficient[node] = result.bound, result.c[core.inputs :]
                 if result.bound < cutoff:
                     nodes.cases[node] &= ~(1 << case)
                     if evidence is not None:
                         evidence.append(result.as_leaf(nodes.id[node], case))
-                elif point is not None:
-                    found = [point]
-                    if nodes.phase[node, core.is_relu].all() and (roles == SIDE).any():
-                        # The optimum tends to lie on a face of the polytope, which rounding can cross.
-                        inner = model.solve(np.where(roles == UNUSED, UNUSED, GOAL), deadline)[1]
-                        found = found if inner is None else [*model.towards(point, inner), point]
-                    found += model.off_the_jumps(roles, deadline)
+                elif optimum is not None:
+                    found = self._points_to_try(optimum, self.cases.roles[case], is_leaf, deadline)
                     points += found
                     point_case += [case] * len(found)
         stacked = np.reshape(points, (len(points), core.inputs))
         return Bounded(bounds, stacked, np.array(point_case, np.int64), coefficient)
 
+    def _points_to_try(
+        self, optimum: np.ndarray, roles: np.ndarray, is_leaf: bool, deadline: Deadline
+    ) -> list[np.ndarray]:
+        model, points = self._model, [optimum]
+        if is_leaf and (roles == SIDE).any():
+            # The optimum tends to lie on a face of the polytope, which rounding can cross.
+            inner = model.solve(np.where(roles == UNUSED, UNUSED, GOAL), deadline)[1]
+            if inner is not None:
+                points = [*model.towards(optimum, inner), optimum]
+        return points + model.off_the_jumps(roles, deadline)
+
 
 class _Model:
+    """One instance of HiGHS, and the tangents that stand for a ball."""
+
     def __init__(self, core: Core) -> None:
         self.core = core
         self._highs: Any = highspy.Highs()
@@ -89,6 +97,11 @@ class _Model:
         starts, values = rows.starts[:-1].astype(np.int32), rows.values.clip(-_LARGEST, _LARGEST)
         _accepted(self._highs.addRows(rows.height, lower, upper, len(values), starts, rows.columns, values))
 
+    def _add_columns(self, cost: np.ndarray, reach: np.ndarray) -> None:
+        """Each lies in `[-reach, reach]`."""
+        nothing = np.zeros(0, np.int32)
+        _accepted(self._highs.addCols(len(cost), cost, -reach, reach, 0, nothing, nothing, np.zeros(0)))
+
     def off_the_jumps(self, roles: np.ndarray, deadline: Deadline) -> list[np.ndarray]:
         """More points to try, where the optimum may lie on the wrong side of a step's jump."""
         return []
@@ -97,11 +110,9 @@ class _Model:
         """Asks again for as long as the optimum lies outside the ball. The bound is on the ball, not its tangents."""
         best, point = answer()
         for _ in range(_MOST_ROUNDS):
-            if (
-                point is None
-                or best.bound < cutoff
-                or not (cuts := self._ball and self._ball.cuts(self.ball_tolerance))
-            ):
+            if not self._ball or point is None or best.bound < cutoff:
+                break
+            if not (cuts := self._ball.cuts(self.ball_tolerance)):
                 break
             self._add_rows(*cuts)
             result, point = answer()
@@ -144,7 +155,10 @@ class TriangleModel(_Model):
     def __init__(self, core: Core) -> None:
         super().__init__(core)
         self._scale, self._goal_weights = core.scales, np.zeros(core.constraints)
-        self._build()
+        cost = np.append(np.zeros(core.size + core.neurons), -1.0)
+        self._add_columns(cost, np.full(len(cost), np.inf))
+        self._limits = self._add_linear_rows()
+        self._add_triangles()
         if self._ball:
             self._add_rows(*self._ball.attach(self._highs, np.zeros(core.inputs), np.ones(core.inputs)))
 
@@ -165,31 +179,31 @@ class TriangleModel(_Model):
         """`y` and `z` at the last optimum."""
         return np.reshape(self._highs.getSolution().col_value[self.core.inputs :][: 2 * self.core.neurons], (2, -1))
 
-    def _build(self) -> None:
+    def _add_linear_rows(self) -> np.ndarray:
+        """The definitions of `z`, and the constraints. Returns their lower limits."""
         core, scale = self.core, self._scale
-        n, m, size = core.inputs, core.neurons, core.size
-        cost = np.append(np.zeros(size + m), -1.0)
-        free, nothing = np.full(len(cost), np.inf), np.zeros(0, np.int32)
-        _accepted(self._highs.addCols(len(cost), cost, -free, free, 0, nothing, nothing, np.zeros(0)))
-
+        n, m = core.inputs, core.neurons
         rows = core.matrix.take(np.arange(n, len(scale)))
         rows = rows._replace(values=rows.values * scale[rows.columns] / scale[n + rows.row_of_entry])
-        ends = rows.starts[1 : m + 1]
+        ends, z = rows.starts[1 : m + 1], core.size + np.arange(m)
         counts = rows.counts + (np.arange(rows.height) < m)
-        y, z = n + np.arange(m), size + np.arange(m)
         linear = Sparse.from_counts(counts, np.insert(rows.columns, ends, z), np.insert(rows.values, ends, -1))
-        self._limits = (-core.bias[n : len(scale)] / scale[n:]).clip(-_LARGEST, _LARGEST)
+        limits = (-core.bias[n : len(scale)] / scale[n:]).clip(-_LARGEST, _LARGEST)
         room = (core.slack[n : len(scale)] / scale[n:]).clip(max=_LARGEST) if core.has_roundoff else 0.0
-        self._limits, upper = self._limits - room, self._limits + room
-        self._add_rows(linear, self._limits, upper)
-        slope, intercept = core.chord
-        pairs = np.stack([y, z], 1)
-        self._add_rows(Sparse.from_table(pairs, np.array([1.0, -1.0])), np.zeros(m), free[:m])
-        self._add_rows(
-            Sparse.from_table(pairs, np.stack([np.ones(m), -slope], 1)), -free[:m], intercept / scale[n:size]
-        )
+        self._add_rows(linear, limits - room, limits + room)
+        return limits - room
+
+    def _add_triangles(self) -> None:
+        """`y - z >= 0` and `y - slope z <= intercept`. The third side is a bound on the column of `y`."""
+        core, m = self.core, self.core.neurons
+        (slope, intercept), no_limit = core.chord, np.full(m, np.inf)
+        y_and_z = np.stack([core.inputs + np.arange(m), core.size + np.arange(m)], 1)
+        self._add_rows(Sparse.from_table(y_and_z, np.array([1.0, -1.0])), np.zeros(m), no_limit)
+        chords = Sparse.from_table(y_and_z, np.stack([np.ones(m), -slope], 1))
+        self._add_rows(chords, -no_limit, intercept / self._scale[core.inputs : core.size])
 
     def set_node(self, lower: np.ndarray, upper: np.ndarray) -> None:
+        """Bounds the columns of `t`, `y` and `z`. For an active ReLU, `y >= z` becomes an equality."""
         core, n, self._ranges = self.core, self.core.inputs, (lower, upper)
         low, high = lower / self._scale[: core.size], upper / self._scale[: core.size]
         columns = [np.concatenate([side[:n], side[n:].clip(0), side[n:]]) for side in (low, high)]
@@ -232,8 +246,7 @@ class _CurvedModel(_Model):
         reach[-1] = np.inf if (roles == GOAL).any() else 0
         reach[lp.settled_steps] -= margin
         _accepted(highs.clearModel())
-        nothing = np.zeros(0, np.int32)
-        _accepted(highs.addCols(lp.columns, cost, -reach, reach, 0, nothing, nothing, np.zeros(0)))
+        self._add_columns(cost, reach)
         self._add_rows(rows, -constants, np.where(np.arange(rows.height) < lp.equalities, -constants, np.inf))
         if self._ball:
             self._add_rows(*self._ball.attach(highs, *lp.input_box))
