@@ -144,17 +144,18 @@ def lift(
     slope = high.clip(0) / np.maximum(high.clip(0) - low.clip(max=0), TINY)
     feeds_a_neuron = np.isin(n + np.arange(m), core.matrix.columns[: core.matrix.starts[core.size]])
     ranged = kept & (cuts | feeds_a_neuron | keep_active)
-    add(free, ONE, 0.0, (1.0, y))
-    add(free, ONE, 0.0, (1.0, y), (-1.0, z))
-    add(kept, own, 0.0, (1.0, y), (-1.0, z), equality=True)
-    add(kept & ~free, ONE, 0.0, (1.0, y), (-1.0, z), equality=True)
-    add(free & cuts, ONE, -slope * low, (slope, z), (-1.0, y))
+    add(free, ONE, 0.0, (1.0, y))  # y >= 0
+    add(free, ONE, 0.0, (1.0, y), (-1.0, z))  # y >= z
+    add(kept, own, 0.0, (1.0, y), (-1.0, z), equality=True)  # (y - least) (y - z) = 0
+    add(kept & ~free, ONE, 0.0, (1.0, y), (-1.0, z), equality=True)  # y = z
+    add(free & cuts, ONE, -slope * low, (slope, z), (-1.0, y))  # the chord
     # With y = least + (high - least) * w, the range (y - least)(high - y) >= 0 is w (1 - w) >= 0.
     add(ranged & (high > least), own, 1.0, (-1.0, Forms.exact(eye[own])))
-    add(~kept & (high > 0) & may_fail(1, least), ONE, -least, (1.0, z))
-    add((high <= 0) & may_fail(-1, high), ONE, high, (-1.0, z))
+    add(~kept & (high > 0) & may_fail(1, least), ONE, -least, (1.0, z))  # z >= least, where it is active
+    add((high <= 0) & may_fail(-1, high), ONE, high, (-1.0, z))  # z <= high, where it is off
     is_goal = roles == GOAL
     objective, several = least_goal(g.take(is_goal), eye), is_goal.sum() > 1
+    # g >= 0 for a side row. Of several goals each has g >= s, and s keeps to its range.
     add((roles == SIDE) | (is_goal & several), ONE, 0.0, (1.0, g), (-1.0 * is_goal, objective))
     add(np.array([several]), LEAST_GOAL, 1.0, (-1.0, Forms.exact(eye[[LEAST_GOAL]])))
     factor, forms, is_equality, error, pattern, scale = (np.concatenate(part) for part in zip(*rows, strict=True))

@@ -8,21 +8,19 @@ import numpy as np
 
 from distbab.bounds import backward
 from distbab.bounds.cases import GOAL, first_case
-from distbab.bounds.core import Core
 from distbab.bounds.fold import CoreTooLarge
-from distbab.bounds.rounding import TINY
 from distbab.native.kernel import kernel
 from distbab.problem import memory
 from distbab.problem.deadline import Deadline
-from distbab.problem.evidence import Evidence, Record, record
+from distbab.problem.evidence import Evidence, record
 from distbab.relax.nodes import Bounded, Nodes, neuron_claims
 from distbab.relax.relaxation import Formulation, Relaxation
 from distbab.relax.sdp.ball import with_multiplier, within_ball, without_ball
-from distbab.relax.sdp.certificate import Multipliers, SdpSolver, certify, emptiness_level
+from distbab.relax.sdp.certificate import SdpSolver, certify, emptiness_level
 from distbab.relax.sdp.curved_lifting import CurvedLifting
 from distbab.relax.sdp.curved_ranges import CurvedRanges
 from distbab.relax.sdp.interior_point import InteriorPoint
-from distbab.relax.sdp.lifting import FIRST_NEURON, lift
+from distbab.relax.sdp.relu_lifting import ReluLifting
 
 MAX_CURVED_NEURONS = 1500  # each has about ten constraints, and a solver holds several dense squares of those
 _LIFTING_BYTES = 32  # for each entry of its dense forms
@@ -60,23 +58,19 @@ class SdpRelaxation(Relaxation):
         for node, (lower, upper) in enumerate(zip(*nodes.ranges(core), strict=True)):
             if boxed and nodes.depth[node]:
                 self._bound_neurons(nodes, node, lower, upper, evidence)
-            memory.require(_LIFTING_BYTES * core.size * (core.size + 8 * core.neurons), "the SDP")
             roles = self._roles[case[node]]
-            lifting: CurvedLifting | _ReluLifting
-            if self._curved:
-                lifting = CurvedLifting(core, self.outline, roles, lower, upper, cuts=self._cuts)
-            else:
-                lifting = _ReluLifting(core, roles, lower, upper, cuts=self._cuts, keep_active=boxed > n)
+            lifting = self._lift(roles, lower, upper, keep_active=boxed > n)
             problem = within_ball(lifting.problem, core.ball, lower[:n], upper[:n]) if has_ball else lifting.problem
             solution = self._solver.solve(problem, cutoff, deadline)
             if solution is None or not np.isfinite(solution.moments).all():
                 continue
             bound, used, shift = certify(problem, solution.multipliers)
             used, on_ball = without_ball(problem, used) if has_ball else (used, 0.0)
-            if isinstance(lifting, CurvedLifting):
-                bound -= lifting.gain(used)
-            is_empty = bound < emptiness_level(problem)
-            bounds[node] = -np.inf if is_empty else bound if (roles == GOAL).any() else np.inf
+            bound -= lifting.gain(used)
+            if bound < emptiness_level(problem):
+                bounds[node] = -np.inf
+            elif (roles == GOAL).any():
+                bounds[node] = bound
             if evidence is not None and bounds[node] < cutoff:
                 leaf = lifting.as_record(nodes.id[node], case[node], used, shift, bound)
                 evidence.append(with_multiplier(leaf, on_ball) if has_ball else leaf)
@@ -85,7 +79,17 @@ class SdpRelaxation(Relaxation):
             coefficient[node] = lifting.coefficient(used, w)
         return Bounded(bounds, points, case, coefficient)
 
+    def _lift(
+        self, roles: np.ndarray, lower: np.ndarray, upper: np.ndarray, keep_active: bool
+    ) -> CurvedLifting | ReluLifting:
+        core = self.core
+        memory.require(_LIFTING_BYTES * core.size * (core.size + 8 * core.neurons), "the SDP")
+        if self._curved:
+            return CurvedLifting(core, self.outline, roles, lower, upper, cuts=self._cuts)
+        return ReluLifting(core, roles, lower, upper, cuts=self._cuts, keep_active=keep_active)
+
     def _bound_neurons(self, nodes: Nodes, node: int, lower: np.ndarray, upper: np.ndarray, evidence: Evidence) -> None:
+        """Narrows `lower` and `upper`, and the node's own ranges and phases with them."""
         core, n, boxed, before = self.core, self.core.inputs, nodes.lower.shape[1], nodes.take(np.array([node]))
         if not self._curved:
             kind, curves = "ranges", {}
@@ -100,40 +104,6 @@ class SdpRelaxation(Relaxation):
         nodes.lower[node], nodes.upper[node] = lower[:boxed], upper[:boxed]
         if evidence is not None:
             evidence.append(record(kind, **neuron_claims(core, before, lower[None], upper[None], False), **curves))
-
-
-class _ReluLifting:
-    def __init__(
-        self, core: Core, roles: np.ndarray, lower: np.ndarray, upper: np.ndarray, *, cuts: bool, keep_active: bool
-    ) -> None:
-        self._core, self._roles, self._lower, self._upper, self._keep_active = core, roles, lower, upper, keep_active
-        self.problem, self._z = lift(core, roles, lower, upper, cuts=cuts, keep_active=keep_active)
-
-    def as_record(self, node: int, case: int, used: Multipliers, shift: float, bound: float) -> Record:
-        """A negative bound in the form that a proof has. Half its margin goes to make the matrix definite."""
-        problem, is_goal, neurons = self.problem, self._roles == GOAL, self._core.neurons
-        rows, is_used = used.rows * problem.scale, np.isin(FIRST_NEURON + np.arange(neurons), problem.compressed()[2])
-        return record(
-            "sdp", node=[node], case=case, lower=self._lower, upper=self._upper, keep_active=self._keep_active,
-            products=rows[: 8 * neurons].reshape(8, neurons),
-            gamma=rows[8 * neurons : -1] + is_goal * (is_goal.sum() == 1),
-            squares=np.append(used.box, shift * is_used) - bound / (2 * len(problem.objective)),
-        )  # fmt: skip
-
-    def coefficient(self, used: Multipliers, w: np.ndarray) -> np.ndarray:
-        """The LP's weight on each neuron, times how much of its triangle the SDP's optimum uses."""
-        core = self._core
-        excess = self._upper[core.inputs :] * w[FIRST_NEURON : self.problem.head] - (self._z.weights @ w).clip(0)
-        return np.asarray(np.abs(self._lp_weights()) * excess.clip(0) / np.maximum(core.chord[1], TINY))
-
-    def _lp_weights(self) -> np.ndarray:
-        """`c` of a backward pass in which every neuron has its chord's slope."""
-        core, weights = self._core, np.zeros(self._core.matrix.height)
-        weights[core.size : core.size + len(self._roles)] = self._roles == GOAL
-        for _ in core.starts:
-            c = core.matrix.transposed_times(weights, core.size)[core.inputs :]
-            weights[core.inputs : core.size] = c * core.chord[0]
-        return c
 
 
 def _solver_for(formulation: Formulation) -> SdpSolver:
