@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import time
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -17,8 +18,8 @@ from distbab.relax.table import RELAXATIONS
 
 MAX_SDP_SECONDS = 3.0  # expected, for one node
 FIRST_TRIAL = 6.0  # LP time before it, in SDP solves. It doubles after each trial that leads nowhere.
-OPTIMISM = 1.1
-SMOOTHING = 0.25
+OPTIMISM = 1.1  # times the measured gain: the largest gap that the SDP is expected to close
+SMOOTHING = 0.25  # the weight of a new measurement
 
 
 def expected_sdp_seconds(inputs: int, neurons: int) -> float:
@@ -43,18 +44,21 @@ class Escalating(DualRelaxation):
         self._since_trial, self._patience = 0.0, FIRST_TRIAL
 
     def bound(self, nodes: Nodes, cutoff: float, deadline: Deadline, evidence: Evidence = None) -> Bounded:
-        start, self._evidence = time.perf_counter(), evidence
+        start = time.perf_counter()
         bounded = super().bound(nodes, cutoff, deadline, evidence)
         if self._sdp_seconds > MAX_SDP_SECONDS or self.core.nonlinear or not np.isfinite(cutoff):
             return bounded
         self._measure_lp(nodes, bounded, time.perf_counter() - start)
-        gap, by_sdp, parts = bounded.bound - cutoff, np.zeros(nodes.size, bool), [bounded]
-        if self._since_trial > self._patience * self._sdp_seconds and (gap > 0).any():
-            self._since_trial, self._patience = 0.0, 2 * self._patience
-            parts.append(self._escalate(nodes, int(np.nanargmax(gap)), bounded, by_sdp, cutoff, deadline))
-        for node in np.flatnonzero(~by_sdp & self._pays(gap)):
-            if self._pays(gap[node]):  # each solve updates the measurements
-                parts.append(self._escalate(nodes, int(node), bounded, by_sdp, cutoff, deadline))
+        by_sdp, parts = np.zeros(nodes.size, bool), [bounded]
+        for node in self._chosen(bounded.bound - cutoff):
+            sdp = self._by_sdp(nodes.take(np.array([node])), bounded.bound[node], cutoff, deadline, evidence)
+            if sdp is None:
+                break
+            by_sdp[node] = True
+            parts.append(sdp)
+            if sdp.bound[0] < bounded.bound[node]:
+                assert bounded.coefficient is not None and sdp.coefficient is not None
+                bounded.bound[node], bounded.coefficient[node] = sdp.bound[0], sdp.coefficient[0]
         # Small batches keep a slice short while the SDP is in use.
         self.least_batch = 1 if self._pays(np.array(self._gain)) else DualRelaxation.least_batch
         return bounded._replace(
@@ -62,6 +66,16 @@ class Escalating(DualRelaxation):
             point_case=np.concatenate([part.point_case for part in parts]),
             by_sdp=by_sdp,
         )
+
+    def _chosen(self, gap: np.ndarray) -> Iterator[int]:
+        """The worst node if a trial is due, and then those that pay. Each solve changes the measurements."""
+        tried = None
+        if self._since_trial > self._patience * self._sdp_seconds and (gap > 0).any():
+            self._since_trial, self._patience = 0.0, 2 * self._patience
+            yield (tried := int(np.nanargmax(gap)))
+        for node in np.flatnonzero(self._pays(gap)).tolist():
+            if node != tried and self._pays(gap[node]):
+                yield node
 
     def _pays(self, gap: np.ndarray) -> np.ndarray:
         levels = math.log2(max(self._sdp_seconds / self._lp_seconds, 2))
@@ -76,26 +90,24 @@ class Escalating(DualRelaxation):
             if (drops := drops[np.isfinite(drops) & (drops > 0)]).size:
                 self._drop = _smoothed(self._drop, float(np.median(drops)))
 
-    def _escalate(
-        self, nodes: Nodes, node: int, bounded: Bounded, by_sdp: np.ndarray, cutoff: float, deadline: Deadline
-    ) -> Bounded:
+    def _by_sdp(
+        self, node: Nodes, lp_bound: float, cutoff: float, deadline: Deadline, evidence: Evidence
+    ) -> Bounded | None:
+        """Bounds one node, and measures the SDP. None if there is no memory for it."""
         if self._sdp is None:
             self._sdp = RELAXATIONS["sdp"].load()(self._formulation)
-        start, by_sdp[node] = time.perf_counter(), True
+        start = time.perf_counter()
         try:
-            result = self._sdp.bound(nodes.take(np.array([node])), cutoff, deadline, self._evidence)
+            result = self._sdp.bound(node, cutoff, deadline, evidence)
         except OverBudget:  # the LP goes on alone
-            self._sdp_seconds, by_sdp[node] = math.inf, False
-            return bounded._replace(points=bounded.points[:0], point_case=bounded.point_case[:0])
+            self._sdp_seconds = math.inf
+            return None
         self._sdp_seconds = _smoothed(self._sdp_seconds, time.perf_counter() - start)
-        gain = max(float(bounded.bound[node] - max(result.bound[0], cutoff)), 0.0)
+        gain = max(float(lp_bound - max(result.bound[0], cutoff)), 0.0)
         if result.bound[0] < cutoff:  # it stopped early, so the true gain is larger
             self._gain, self._patience = max(self._gain, gain), FIRST_TRIAL
         else:
             self._gain = _smoothed(self._gain or math.inf, gain)
-        if result.bound[0] < bounded.bound[node]:
-            assert bounded.coefficient is not None and result.coefficient is not None
-            bounded.bound[node], bounded.coefficient[node] = result.bound[0], result.coefficient[0]
         return result
 
 
