@@ -50,10 +50,7 @@ class Fsb(BaBSR):
 
     def choose(self, view: View) -> Splits:
         neurons = np.arange(view.core.inputs, view.core.size)
-        groups = (
-            [True] if self.k else [(first <= neurons) & (neurons < end) for first, end in pairwise(view.core.starts)]
-        )
-        best = [
-            best_neurons(view, score * group, self.k or 1) for score in self.scores(view) for group in groups or [True]
-        ]
+        layers = [(first <= neurons) & (neurons < end) for first, end in pairwise(view.core.starts)]
+        groups = layers if layers and not self.k else [np.ones(len(neurons), bool)]
+        best = [best_neurons(view, score * group, self.k or 1) for score in self.scores(view) for group in groups]
         return best_by_look_ahead(view, Splits(*map(np.hstack, zip(*best, strict=True))), np.maximum)

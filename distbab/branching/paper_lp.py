@@ -11,7 +11,6 @@ from distbab import theory
 from distbab.bounds.core import Core
 from distbab.branching.rule import Rule, Splits, View, best_neurons
 from distbab.problem.network import Network
-from distbab.relax.nodes import NO_SPLIT
 
 
 @dataclass(frozen=True)
@@ -58,5 +57,4 @@ class Surrogate(Rule):
     def choose(self, view: View) -> Splits:
         assert self.c is not None
         scores = np.broadcast_to(-theory.lp_scores(self.c, *view.neuron_bounds), view.nodes.phase.shape)
-        own, fallback = best_neurons(view, scores), Simplified().choose(view)
-        return own._replace(variable=np.where(own.variable == NO_SPLIT, fallback.variable, own.variable))
+        return best_neurons(view, scores).or_else(Simplified().choose(view))

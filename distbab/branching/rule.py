@@ -39,9 +39,8 @@ class View:
     def neuron_bounds(self) -> tuple[np.ndarray, np.ndarray]:
         """Of the ReLUs. The other neurons stand in with [-1, 1], and their scores are not used."""
         core = self.core
-        return np.where(core.is_relu, core.lower[core.inputs :], -1), np.where(
-            core.is_relu, core.upper[core.inputs :], 1
-        )
+        lower, upper = core.lower[core.inputs :], core.upper[core.inputs :]
+        return np.where(core.is_relu, lower, -1), np.where(core.is_relu, upper, 1)
 
 
 class Splits(NamedTuple):
@@ -49,6 +48,15 @@ class Splits(NamedTuple):
 
     variable: np.ndarray
     point: np.ndarray
+
+    @staticmethod
+    def declined(nodes: int, splits: int) -> Splits:
+        return Splits(np.full((nodes, splits), NO_SPLIT), np.zeros((nodes, splits)))
+
+    def or_else(self, other: Splits) -> Splits:
+        """With the other's split wherever this has none."""
+        is_own = self.variable != NO_SPLIT
+        return Splits(np.where(is_own, self.variable, other.variable), np.where(is_own, self.point, other.point))
 
 
 class Rule(ABC):
@@ -69,10 +77,7 @@ def best_neurons(view: View, scores: np.ndarray, count: int = 1, points: np.ndar
     allowed = view.core.is_relu if points is None else ~np.isnan(points)
     scores = np.where((view.nodes.phase == 0) & allowed & (scores > 0), scores, 0)
     neurons = highest(scores, count)
-    splits, is_split = (
-        Splits(np.full((len(scores), count), NO_SPLIT), np.zeros((len(scores), count))),
-        np.take_along_axis(scores, neurons, 1) > 0,
-    )
+    splits, is_split = Splits.declined(len(scores), count), np.take_along_axis(scores, neurons, 1) > 0
     splits.variable[:, : neurons.shape[1]] = np.where(is_split, view.core.inputs + neurons, NO_SPLIT)
     if points is not None:
         splits.point[:, : neurons.shape[1]] = np.where(is_split, np.take_along_axis(points, neurons, 1), 0)
@@ -92,7 +97,7 @@ def best_by_look_ahead(view: View, candidates: Splits, judge: np.ufunc, count: i
 def split_best(lower: np.ndarray, upper: np.ndarray, scores: np.ndarray, splits: int = 1) -> Splits:
     """Split the range with the highest positive score, among the first variables, into equal parts."""
     if not scores.shape[1]:
-        return Splits(np.full((len(scores), splits), NO_SPLIT), np.zeros((len(scores), splits)))
+        return Splits.declined(len(scores), splits)
     has_room = upper - lower > 4 * (splits + 1) * np.spacing(np.maximum(np.abs(lower), np.abs(upper)))
     scores = np.where(has_room & (scores > 0), scores, 0)
     best = highest(scores, 1)

@@ -10,7 +10,6 @@ from distbab.bounds.dual import worst_case_terms
 from distbab.branching.conjunctions import are_futile
 from distbab.branching.paper_sdp import Coordinate
 from distbab.branching.rule import Rule, Splits, View, best_by_look_ahead, best_neurons, split_best
-from distbab.relax.nodes import NO_SPLIT
 
 # Input splits stop here, as they only approach a kink that the optimum lies on.
 NEGLIGIBLE = 1e-9
@@ -30,13 +29,8 @@ class WorstCase(Rule):
     branches_on: str = "any"
 
     def choose(self, view: View) -> Splits:
-        core, nodes, bounded = view.core, view.nodes, view.bounded
-        if bounded.input_terms is not None:
-            floor = 0 if core.nonlinear else NEGLIGIBLE * core.widths[core.size :].min(initial=np.inf)
-            terms = bounded.input_terms - floor
-            if (futile := are_futile(view, terms)).any():
-                terms = np.where(futile[:, None] & (terms > 0), nodes.upper - nodes.lower, terms)
-            return split_best(nodes.lower, nodes.upper, terms)
+        if view.bounded.input_terms is not None:
+            return _most_blamed_input(view, view.bounded.input_terms)
         if view.relaxation.splits_coordinates and view.relaxation.branches_on != "neuron":
             return Coordinate().choose(view)
         terms, points = worst_cases(view, view.coefficient)
@@ -48,6 +42,15 @@ class WorstCase(Rule):
         candidates = best_neurons(view, terms, max(self.candidates, view.room), points)
         # The better child is the better guide: one pass says little about the other.
         return best_by_look_ahead(view, candidates, np.minimum, min(view.room.bit_length(), self.most_splits))
+
+
+def _most_blamed_input(view: View, input_terms: np.ndarray) -> Splits:
+    core, nodes = view.core, view.nodes
+    floor = 0 if core.nonlinear else NEGLIGIBLE * core.widths[core.size :].min(initial=np.inf)
+    terms = input_terms - floor
+    if (futile := are_futile(view, terms)).any():
+        terms = np.where(futile[:, None] & (terms > 0), nodes.upper - nodes.lower, terms)
+    return split_best(nodes.lower, nodes.upper, terms)
 
 
 def worst_cases(view: View, coefficient: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
@@ -73,7 +76,7 @@ def _widest_gaps(view: View) -> tuple[np.ndarray, np.ndarray]:
 
 
 def last_resort(view: View) -> Splits:
-    """For a declined node: any free ReLU, or else the widest gap, so that the search ends."""
+    """For a declined node: the largest term, or else any free ReLU, or else the widest gap. So the search ends."""
     shape = view.nodes.phase.shape
     triangle = best_neurons(view, np.broadcast_to(view.core.chord[1] + 1e-300, shape))
     if not view.core.nonlinear:
@@ -81,7 +84,4 @@ def last_resort(view: View) -> Splits:
     terms, points = worst_cases(view, view.coefficient)
     by_weight = best_neurons(view, terms, 1, points)
     terms, points = worst_cases(view, np.ones(shape))
-    splits = best_neurons(view, terms, 1, points)
-    for better in triangle, by_weight:
-        splits = Splits(*(np.where(better.variable != NO_SPLIT, *parts) for parts in zip(better, splits, strict=True)))
-    return splits
+    return by_weight.or_else(triangle).or_else(best_neurons(view, terms, 1, points))
