@@ -69,4 +69,4 @@ class PoolHandle:
         environment = stack.enter_context(connected(settings.address, settings.local_workers))
         from distbab.pools.ray_pool import RayPool
 
-        return RayPool(settings.local_workers if environment else settings.workers, environment)
+        return RayPool(settings.workers, environment)

@@ -50,19 +50,25 @@ class ThreadPool:
         """A task that does not fit beside others is tried again beside fewer."""
         while True:
             with self._turn:
-                while self._at_work >= self._allowed or (self._at_work and memory.available() < memory.budget() / 8):
+                while self._must_wait():
                     worker.forget()
                     self._turn.wait()
-                self._at_work, self._starts = self._at_work + 1, self._starts + 1
-                company, starts = self._at_work - 1, self._starts
+                company = self._at_work  # the tasks that run beside this one, at any time
+                self._at_work += 1
+                starts = self._starts = self._starts + 1
             with memory.on_a_task():
                 reply = worker.run(job, task)
             with self._turn:
                 company += self._starts - starts
                 self._at_work -= 1
                 self._turn.notify_all()
-                if not (isinstance(reply.value, memory.OverBudget) and company):
-                    if self._allowed < self.size and 4 * memory.resident() < memory.budget():
-                        self._allowed += 1
-                    return reply
-                self._allowed = max(min(self._allowed, company + 1) // 2, 1)
+                if company and isinstance(reply.value, memory.OverBudget):
+                    self._allowed = max(min(self._allowed, company + 1) // 2, 1)
+                    continue
+                if self._allowed < self.size and 4 * memory.resident() < memory.budget():
+                    self._allowed += 1
+                return reply
+
+    def _must_wait(self) -> bool:
+        """A task that would run alone never does."""
+        return self._at_work >= self._allowed or (self._at_work > 0 and memory.available() < memory.budget() / 8)

@@ -28,19 +28,23 @@ class Worker:
         """An exception becomes the reply's value, for the task's owner to raise. On its own thread, Ctrl-C passes."""
         start = time.perf_counter()
         try:
-            function = self._started.pop(job, None)
-            while len(self._started) >= (1 if function is None and memory.is_tight() else JOBS_KEPT):
-                del self._started[next(iter(self._started))]
-            function = self._started[job] = function or job.start(self.id)
-            value = function(task.payload)
+            value = self._function_of(job)(task.payload)
         except BaseException as error:
             if is_callers and not isinstance(error, Exception):
                 raise
             if isinstance(error, MemoryError):  # which can leave a solver half changed
                 self.forget()
                 traceback.clear_frames(error.__traceback__)
-                function = None
             # A panic in a solver written in Rust is no Exception, and cannot travel between processes.
             value = error if isinstance(error, Exception) else RuntimeError(f"a worker was stopped by {error!r}")
             value.add_note("".join(traceback.format_tb(error.__traceback__)))
         return Reply(task.id, self.id, time.perf_counter() - start, value)
+
+    def _function_of(self, job: Job) -> Callable[[Any], Any]:
+        """The jobs that were used longest ago make room. Where memory is tight, all do so for a new one."""
+        function = self._started.pop(job, None)
+        most = 1 if function is None and memory.is_tight() else JOBS_KEPT
+        while len(self._started) >= most:
+            del self._started[next(iter(self._started))]
+        function = self._started[job] = function or job.start(self.id)
+        return function
