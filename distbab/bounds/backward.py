@@ -21,9 +21,7 @@ from distbab.bounds.nonlinear import (
     CURVE,
     LEAST,
     MOST,
-    OVER_OFFSET,
     PRODUCT,
-    UNDER_OFFSET,
     Nonlinear,
     curve_term,
     fit_lines,
@@ -84,12 +82,13 @@ def neuron_term(c: Vector, lam: Vector, lower: Vector, upper: Vector) -> Vector:
 def by_slope_rule(c: Vector, lower: float, upper: float, scalars: np.ndarray) -> Vector:
     """An unstable ReLU's `lam`: along the chord, or along the lower line of each lane's variant."""
     chord = upper / (upper - lower)
-    tilt = load(scalars, STEEPNESS) * (chord - load(scalars, THRESHOLD))
-    return c * where(c > 0.0, chord, smaller(larger(tilt + 0.5, 0.0), 1.0))
+    lean = load(scalars, STEEPNESS) * (chord - load(scalars, THRESHOLD))
+    return c * where(c > 0.0, chord, smaller(larger(lean + 0.5, 0.0), 1.0))
 
 
 @compiled
 def clear(work: Work, end: int) -> None:
+    """Make ready for new objectives over the first `end` variables."""
     for j in range(end):
         if work.used[j]:
             store(work.values, j, 0.0)
@@ -99,6 +98,7 @@ def clear(work: Work, end: int) -> None:
 
 @compiled
 def set_objective(graph: Graph, work: Work, lane: int, row: int, sign: float) -> None:
+    """Start a cleared lane on `sign * row`."""
     for part in range(part_count(graph.windows, row)):
         columns, weights = row_part(graph.matrix, graph.windows, row, part)
         for k in range(len(columns)):
@@ -127,16 +127,16 @@ def relax_to_inputs(
             if not used[j]:
                 continue
             c = lam = load(values, j)
-            if upper[j] <= graph.floor[j]:
+            if upper[j] <= graph.floor[j]:  # always off
                 store(values, j, 0.0)
                 used[j] = False
                 continue
-            if j < len(graph.drift) and graph.drift[j] > 0:
+            if j < len(graph.drift) and graph.drift[j] > 0:  # constant
                 total += c * (lower[j] / 2 + upper[j] / 2) + abs(c) * graph.drift[j]
                 store(values, j, 0.0)
                 used[j] = False
                 continue
-            if lower[j] < graph.floor[j]:
+            if lower[j] < graph.floor[j]:  # an unstable ReLU
                 lam = by_slope_rule(c, lower[j], upper[j], work.scalars)
                 total += neuron_term(c, lam, lower[j], upper[j])
                 store(work.coefficients, j, c)
@@ -294,57 +294,3 @@ def fit_layer(
     for j in range(first, end):
         if nonlinear.kind[j] == CURVE and not fit_lines(nonlinear, outline, j, lower[j], upper[j], graph.slack[j]):
             nonlinear.lines[j, LEAST], nonlinear.lines[j, MOST] = -np.inf, np.inf
-
-
-class Substituted(NamedTuple):
-    """One batch of rows over the core's variables."""
-
-    counts: np.ndarray  # (lanes,)
-    columns: np.ndarray  # (lanes, core size)
-    values: np.ndarray  # (lanes, core size)
-    bias: np.ndarray  # (lanes,)
-    error: np.ndarray  # (lanes,)
-
-
-@kernel
-def substitute_stable(
-    graph: Graph, nonlinear: Nonlinear | None, layers: int, rows: np.ndarray, place: np.ndarray,
-    lower: np.ndarray, upper: np.ndarray, work: Work, out: Substituted,
-) -> None:  # fmt: skip
-    """Rewrite `rows` over the variables that have a `place` in the core. All others are stable, or flat curves."""
-    values, used = work.values, work.used
-    clear(work, graph.starts[layers])
-    for lane in range(len(rows)):
-        set_objective(graph, work, lane, rows[lane], 1.0)
-        out.counts[lane] = 0
-    bias = error = splat(values, 0.0)
-    for layer in range(layers - 1, -2, -1):
-        for j in range(graph.starts[layer] if layer >= 0 else 0, graph.starts[layer + 1]):
-            if not used[j]:
-                continue
-            if nonlinear is not None and place[j] < 0 and nonlinear.kind[j] == CURVE:
-                c, high, low = load(values, j), nonlinear.lines[j, OVER_OFFSET], nonlinear.lines[j, UNDER_OFFSET]
-                bias += c * (high / 2 + low / 2)
-                error += abs(c) * (high / 2 - low / 2)
-            elif place[j] < 0 and j < len(graph.drift) and graph.drift[j] > 0:
-                bias += load(values, j) * (lower[j] / 2 + upper[j] / 2)
-                error += abs(load(values, j)) * graph.drift[j]
-            elif place[j] < 0 and upper[j] > graph.floor[j]:
-                lam = load(values, j)
-                bias += lam * graph.bias[j]
-                error += abs(lam) * graph.slack[j]
-                continue
-            for lane in range(len(rows) if place[j] >= 0 else 0):
-                filled = out.counts[lane]
-                out.columns[lane, filled], out.values[lane, filled] = place[j], values[j, lane]
-                out.counts[lane] += values[j, lane] != 0
-            store(values, j, 0.0)
-            used[j] = False
-        if layer >= 0:
-            multiply_transposed(graph.panels, layer, values, values, used)
-            convolve(graph.windows, layer, True, values, used, work.tiles)
-    store(work.scalars, TOTAL, bias)
-    store(work.scalars, BOUND, error)
-    for lane in range(len(rows)):
-        out.bias[lane] = work.scalars[TOTAL, lane] + graph.bias[rows[lane]]
-        out.error[lane] = work.scalars[BOUND, lane] + graph.slack[rows[lane]]

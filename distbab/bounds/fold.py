@@ -3,18 +3,16 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
-from distbab.bounds import backward
-from distbab.bounds.core import Core, Graph
+from distbab.bounds.backward import LANES
+from distbab.bounds.core import Core
 from distbab.bounds.neuron_bounds import NeuronBounds
 from distbab.bounds.nonlinear import LINEAR, PRODUCT, RELU, Nonlinear
 from distbab.bounds.rounding import TINY, rounding_factor
+from distbab.bounds.substitution import Rows, Substitution
 from distbab.bounds.wedges import Wedges
-from distbab.pools.pool import WorkerId
 from distbab.problem import memory
 from distbab.problem.sparse import Sparse
 
@@ -24,8 +22,6 @@ WEIGHTS_PER_TASK = 2**22
 # skip connections of a transformer do. Or if it would build in this much slack, which smaller boxes could shed.
 MAX_FILL = 2
 MAX_FOLDED_SLACK = 1e-6
-
-Rows = tuple[Sparse, np.ndarray, np.ndarray]  # with their biases and errors
 
 
 class CoreTooLarge(Exception):
@@ -55,30 +51,42 @@ def _with_curves(bounds: NeuronBounds, nonlinear: Nonlinear, depth: int, last: n
     live &= bool(bounds.obstacle) or bounds.ancestors(last, live)
     if bounds.obstacle:  # without its dead ReLUs a row would pass for one over inputs, which needs no domain
         live[bounds.matrix.take(last).columns] = True
-    rows = None
-    if bounds.folds_well and not bounds.obstacle and bounds.slack[live].max(initial=0) < MAX_FOLDED_SLACK:
-        stays, products = bounds.relaxed | bounds.has_limits, np.flatnonzero(nonlinear.kind == PRODUCT)
-        stays[products] = stays[nonlinear.link[products[live[products]]]] = True
-        kept = _in_order(bounds, live & stays, depth)
-        limit = MAX_FILL * int(bounds.weight_counts[live].sum()) + 2**14
-        try:
-            rows = _substituted(bounds, depth, kept, last, min(limit, MAX_CORE_WEIGHTS))
-        except CoreTooLarge:
-            bounds.folds_well = False
-    if rows is None:
-        kept = _in_order(bounds, live, depth)
-        matrix, place = bounds.expanded(index := np.append(kept, last)), _places(bounds, kept)
-        matrix = matrix._replace(columns=place[matrix.columns])
-        rows = matrix.keep(matrix.columns >= 0), bounds.bias[index], bounds.error[index]
+    kept, (matrix, bias, error) = _folded(bounds, nonlinear, depth, live, last) or _unfolded(bounds, depth, live, last)
 
     # Neurons that do not depend on each other share a layer, as passes for a whole layer fill the lanes.
-    levels = _levels(bounds, nonlinear, kept, rows[0])
+    levels = _levels(bounds, nonlinear, kept, matrix)
     order = np.argsort(levels, kind="stable")
     index = np.append(order, len(kept) + np.arange(len(last)))
-    matrix = rows[0].take(index)
+    matrix = matrix.take(index)
     matrix = matrix._replace(columns=np.argsort(order).astype(np.int32)[matrix.columns])
     starts = np.unique(np.searchsorted(levels[order], np.arange(1, levels.max(initial=0) + 2)))
-    return _core(bounds, depth, kept[order], starts, last, (matrix, rows[1][index], rows[2][index]), constraints)
+    return _core(bounds, depth, kept[order], starts, last, (matrix, bias[index], error[index]), constraints)
+
+
+def _folded(
+    bounds: NeuronBounds, nonlinear: Nonlinear, depth: int, live: np.ndarray, last: np.ndarray
+) -> tuple[np.ndarray, Rows] | None:
+    """The variables that a fold keeps, and the rows over them. None if the network should stay unfolded."""
+    if not (bounds.folds_well and not bounds.obstacle and bounds.slack[live].max(initial=0) < MAX_FOLDED_SLACK):
+        return None
+    stays, products = bounds.relaxed | bounds.has_limits, np.flatnonzero(nonlinear.kind == PRODUCT)
+    stays[products] = stays[nonlinear.link[products[live[products]]]] = True
+    kept = _in_order(bounds, live & stays, depth)
+    limit = MAX_FILL * int(bounds.weight_counts[live].sum()) + 2**14
+    try:
+        return kept, _substituted(bounds, depth, kept, last, min(limit, MAX_CORE_WEIGHTS))
+    except CoreTooLarge:
+        bounds.folds_well = False
+        return None
+
+
+def _unfolded(bounds: NeuronBounds, depth: int, live: np.ndarray, last: np.ndarray) -> tuple[np.ndarray, Rows]:
+    """All `live` variables, and the network's own rows over them."""
+    kept = _in_order(bounds, live, depth)
+    index = np.append(kept, last)
+    matrix = bounds.expanded(index)
+    matrix = matrix._replace(columns=_places(bounds, kept)[matrix.columns])
+    return kept, (matrix.keep(matrix.columns >= 0), bounds.bias[index], bounds.error[index])
 
 
 def _levels(bounds: NeuronBounds, nonlinear: Nonlinear, kept: np.ndarray, matrix: Sparse) -> np.ndarray:
@@ -152,35 +160,5 @@ def _substituted(bounds: NeuronBounds, depth: int, kept: np.ndarray, last: np.nd
 def _tasks(bounds: NeuronBounds, rows: np.ndarray, depth: int) -> list[np.ndarray]:
     """`rows` in portions that are each worth a task, for passes back through `depth` layers."""
     below = bounds.starts[depth]
-    size = backward.LANES * max(1, WEIGHTS_PER_TASK // int(bounds.weight_counts[:below].sum() + 8 * below + 1))
+    size = LANES * max(1, WEIGHTS_PER_TASK // int(bounds.weight_counts[:below].sum() + 8 * below + 1))
     return [rows[first : first + size] for first in range(0, len(rows), size)]
-
-
-@dataclass(frozen=True, eq=False)
-class Substitution:
-    """A `Job`. A payload is some rows."""
-
-    graph: Graph
-    depth: int
-    place: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
-
-    def start(self, worker: WorkerId) -> Callable[[np.ndarray], Rows]:
-        return self._substitute
-
-    def _substitute(self, rows: np.ndarray) -> Rows:
-        lanes, width = backward.LANES, int(self.place.max(initial=0)) + 2
-        work = backward.Work.of_this_thread(self.graph.matrix.height)
-        columns, values = np.empty((lanes, width), np.int32), np.empty((lanes, width))
-        bias, error, parts = np.empty(len(rows)), np.empty(len(rows)), []
-        for first in range(0, len(rows), lanes):
-            batch = rows[first : first + lanes]
-            counts = np.empty(len(batch), np.int64)
-            out = backward.Substituted(counts, columns, values, bias[first:], error[first:])
-            backward.substitute_stable(
-                self.graph, self.graph.nonlinear, self.depth, batch, self.place, self.lower, self.upper, work, out
-            )
-            filled = (np.concatenate([a[i, :n] for i, n in enumerate(counts)]) for a in (columns, values))
-            parts.append(Sparse.from_counts(counts, *filled))
-        return Sparse.stack(parts), bias, error
