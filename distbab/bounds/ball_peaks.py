@@ -11,7 +11,7 @@ Otherwise the ball gets one multiplier, from which each input's best `v` follows
 from __future__ import annotations
 
 from functools import cache
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -33,6 +33,19 @@ def _ends(table: np.ndarray, lower: np.ndarray, upper: np.ndarray, i: int) -> tu
     """Of one input's `u`: its least value, its greatest, and that nearest to 0."""
     low, high = table[OFFSET, i] + table[STRETCH, i] * lower[i], table[OFFSET, i] + table[STRETCH, i] * upper[i]
     return low, high, min(max(low, 0.0), high)
+
+
+class _Forms(NamedTuple):
+    """The arguments of `_peak_in_lanes`, for the searches for a multiplier."""
+
+    limit: float
+    table: np.ndarray
+    values: np.ndarray
+    used: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    scalars: np.ndarray
+    row: int
 
 
 @inlined
@@ -86,49 +99,12 @@ def _peak_in_lanes(
     binds = (far_usage > limit) & (far_gain > 0.0)
     searches = binds & (splat(values, near_usage) < limit)
 
-    # `knob` is l2's step along `r`, or l1's multiplier. The point is in the ball at `within`, and not at `beyond`.
-    within, beyond, mixture = zero, zero, zero
+    # `knob` is l2's step along `r`, or l1's multiplier.
+    forms, within, beyond, mixture = _Forms(limit, table, values, used, lower, upper, scalars, row), zero, zero, zero
     if is_l2:
-        # The usage is piecewise linear in the step's square, so Newton's method ends on the right piece.
-        knob, beyond = root(limit / far_gain), splat(values, np.inf)
-        for _ in range(MAX_ROUNDS):
-            clipped, slope = zero, zero
-            for i in range(inputs):
-                if used[i]:
-                    low, high, near = _ends(table, lower, upper, i)
-                    r = load(values, i) * table[PER_STRETCH, i] * scale
-                    u = smaller(larger(r * knob, low), high)
-                    is_free = (u > low) & (u < high)
-                    clipped, slope = clipped + where(is_free, 0.0, u * u), slope + where(is_free, r * r, 0.0)
-            excess = clipped + slope * knob * knob - limit
-            searches = searches & (abs(excess) > TOLERANCE * limit)
-            if not _any_lane(searches, scalars, row):
-                break
-            within, beyond = where(excess < 0.0, knob, within), where(excess < 0.0, beyond, knob)
-            newton = root((limit - clipped) / slope)
-            halved = where(within > 0.0, smaller(root(within * beyond), within * 16.0), beyond * 0.25)
-            knob = where(searches, where((newton > within) & (newton < beyond), newton, halved), knob)
+        knob = _l2_step(forms, scale, searches, far_gain)
     else:
-        # The bound is convex and piecewise linear in the multiplier. Try where the tangents from both sides meet.
-        within, usage_within, gain_within = splat(values, 2.0), splat(values, near_usage), zero
-        knob = far_gain / (far_usage - usage_within)
-        for _ in range(MAX_ROUNDS):
-            usage, gain = zero, zero
-            for i in range(inputs):
-                if used[i]:
-                    low, high, near = _ends(table, lower, upper, i)
-                    r = load(values, i) * table[PER_STRETCH, i] * scale
-                    u = where(r > knob, high, where(r < -knob, splat(values, low), near))
-                    usage, gain = usage + abs(u), gain + r * (u - near)
-            searches = searches & (usage > usage_within) & (usage < far_usage)
-            if not _any_lane(searches, scalars, row):
-                break
-            is_within, is_beyond = searches & (usage <= limit), searches & (usage > limit)
-            within, beyond = where(is_within, knob, within), where(is_beyond, knob, beyond)
-            usage_within, gain_within = where(is_within, usage, usage_within), where(is_within, gain, gain_within)
-            far_usage, far_gain = where(is_beyond, usage, far_usage), where(is_beyond, gain, far_gain)
-            knob = smaller(larger((far_gain - gain_within) / (far_usage - usage_within), beyond), within)
-        mixture = larger((limit - usage_within) / (far_usage - usage_within), 0.0)
+        knob, within, beyond, mixture = _l1_multiplier(forms, scale, searches, near_usage, far_usage, far_gain)
 
     # `v` is `weight` times `share`.
     weight = where(binds, largest / knob if is_l2 else largest * knob, 0.0)
@@ -154,6 +130,66 @@ def _peak_in_lanes(
                 store(values, i, where(binds, t, corner) if table[STRETCH, i] > 0 else corner)
     by_ball = abs(weight) * (root(squares * limit) if is_l2 else splat(values, limit))
     store(scalars, row, total + by_ball + (size + by_ball) * ((inputs + 64) * 2.0**-50) + TINY)
+
+
+@inlined
+def _l2_step(forms: _Forms, scale: Vector, searches: Vector, far_gain: Vector) -> Vector:
+    """The step along `r` at which `u`, clipped to the box, leaves the ball. Only lanes that `searches` marks go on.
+
+    The usage is piecewise linear in the step's square, so Newton's method ends on the right piece.
+    """
+    limit, table, values, used, lower, upper, scalars, row = forms
+    zero, step = splat(values, 0.0), root(limit / far_gain)
+    within, beyond = zero, splat(values, np.inf)  # steps that end in the ball, and outside it
+    for _ in range(MAX_ROUNDS):
+        clipped, slope = zero, zero
+        for i in range(table.shape[1]):
+            if used[i]:
+                low, high = _ends(table, lower, upper, i)[:2]
+                r = load(values, i) * table[PER_STRETCH, i] * scale
+                u = smaller(larger(r * step, low), high)
+                is_free = (u > low) & (u < high)
+                clipped, slope = clipped + where(is_free, 0.0, u * u), slope + where(is_free, r * r, 0.0)
+        excess = clipped + slope * step * step - limit
+        searches = searches & (abs(excess) > TOLERANCE * limit)
+        if not _any_lane(searches, scalars, row):
+            break
+        within, beyond = where(excess < 0.0, step, within), where(excess < 0.0, beyond, step)
+        newton = root((limit - clipped) / slope)
+        halved = where(within > 0.0, smaller(root(within * beyond), within * 16.0), beyond * 0.25)
+        step = where(searches, where((newton > within) & (newton < beyond), newton, halved), step)
+    return step
+
+
+@inlined
+def _l1_multiplier(
+    forms: _Forms, scale: Vector, searches: Vector, near_usage: float, far_usage: Vector, far_gain: Vector
+) -> tuple[Vector, Vector, Vector, Vector]:
+    """The multiplier; two whose points lie in the ball and outside it; and the second point's share on the surface.
+
+    The bound is convex and piecewise linear in the multiplier. So try where the tangents from both sides meet.
+    """
+    limit, table, values, used, lower, upper, scalars, row = forms
+    zero = splat(values, 0.0)
+    within, beyond, usage_within, gain_within = splat(values, 2.0), zero, splat(values, near_usage), zero
+    multiplier = far_gain / (far_usage - usage_within)
+    for _ in range(MAX_ROUNDS):
+        usage, gain = zero, zero
+        for i in range(table.shape[1]):
+            if used[i]:
+                low, high, near = _ends(table, lower, upper, i)
+                r = load(values, i) * table[PER_STRETCH, i] * scale
+                u = where(r > multiplier, high, where(r < -multiplier, splat(values, low), near))
+                usage, gain = usage + abs(u), gain + r * (u - near)
+        searches = searches & (usage > usage_within) & (usage < far_usage)
+        if not _any_lane(searches, scalars, row):
+            break
+        is_within, is_beyond = searches & (usage <= limit), searches & (usage > limit)
+        within, beyond = where(is_within, multiplier, within), where(is_beyond, multiplier, beyond)
+        usage_within, gain_within = where(is_within, usage, usage_within), where(is_within, gain, gain_within)
+        far_usage, far_gain = where(is_beyond, usage, far_usage), where(is_beyond, gain, far_gain)
+        multiplier = smaller(larger((far_gain - gain_within) / (far_usage - usage_within), beyond), within)
+    return multiplier, within, beyond, larger((limit - usage_within) / (far_usage - usage_within), 0.0)
 
 
 @inlined
