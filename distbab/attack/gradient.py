@@ -54,12 +54,9 @@ class StepSchedule(NamedTuple):
     @staticmethod
     def at_random(random: np.random.Generator) -> StepSchedule:
         """No one schedule suits all networks."""
-        steps, last_step, leak = (
-            random.choice([20, 20, 60]),
-            random.choice([0.02, 0.1]),
-            random.choice([1e-3, 1e-3, 0.1]),
-        )
-        return StepSchedule(int(steps), last_step=float(last_step), leak=float(leak))
+        steps = int(random.choice([20, 20, 60]))
+        last_step = float(random.choice([0.02, 0.1]))
+        return StepSchedule(steps, last_step=last_step, leak=float(random.choice([1e-3, 1e-3, 0.1])))
 
 
 # Behind steps a gradient is mostly noise, which short moves and a long memory average out.
@@ -146,39 +143,38 @@ def _score(graph: Graph, weights: np.ndarray, state: State, surrogates: Surrogat
     for k in range(len(weights)):
         g, role = load(values, size + k), load(state.roles, k)
         holds_down = (role == GOAL) & (violation == 0.0) & (g <= larger(least * 0.5, least))
-        store(
-            state.gradient, size + k, where(holds_down | ((role == SIDE) & (g < 0.0)), splat(values, weights[k]), 0.0)
-        )
+        is_violated = (role == SIDE) & (g < 0.0)
+        store(state.gradient, size + k, where(holds_down | is_violated, splat(values, weights[k]), 0.0))
 
 
 @compiled
-def _step(graph: Graph, state: State, surrogates: Surrogates | None, schedule: StepSchedule, length: float) -> None:
+def _differentiate(graph: Graph, state: State, surrogates: Surrogates | None, schedule: StepSchedule) -> None:
+    """Pass the gradient that `_score` has seeded back to the inputs."""
     values, gradient, layers = state.values, state.gradient, len(graph.starts) - 1
     for j in range(graph.starts[-1]):
         store(gradient, j, 0.0)
     multiply_transposed(graph.panels, layers, gradient, gradient, state.used)
     for layer in range(layers - 1, -1, -1):
+        first, end = graph.starts[layer], graph.starts[layer + 1]
         if surrogates is not None:
-            pass_back(
-                surrogates,
-                graph.starts[layer],
-                graph.starts[layer + 1],
-                values,
-                gradient,
-                schedule.leak,
-                schedule.softness,
-            )
-        for j in range(graph.starts[layer], graph.starts[layer + 1]):
+            pass_back(surrogates, first, end, values, gradient, schedule.leak, schedule.softness)
+        for j in range(first, end):
             slope = where(load(values, j) > graph.floor[j], splat(values, 1.0), schedule.leak)
             store(gradient, j, load(gradient, j) * slope)
         multiply_transposed(graph.panels, layer, gradient, gradient, state.used)
         convolve(graph.windows, layer, True, gradient, state.used, state.tiles)
+
+
+@compiled
+def _move(graph: Graph, state: State, momentum: float, length: float) -> None:
+    """Add the gradient to the velocity, and take a step along its signs."""
+    values, gradient = state.values, state.gradient
     norm = splat(values, 1e-30)
     for i in range(graph.starts[0]):
         norm += abs(load(gradient, i))
     per_norm = 1.0 / norm
     for i in range(graph.starts[0]):
-        velocity = load(state.velocity, i) * schedule.momentum + load(gradient, i) * per_norm
+        velocity = load(state.velocity, i) * momentum + load(gradient, i) * per_norm
         store(state.velocity, i, velocity)
         if graph.ball.norm:
             store(gradient, i, velocity)
@@ -216,7 +212,8 @@ def _climb(
         length = schedule.first_step
         for step in range(schedule.steps + 1):
             if step:
-                _step(graph, state, surrogates, schedule, length)
+                _differentiate(graph, state, surrogates, schedule)
+                _move(graph, state, schedule.momentum, length)
                 length *= decay
             _score(graph, weights, state, surrogates)
             improved = load(state.scalars, SCORE) > load(state.scalars, BEST)

@@ -12,7 +12,8 @@ from distbab.bounds.core import Core
 
 ATTACK_SHARE = 0.04  # of the search's time
 ATTACK_PASSES = 40  # through the core, in the shortest attack. It waits until it can afford them.
-REPORTED = 4
+REPORTED = 4  # of the best points
+EXACT_WORTH_NEWS = 16  # so many of an exact solver's optima are reported at once
 
 
 class PrimalHeuristic:
@@ -33,7 +34,7 @@ class PrimalHeuristic:
         self._keep(self._attack.climb(points, case, StepSchedule(0)), target)
         if len(points):
             self._pass_seconds = min(self._pass_seconds, time.perf_counter() - start)
-        self.has_news |= len(self._exact) >= 16
+        self.has_news |= len(self._exact) >= EXACT_WORTH_NEWS
 
     def finish(self, target: float, search_seconds: float) -> np.ndarray:
         """The points for the driver to replay, after an attack if one is due."""
@@ -49,11 +50,10 @@ class PrimalHeuristic:
     def _attack_once(self, target: float) -> None:
         if len(self._best.case) and self._random.random() < 0.5:
             reach = float(self._random.choice([0.01, 0.05, 0.3]))
-            self._keep(
-                self._attack.climb(self._best.points, self._best.case, StepSchedule(30, reach, reach / 30)), target
-            )
+            found = self._attack.climb(self._best.points, self._best.case, StepSchedule(30, reach, reach / 30))
         else:
-            self._keep(self._attack.from_random_starts(self._random, StepSchedule.at_random(self._random)), target)
+            found = self._attack.from_random_starts(self._random, StepSchedule.at_random(self._random))
+        self._keep(found, target)
 
     def _keep(self, found: Scored, target: float) -> None:
         self._best = Scored.join([self._best, found.best(STARTS)]).best(STARTS)

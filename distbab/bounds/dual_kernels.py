@@ -22,9 +22,12 @@ from distbab.bounds.wedges import PackedWedges, WedgeWork, drive, measure_relief
 from distbab.native.kernel import compiled, inlined, kernel
 from distbab.native.lanes import Vector, larger, load, root, smaller, splat, store, where
 
-# Rows of `State.scalars`.
+# Rows of `State.scalars`. AGE is `memory` ** steps, and SPREAD is how far all neurons can move VALUE.
 CONSTANT, VALUE, BEST, RATE, AGE, SPREAD, GOAL_SUM = range(7)
 SCALAR_ROWS = 7
+# What all of a step's updates share: whether the last value was the best, the rate, the correction for Adam's first
+# steps, and how much a typical neuron can move the value.
+Pace = tuple[Vector, Vector, Vector, Vector]
 
 
 class Batch(NamedTuple):
@@ -110,7 +113,7 @@ def row_multiplier(role: Vector, parameter: Vector, goal_sum: Vector) -> Vector:
 @compiled
 def _backward(graph: Graph, shape: Shape, state: State, others: LaneEnvelopes | None, has_objective: bool) -> None:
     """Sets VALUE to the dual's value, and `values[:inputs]` to the inputs that attain it."""
-    values, inputs, size, layers = (state.values, graph.starts[0], graph.starts[-1], len(graph.starts) - 1)
+    values, inputs, size, layers = state.values, graph.starts[0], graph.starts[-1], len(graph.starts) - 1
     for j in range(size):
         store(values, j, load(state.objective, j) if has_objective else splat(values, 0.0))
     total, spread = load(state.scalars, CONSTANT), splat(values, 0.0)
@@ -173,10 +176,28 @@ def _direction(state: State, k: int, gradient: Vector, schedule: Schedule, warm_
 
 
 @inlined
-def _step_other(
-    others: LaneEnvelopes, j: int, k: int, state: State, schedule: Schedule, pace: tuple[Vector, Vector, Vector, Vector]
-) -> None:
-    """`_forward_and_step` for a neuron that is no ReLU."""
+def _step_relu(shape: Shape, j: int, k: int, state: State, schedule: Schedule, pace: Pace) -> None:
+    """Replace `z` in `values[j]` by the relaxed `y`, and move the neuron's parameter, the `k`th."""
+    (improved, rate, warm_up, typical), values = pace, state.values
+    z, c, phase = load(values, j), load(state.coefficient, k), load(state.kind, k)
+    parameter, per_width = load(state.parameter, k), np.float32(1) / shape.width[k]
+    gap = splat(values, shape.intercept[k])
+    wedge = shape.wedges.place[j]
+    if wedge > 0:
+        gap = shape.wedges.height[wedge] - load(state.wedges.relief, wedge)
+    relaxed = where(c > 0.0, z * shape.slope[k] + gap, z * parameter)
+    store(values, j, where(phase > 0.0, z, where(phase < 0.0, 0.0, relaxed)))
+    store(state.best, k, where(improved, parameter, load(state.best, k)))
+    gradient = z * per_width * where(phase == 0.0, where(c < 0.0, splat(values, -1.0), 0.0), phase)
+    step = rate * _direction(state, k, gradient, schedule, warm_up)
+    alpha = smaller(parameter - step * schedule.slope_rate, 1.0)
+    beta = parameter - step * schedule.split_rate * (abs(c) + parameter + typical * per_width)
+    store(state.parameter, k, larger(where(phase == 0.0, alpha, beta), 0.0))
+
+
+@inlined
+def _step_other(others: LaneEnvelopes, j: int, k: int, state: State, schedule: Schedule, pace: Pace) -> None:
+    """`_step_relu` for a neuron that is no ReLU."""
     improved, rate, warm_up, typical = pace
     z, c, alpha = load(state.values, j), load(state.coefficient, k), load(state.parameter, k)
     gradient, steepness = forward_through(others, j, c, alpha, state.values)
@@ -196,41 +217,11 @@ def _step_other(
         store(state.parameter, k, where((on_lower & (moved > 0.0)) | (on_upper & (moved < 0.0)), moved, 0.0))
 
 
-@compiled
-def _forward_and_step(
-    graph: Graph, shape: Shape, state: State, others: LaneEnvelopes | None, schedule: Schedule
-) -> None:
-    """Follow the relaxed network from the maximising input, which gives the subgradient."""
-    values, inputs, size, layers = (state.values, graph.starts[0], graph.starts[-1], len(graph.starts) - 1)
-    improved = load(state.scalars, VALUE) <= load(state.scalars, BEST)
-    rate, spread = load(state.scalars, RATE), load(state.scalars, SPREAD)
-    warm_up = 1.0 / (1.0 - load(state.scalars, AGE))
-    typical = spread / max(size - inputs, 1)
-    measure_relief(shape.wedges, state.wedges, values, inputs)
-    for layer in range(layers):
-        for j in range(graph.starts[layer], graph.starts[layer + 1]):
-            store(values, j, graph.bias[j])
-        multiply(graph.panels, layer, values, values)
-        for j in range(graph.starts[layer], graph.starts[layer + 1]):
-            k = j - inputs
-            if others is not None and others.nonlinear.kind[j] != RELU:
-                _step_other(others, j, k, state, schedule, (improved, rate, warm_up, typical))
-                continue
-            z, c, phase = load(values, j), load(state.coefficient, k), load(state.kind, k)
-            parameter, per_width = load(state.parameter, k), np.float32(1) / shape.width[k]
-            gap = splat(values, shape.intercept[k])
-            wedge = shape.wedges.place[j]
-            if wedge > 0:
-                gap = shape.wedges.height[wedge] - load(state.wedges.relief, wedge)
-            relaxed = where(c > 0.0, z * shape.slope[k] + gap, z * parameter)
-            store(values, j, where(phase > 0.0, z, where(phase < 0.0, 0.0, relaxed)))
-            store(state.best, k, where(improved, parameter, load(state.best, k)))
-            gradient = z * per_width * where(phase == 0.0, where(c < 0.0, splat(values, -1.0), 0.0), phase)
-            step = rate * _direction(state, k, gradient, schedule, warm_up)
-            alpha = smaller(parameter - step * schedule.slope_rate, 1.0)
-            beta = parameter - step * schedule.split_rate * (abs(c) + parameter + typical * per_width)
-            store(state.parameter, k, larger(where(phase == 0.0, alpha, beta), 0.0))
-
+@inlined
+def _step_rows(graph: Graph, shape: Shape, state: State, schedule: Schedule, pace: Pace) -> None:
+    """Evaluate the constraint rows on the relaxed neurons, and move their multipliers."""
+    values, inputs, size, layers = state.values, graph.starts[0], graph.starts[-1], len(graph.starts) - 1
+    (improved, rate, warm_up, _), spread = pace, load(state.scalars, SPREAD)
     for k in range(size - inputs, len(shape.width)):
         store(values, inputs + k, graph.bias[inputs + k])
     multiply(graph.panels, layers, values, values)
@@ -249,6 +240,29 @@ def _forward_and_step(
 
 
 @compiled
+def _forward_and_step(
+    graph: Graph, shape: Shape, state: State, others: LaneEnvelopes | None, schedule: Schedule
+) -> None:
+    """Follow the relaxed network from the maximising input, which gives the subgradient."""
+    values, inputs, size, layers = state.values, graph.starts[0], graph.starts[-1], len(graph.starts) - 1
+    improved = load(state.scalars, VALUE) <= load(state.scalars, BEST)
+    warm_up, typical = 1.0 / (1.0 - load(state.scalars, AGE)), load(state.scalars, SPREAD) / max(size - inputs, 1)
+    pace = improved, load(state.scalars, RATE), warm_up, typical
+    measure_relief(shape.wedges, state.wedges, values, inputs)
+    for layer in range(layers):
+        for j in range(graph.starts[layer], graph.starts[layer + 1]):
+            store(values, j, graph.bias[j])
+        multiply(graph.panels, layer, values, values)
+        for j in range(graph.starts[layer], graph.starts[layer + 1]):
+            k = j - inputs
+            if others is not None and others.nonlinear.kind[j] != RELU:
+                _step_other(others, j, k, state, schedule, pace)
+            else:
+                _step_relu(shape, j, k, state, schedule, pace)
+    _step_rows(graph, shape, state, schedule, pace)
+
+
+@compiled
 def _load_lane(graph: Graph, shape: Shape, batch: Batch, node: int, state: State, lane: int) -> None:
     neurons, matrix = batch.phase.shape[1], graph.matrix
     for k in range(len(shape.width)):
@@ -264,7 +278,7 @@ def _load_lane(graph: Graph, shape: Shape, batch: Batch, node: int, state: State
         for k in range(matrix.starts[row], matrix.starts[row + 1]):
             state.objective[matrix.columns[k], lane] = batch.sign[node] * matrix.values[k]
     state.scalars[CONSTANT, lane] = batch.sign[node] * graph.bias[row] if row >= 0 else 0.0
-    state.scalars[BEST, lane], state.scalars[RATE, lane], state.scalars[AGE, lane] = (np.inf, 1.0, 1.0)
+    state.scalars[BEST, lane], state.scalars[RATE, lane], state.scalars[AGE, lane] = np.inf, 1.0, 1.0
     state.lane_node[lane], state.lane_objective[lane] = node, row
 
 
