@@ -53,14 +53,13 @@ class BackwardPasses:
         for _ in range(2):
             if len(neurons):
                 start, first = time.perf_counter(), len(neurons) // (2 * each) * each
-                yield neurons[first : first + each], bound(neurons[first : first + each])
-                seconds, neurons = (
-                    min(seconds, time.perf_counter() - start),
-                    np.delete(neurons, np.s_[first : first + each]),
-                )
-        if len(neurons):  # the workers take over, with arrays of their own
-            memory.release(backward.Work.of_this_thread(self.graph.matrix.height).values)
-        is_long = len(neurons) and seconds * len(neurons) / each > SECONDS_FOR_CLUSTER and cluster is not workers
+                middle = slice(first, first + each)
+                yield neurons[middle], bound(neurons[middle])
+                seconds, neurons = min(seconds, time.perf_counter() - start), np.delete(neurons, middle)
+        if not len(neurons):
+            return
+        memory.release(backward.Work.of_this_thread(self.graph.matrix.height).values)  # the workers have their own
+        is_long = seconds * len(neurons) / each > SECONDS_FOR_CLUSTER and cluster is not workers
         size = each * max(int(SECONDS_PER_TASK * (CLUSTER_TASKS if is_long else 1) / seconds), 1)
         parts = [neurons[first : first + size] for first in range(0, len(neurons), size)]
         yield from zip(parts, (cluster if is_long else workers).share(self, parts), strict=True)

@@ -31,7 +31,7 @@ class Graph(NamedTuple):
     matrix: Sparse
     bias: np.ndarray
     slack: np.ndarray
-    floor: np.ndarray  # y = max(z, floor): 0 for a ReLU, -inf for any other neuron
+    floor: np.ndarray  # for a neuron, y = max(z, floor): 0 for a ReLU, and -inf for any other
     panels: Panels
     nonlinear: Nonlinear | None = None
     windows: Windows | None = None  # convolutions, which add to `matrix`

@@ -29,7 +29,7 @@ from distbab.problem.network import LINEAR
 
 # The remainder grows as an interval does, so each row pays for its own length only: 8 times its worst rounding.
 STEP_ERROR, SPARE_STEPS = 2.0**-50, 64
-CENTRE, REMAINDER, MAGNITUDE = range(3)
+CENTRE, REMAINDER, MAGNITUDE = range(3)  # columns of the summary, which has a row for each variable
 THIN = 1e-9  # with probes, a band whose half is at most this counts as an error, and gets no column
 NEURONS_PER_INPUT = 32  # with fewer, a column for each input costs more than the passes that it saves
 
@@ -108,33 +108,39 @@ class ForwardForms:
         """From the forms of `z` to those of `y = slope z + band`. Each band is a new column."""
         network, (first, end) = self._network, self._network.spans[layer]
         lower, upper, summary = lower[first:end], upper[first:end], self._summary[first:end]
-        is_relu, low, high = network.floor[first:end] == 0, np.zeros(end - first), np.zeros(end - first)
-        slope = np.where(is_relu & (upper <= 0), 0.0, 1.0)
-        free = is_relu & (lower < 0) & (upper > 0)
-        slope[free] = upper[free] / (upper[free] - lower[free])
-        high[free] = np.maximum((1 - slope) * upper, -slope * lower)[free]
-        if network.nonlinear and (curves := network.nonlinear.kind[first:end] == CURVE).any():
-            lines, ends = network.nonlinear.lines[first:end][curves], np.stack([lower[curves], upper[curves]])
-            slope[curves] = (lines[:, OVER] + lines[:, UNDER]) / 2
-            high[curves] = ((lines[:, OVER] - slope[curves]) * ends).max(0) + lines[:, OVER_OFFSET]
-            low[curves] = ((lines[:, UNDER] - slope[curves]) * ends).min(0) + lines[:, UNDER_OFFSET]
+        slope, low, high, is_flat = _bands(network, slice(first, end), lower, upper)
         summary[slope == 0] = 0
         summary *= np.stack([slope, np.abs(slope), np.abs(slope)], 1)
         summary[:, CENTRE] += (low + high) / 2
         summary[:, MAGNITUDE] += np.maximum(-low, high)
         sizes = summary[:, MAGNITUDE] + np.abs(slope) * np.maximum(-lower, upper)
-        is_thin = (high - low) / 2 <= (THIN if self._probes else 0)
-        if network.nonlinear:
-            is_thin |= curves & network.nonlinear.is_flat(slice(first, end))
+        is_thin = is_flat | ((high - low) / 2 <= (THIN if self._probes else 0))
         error = np.where(high > low, STEP_ERROR * SPARE_STEPS * sizes + TINY + is_thin * (high - low) / 2, 0)
         summary[:, REMAINDER] += error
         if self._probes:
             summary[:, MAGNITUDE] += self._probes.through_function(first, slope, error)
         self._slope[first:end], is_column = slope, ~is_thin & (self._last_reader[first:end] > layer)
         new = network.by_locality(first + np.flatnonzero(is_column))
-        self._blocks += [
-            block._replace(rows=-1 - block.rows) for block in _blocks_of(new, (high - low)[new - first] / 2)
-        ]
+        blocks = _blocks_of(new, (high - low)[new - first] / 2)
+        self._blocks += [block._replace(rows=-1 - block.rows) for block in blocks]  # bands are not scaled by the slope
+
+
+def _bands(
+    network: ScaledNetwork, span: slice, lower: np.ndarray, upper: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """`slope`, `low` and `high`, with `low <= y - slope z <= high` for a layer's neurons; and its flat curves."""
+    is_relu, (low, high) = network.floor[span] == 0, np.zeros((2, len(lower)))
+    slope = np.where(is_relu & (upper <= 0), 0.0, 1.0)
+    free = is_relu & (lower < 0) & (upper > 0)
+    slope[free] = upper[free] / (upper[free] - lower[free])
+    high[free] = np.maximum((1 - slope) * upper, -slope * lower)[free]
+    if not (network.nonlinear and (curves := network.nonlinear.kind[span] == CURVE).any()):
+        return slope, low, high, np.zeros(len(lower), bool)
+    lines, ends = network.nonlinear.lines[span][curves], np.stack([lower[curves], upper[curves]])
+    slope[curves] = (lines[:, OVER] + lines[:, UNDER]) / 2
+    high[curves] = ((lines[:, OVER] - slope[curves]) * ends).max(0) + lines[:, OVER_OFFSET]
+    low[curves] = ((lines[:, UNDER] - slope[curves]) * ends).min(0) + lines[:, UNDER_OFFSET]
+    return slope, low, high, curves & network.nonlinear.is_flat(span)
 
 
 def _blocks_of(variables: np.ndarray, sizes: np.ndarray) -> list[Block]:

@@ -100,10 +100,7 @@ class NeuronBounds(ScaledNetwork):
         layer that has no bound, and sets `obstacle`.
         """
         start, self.obstacle = 0 if refine else self.layers_done, ""
-        forms = None
-        if not (self.layers_done or self.has_roundoff) and ForwardForms.suit(self):
-            forms = ForwardForms(self, with_probes=probes.are_needed(self._network))
-            self.is_randomised = forms.is_probed
+        forms = self._forward_forms()
         if not start:
             self._panels = PanelBuilder(self.matrix, len(self.layers), np.float64)
         for layer, (first, end) in list(enumerate(self.spans))[start:]:
@@ -112,10 +109,11 @@ class NeuronBounds(ScaledNetwork):
                 return
             if layer >= self.layers_done:
                 self._find_constants(layer)
-            if forms := (forms if forms and forms.pay(layer) else None):
+            if forms and not forms.pay(layer):
+                forms = None
+            if forms:
                 self._bound_by_forms(forms, layer)
-            # Intervals are exact on the first layer, unless there is a ball. With probes, a pass costs as the forms do.
-            if not (forms and forms.is_probed) if layer else self.ball.norm:
+            if self._needs_passes(layer, forms):
                 self._fit_curves(layer)  # so that those which are flat already need no pass
                 self._bound_by_backward_passes(layer, self._relaxed_in(layer))
             self._record("bounds", layer, lower=self.lower[first:end], upper=self.upper[first:end])
@@ -159,6 +157,19 @@ class NeuronBounds(ScaledNetwork):
             if self.layers[layer].relu and (left := self._relaxed_in(layer)).size:
                 refine(self, layer, left)
 
+    def _forward_forms(self) -> ForwardForms | None:
+        """They start from the inputs, and do not count a runtime's roundoff."""
+        if self.layers_done or self.has_roundoff or not ForwardForms.suit(self):
+            return None
+        forms = ForwardForms(self, with_probes=probes.are_needed(self._network))
+        self.is_randomised = forms.is_probed
+        return forms
+
+    def _needs_passes(self, layer: int, forms: ForwardForms | None) -> bool:
+        if layer == 0:  # intervals are exact there, but see only the box
+            return bool(self.ball.norm)
+        return not (forms and forms.is_probed)  # with probes, a pass costs as much as the forms do
+
     def _relaxed_in(self, layer: int, with_stable: bool = False) -> np.ndarray:
         """In the order in which passes are cheapest."""
         first, end = self.spans[layer]
@@ -174,9 +185,8 @@ class NeuronBounds(ScaledNetwork):
         span = slice(*self.spans[layer])
         lower, upper, slack = self.lower[span], self.upper[span], self.slack[span]
         unreached = ~self.is_reached[span] & (upper > self.floor[span])
-        if (unreached & ((upper - lower > MAX_DRIFT * slack) | self._relaxed(span))).any() or self.layers[
-            layer
-        ].limits is not None:
+        is_loose = (upper - lower > MAX_DRIFT * slack) | self._relaxed(span)
+        if (unreached & is_loose).any() or self.layers[layer].limits is not None:
             self._has_constants = False
         elif self.layers[layer].function in (LINEAR, RELU):
             self._drift[span] = np.where(unreached, upper - lower + slack, 0)

@@ -49,9 +49,8 @@ class Nonlinear(NamedTuple):
         factors = link[kind == PRODUCT].ravel()
         assert np.isin(kind[factors], (LINEAR, CURVE)).all() and (factors >= starts[0]).all()
         kind[factors[kind[factors] == LINEAR]] = FACTOR
-        return Nonlinear(kind, link, np.tile([0, np.inf, 0, -np.inf, -HUGE, HUGE], (len(kind), 1)), rounding), (
-            *curves,
-        )
+        no_lines = np.tile([0, np.inf, 0, -np.inf, -HUGE, HUGE], (len(kind), 1))
+        return Nonlinear(kind, link, no_lines, rounding), tuple(curves)
 
     def is_flat(self, span: slice) -> np.ndarray:
         """For curves: whether each counts as constant."""

@@ -45,28 +45,22 @@ class Windows(NamedTuple):
         counts = np.array([len(part.windows) for part in parts])
         first_window, first_weight = np.cumsum([0, *counts]), np.cumsum([0, *(part.filters.size for part in parts)])
         row = np.concatenate([part.rows for part in parts])
-        window = np.concatenate(
-            [part.window_of + np.int32(first) for part, first in zip(parts, first_window, strict=False)]
-        )
-        start = np.concatenate(
-            [
-                part.filter_of * part.filters.shape[1] + np.int32(first)
-                for part, first in zip(parts, first_weight, strict=False)
-            ]
-        )
+        placed = list(zip(parts, first_window.astype(np.int32), first_weight.astype(np.int32), strict=False))
+        window = np.concatenate([part.window_of + first for part, first, _ in placed])
+        start = np.concatenate([part.filter_of * part.filters.shape[1] + first for part, _, first in placed])
         row, window, start = (array[live[row]].astype(np.int32) for array in (row, window, start))
         by_window, by_row = np.argsort(window, kind="stable"), np.argsort(row, kind="stable")
         return Windows(
-            first_window[np.cumsum([0, *map(len, layers), 0])],
-            _starts(np.repeat([part.filters.shape[1] for part in parts], counts)),
-            np.concatenate([part.windows.ravel() for part in parts]),
-            _starts(np.bincount(window, minlength=first_window[-1])),
-            np.stack([row[by_window], start[by_window]], 1),
-            _starts(np.bincount(row, minlength=len(live))).astype(np.int32),
-            np.stack([window[by_row], start[by_row]], 1),
-            np.concatenate([part.filters.ravel() for part in parts]),
-            scale,
-            live,
+            layers=first_window[np.cumsum([0, *map(len, layers), 0])],
+            tap_starts=_starts(np.repeat([part.filters.shape[1] for part in parts], counts)),
+            taps=np.concatenate([part.windows.ravel() for part in parts]),
+            member_starts=_starts(np.bincount(window, minlength=first_window[-1])),
+            members=np.stack([row[by_window], start[by_window]], 1),
+            row_starts=_starts(np.bincount(row, minlength=len(live))).astype(np.int32),
+            by_row=np.stack([window[by_row], start[by_row]], 1),
+            weights=np.concatenate([part.filters.ravel() for part in parts]),
+            scale=scale,
+            live=live,
         )
 
     def in_single_precision(self) -> Windows:
@@ -126,6 +120,7 @@ def _end(windows: Windows, at: int, first_tap: int, is_member: bool) -> tuple[in
 
 @inlined
 def _tile(windows: Windows, tiles: Tiles, sources: int, targets: int, values: np.ndarray, used: np.ndarray) -> None:
+    """Add what the packed sources give up to four targets."""
     block, offsets, weights = tiles.block, tiles.offsets, windows.weights
     at_a, at_b, at_c, at_d = offsets[BLOCK], offsets[BLOCK + 1], offsets[BLOCK + 2], offsets[BLOCK + 3]
     for strip in range(STRIPS):
