@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distbab.bounds.bound_search import search_bounds
+from distbab.bounds.bound_search import Trees, search_bounds
 from distbab.bounds.cases import SIDE
 from distbab.bounds.core import Core
 from distbab.bounds.dual import Dual
+from distbab.bounds.dual_certificate import Certified
 from distbab.bounds.fold import fold
 from distbab.bounds.neuron_bounds import NeuronBounds
 from distbab.bounds.rounding import rounding_factor
@@ -54,12 +55,13 @@ class Tightening:
     def on(self, workers: Dispatcher, bounds: NeuronBounds, layer: int, neurons: np.ndarray) -> None:
         polytope = self.polytope[~bounds.region.on_outputs[self.polytope]]  # the core ends before a query's products
         core = fold(bounds, polytope, neurons, layer)
-        tightening = replace(self, polytope=polytope, cutoff=self.cutoff if bounds.floor[neurons[0]] == 0 else -np.inf)
+        are_relus = bool(bounds.floor[neurons[0]] == 0)
+        tightening = replace(self, polytope=polytope, cutoff=self.cutoff if are_relus else -np.inf)
         # A wedge has no more weights than its neuron has inputs that reach it, which the core's own row suggests.
         weights = len(core.wedges.rows.values) + int(core.matrix.counts[core.size + core.constraints :].sum())
-        has_room = self.wedges and bool(bounds.floor[neurons[0]] == 0) and weights < MAX_WEDGE_WEIGHTS
-        has_room &= not core.ball.norm  # a wedge's height is a peak over the box, which lies far above a ball's
-        job = BoundSearch(tightening, core, has_room, bounds.evidence is not None, workers.deadline)
+        makes_wedges = self.wedges and are_relus and weights < MAX_WEDGE_WEIGHTS
+        makes_wedges &= not core.ball.norm  # a wedge's height is a peak over the box, which lies far above a ball's
+        job = BoundSearch(tightening, core, makes_wedges, bounds.evidence is not None, workers.deadline)
         rows = core.size + core.constraints + np.arange(len(neurons))
         everyone = Neurons(rows, bounds.origin[neurons], bounds.lower[neurons], bounds.upper[neurons])
         size = NEURONS_PER_TASK // (2 if self.splits and core.neurons else 1)
@@ -100,13 +102,19 @@ class BoundSearch:
         if self.makes_wedges:
             lines = roots.bound.reshape(2, count), roots.slopes.reshape(2, count, core.inputs)
             wedges = Wedges.from_lines(lower, upper, *lines, margin)
-        if not self.prove:
-            return Tightened(lower, upper, wedges, [])
+        evidence = self._evidence(neurons, lower, upper, wedges, trees, roots) if self.prove else []
+        return Tightened(lower, upper, wedges, evidence)
 
-        evidence, claimed = [], np.append(upper, -lower)
+    def _evidence(
+        self, neurons: Neurons, lower: np.ndarray, upper: np.ndarray, wedges: Wedges, trees: Trees, roots: Certified
+    ) -> list[Record]:
+        """The trees of the bounds that needed one, and then the roots' multipliers, for the others and the wedges."""
+        core, count, evidence = self.core, len(neurons.rows), []
+        known, claimed = np.append(neurons.upper, -neurons.lower), np.append(upper, -lower)
         context = {"neurons": core.origin[core.inputs :], "rows": self.tightening.polytope}
         if (by_tree := claimed < np.fmin(known, roots.bound)).any():
-            parts = trees._replace(bound=claimed)._asdict() | {"neuron": np.tile(neurons.origin, 2), "sign": sign}
+            parts = trees._replace(bound=claimed)._asdict()
+            parts |= {"neuron": np.tile(neurons.origin, 2), "sign": np.repeat([1.0, -1.0], count)}
             if not len(core.wedges.neuron):
                 del parts["free"]
             kind = "wedged_trees" if "free" in parts else "trees"
@@ -116,5 +124,4 @@ class BoundSearch:
         usable = np.isfinite(roots.bound)[:, None]
         lam, gamma = (np.where(usable, part, 0).reshape(2, count, part.shape[1]) for part in (roots.lam, roots.gamma))
         claims = {"neuron": neurons.origin, "lower": lower, "upper": upper, "slope": slope}
-        evidence.append(record("wedges", **context, **claims, lam=lam, gamma=gamma))
-        return Tightened(lower, upper, wedges, evidence)
+        return [*evidence, record("wedges", **context, **claims, lam=lam, gamma=gamma)]
