@@ -14,7 +14,7 @@ import numpy as np
 
 from distbab.problem.deadline import Deadline
 from distbab.problem.evidence import Record, record
-from distbab.problem.network import LINEAR, PRODUCT, RELU, Network
+from distbab.problem.network import LINEAR, PRODUCT, RELU, Layer, Network
 from distbab.problem.property import Region
 from distbab.problem.sparse import Sparse
 
@@ -102,12 +102,11 @@ class _Order:
         mates, variables = _matched(entries, self._key[entries.variables]), entries.variables
         others = np.where(mates < 0, ZERO, variables[mates])
         terms = np.flatnonzero((entries.weights > 0) | ((mates < 0) & (entries.weights < 0)))
-        for first, second, weight in zip(
-            *(a[terms].tolist() for a in (others, variables, entries.weights)), strict=True
-        ):
+        firsts, seconds, weights = (array[terms].tolist() for array in (others, variables, entries.weights))
+        for first, second, weight in zip(firsts, seconds, weights, strict=True):
             term = self._difference(first, second, depth + 1)
             term = term if weight > 0 else _negated(term)
-            signs = ((signs | term) & ~EQUAL) | (signs & term)
+            signs = ((signs | term) & ~EQUAL) | (signs & term)  # 0 needs both to be 0, as they do not cancel
             if signs & ABOVE and signs & BELOW:
                 return ANY, mates
         return signs, mates
@@ -150,27 +149,33 @@ class _Order:
             same = all(self._difference(a, b, depth + 1) == EQUAL for a, b in zip(*factors, strict=True))
             return EQUAL if same else ANY, no_mates
 
-        rows = Sparse.stack([layer.expanded(place[None]) for layer, place in zip(layers, places, strict=True)])
-        are_copies = len(layers) > 1 and layers[0].is_copy_of(layers[1]) and places[0] == places[1]
-        side, is_exact = rows.row_of_entry, np.array([layer.is_exact for layer in layers])
-        position = np.arange(len(side)) - rows.starts[side] * are_copies
-        entries = _Entries(rows.columns, rows.values * (1 - 2 * side), np.where(is_exact[side], 0, 1 + position))
-        bias, other = layers[0].bias[places[0]], 0.0 if first == ZERO else layers[1].bias[places[1]]
-        constant = ABOVE if bias > other else BELOW if bias < other else EQUAL
-        if not (are_copies or is_exact.all() or abs(bias - other) >= 2.0**-40 * max(abs(bias), abs(other))):
-            constant = ANY
+        entries, constant = _row_difference(layers, places)
         # A hidden ReLU is seldom 0 by signs alone, and looking would go through the whole network.
         gives_up = constant == ANY or (first == ZERO and function == RELU and depth > 2)
         signs, mates = (ANY, no_mates) if gives_up else self._sum(entries, constant, depth)
         if first == ZERO and function == RELU:
-            return (EQUAL | (signs & ABOVE), mates) if signs != ANY else (EQUAL | ABOVE, np.full(len(side), -1))
+            return EQUAL | (signs & ABOVE), mates if signs != ANY else np.full(len(entries.weights), -1)
         if signs == EQUAL or function in STRICTLY_RISING or (function == "elu" and parameter > 0):
             return signs, mates
         return signs | EQUAL if function in RISING else ANY, mates
 
 
+def _row_difference(layers: Sequence[Layer], places: np.ndarray) -> tuple[_Entries, int]:
+    """One neuron's row less another's, if there are two: the entries, and the signs that its constant may have."""
+    rows = Sparse.stack([layer.expanded(place[None]) for layer, place in zip(layers, places, strict=True)])
+    are_copies = len(layers) > 1 and layers[0].is_copy_of(layers[1]) and places[0] == places[1]
+    side, is_exact = rows.row_of_entry, np.array([layer.is_exact for layer in layers])
+    # A weight that the reader has rounded is known to equal only the same weight in a copy.
+    position = np.arange(len(side)) - rows.starts[side] * are_copies
+    entries = _Entries(rows.columns, rows.values * (1 - 2 * side), np.where(is_exact[side], 0, 1 + position))
+    bias, other = layers[0].bias[places[0]], layers[1].bias[places[1]] if len(layers) > 1 else 0.0
+    if not (are_copies or is_exact.all() or abs(bias - other) >= 2.0**-40 * max(abs(bias), abs(other))):
+        return entries, ANY
+    return entries, ABOVE if bias > other else BELOW if bias < other else EQUAL
+
+
 def _negated(signs: int) -> int:
-    return signs & EQUAL | (signs & BELOW) * ABOVE | (signs & ABOVE) // ABOVE
+    return (signs & EQUAL) | (ABOVE if signs & BELOW else 0) | (BELOW if signs & ABOVE else 0)
 
 
 def _matched(entries: _Entries, key: np.ndarray) -> np.ndarray:
