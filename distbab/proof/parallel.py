@@ -43,6 +43,7 @@ def on_threads(check: Callable[[Item], None], items: Iterable[Item], is_worth_it
 class Backlog:
     """Checks that run while later records are read. Nothing that rests on them is shown until `finish` returns.
 
+    A check may run at any time until then, and twice. So it must change nothing, and nothing that it reads may change.
     A forked child needs nothing sent to it. Unless it confirms its checks they are made again here, to say what failed.
     """
 
@@ -58,13 +59,8 @@ class Backlog:
             self._timed, self._seconds = self._timed + 1, self._seconds + time.perf_counter() - start
             return
         self._waiting.append(check)
-        if len(self._waiting) * self._seconds > SECONDS_PER_PROCESS * self._timed:
-            if len(self._children) >= _cores():
-                self._collect()
-            with suppress(OSError):  # then they go on waiting
-                self._children.append((_forked(self._waiting), self._waiting))
-                self._waiting = []
-            self._do_waiting()
+        if len(self._waiting) * self._seconds / self._timed > SECONDS_PER_PROCESS:
+            self._hand_over()
 
     def finish(self) -> None:
         """Raises what a check that fails has raised."""
@@ -75,8 +71,18 @@ class Backlog:
     def close(self) -> None:
         for process, _ in self._children:
             with suppress(OSError):
-                os.kill(process, signal.SIGKILL)
-                os.waitpid(process, 0)
+                if os.waitpid(process, os.WNOHANG)[0] == 0:  # if the program has reaped it, its id may be another's
+                    os.kill(process, signal.SIGKILL)
+                    os.waitpid(process, 0)
+
+    def _hand_over(self) -> None:
+        if len(self._children) >= _cores():
+            self._collect()
+        try:
+            self._children.append((_forked(self._waiting), self._waiting))
+            self._waiting = []
+        except OSError:
+            self._do_waiting()
 
     def _do_waiting(self) -> None:
         while self._waiting:
@@ -87,8 +93,9 @@ class Backlog:
         with suppress(ChildProcessError):
             status = os.waitstatus_to_exitcode(os.waitpid(self._children[0][0], 0)[1])
         _, checks = self._children.popleft()
-        for check in checks if status != CONFIRMED else ():
-            check()
+        if status != CONFIRMED:
+            for check in checks:
+                check()
 
 
 def _forked(checks: list[Check]) -> int:

@@ -56,6 +56,16 @@ def test_checks_are_made_here_if_no_process_can_start(monkeypatch):
         run(lambda: None, lambda: None, partial(require, False, "last"))
 
 
+def test_a_process_that_the_program_has_reaped_gets_no_signal(forks, monkeypatch):
+    backlog, signalled = parallel.Backlog(), []
+    for _ in range(2):
+        backlog.add(lambda: None)
+    os.waitpid(*forks, 0)
+    monkeypatch.setattr(os, "kill", lambda process, _: signalled.append(process))
+    backlog.close()
+    assert not signalled
+
+
 def test_a_failure_on_a_thread_is_raised():
     with pytest.raises(Rejected, match="odd"):
         parallel.on_threads(lambda k: require(k != 3, "odd"), range(5), is_worth_it=True)
