@@ -66,22 +66,15 @@ class Claims:
 
     def confirm(self) -> Listed:
         """Each claim rests only on earlier layers, so all can be assumed while each is checked."""
-        scope, record, places, lower, upper = self._scope, self._record, self._places, self.lower, self.upper
-        passes, n, nodes = scope.listing.passes, len(scope.inputs), record.node[places]
+        scope, lower, upper = self._scope, self.lower, self.upper
+        passes, n, nodes = scope.listing.passes, len(scope.inputs), self._record.node[self._places]
         # The first range to cross shows that its node is empty. Nothing after that matters.
         layers = passes.layer_of(scope.variables)
         crossing = np.where(lower > upper, layers[:, None], passes.depth).min(0, initial=passes.depth)
         listed, box = Listed(scope.listing, lower[n:], upper[n:]), np.array([lower[:n], upper[:n]])
         rules = list(range(len(SLOPE_RULES)))
-        if hasattr(record, "defined") and len(places):
-            for layer in passes.doubtful_layers:
-                unlisted = (scope.listing.position[passes.span(layer)] < 0) & passes.is_read[passes.span(layer)]
-                require(not unlisted.any(), f"node {nodes[0]}: a curve of layer {layer} is not shown to be defined")
-            values = np.array([record.least[places].T, record.most[places].T])
-            failed = listed.adopt_curves(record.over[places].T, record.under[places].T, values)
-            for k, node in np.argwhere(failed & (layers[n:, None] < crossing))[:1]:
-                neuron = scope.variables[n + k]
-                raise Rejected(f"node {nodes[node]}: neuron {neuron} may be undefined or go beyond the values claimed")
+        if hasattr(self._record, "defined") and len(nodes):
+            self._confirm_curves(listed, matters=layers[n:, None] < crossing)
             listed.find_slack(scope.inputs, box)
             rules.insert(1, INTERVAL_RULE)
         owner, variable, sign, bound = self._new
@@ -91,9 +84,23 @@ class Claims:
             raise Rejected(f"node {nodes[about.owner[k]]}: a bound on neuron {neurons[k]} does not follow")
         return listed
 
+    def _confirm_curves(self, listed: Listed, matters: np.ndarray) -> None:
+        """`listed` adopts the record's slopes and values, which must hold for each (neuron, node) that `matters`."""
+        record, places, passes, listing = self._record, self._places, listed.passes, listed.listing
+        nodes = record.node[places]
+        for layer in passes.doubtful_layers:
+            unlisted = (listing.position[passes.span(layer)] < 0) & passes.is_read[passes.span(layer)]
+            require(not unlisted.any(), f"node {nodes[0]}: a curve of layer {layer} is not shown to be defined")
+        values = np.array([record.least[places].T, record.most[places].T])
+        failed = listed.adopt_curves(record.over[places].T, record.under[places].T, values)
+        for k, node in np.argwhere(failed & matters)[:1]:
+            neuron = listing.neurons[k]
+            raise Rejected(f"node {nodes[node]}: neuron {neuron} may be undefined or go beyond the values claimed")
+
     def confirm_boxes(self, bounded: Bounded, cases: np.ndarray) -> None:
         """`confirm`, and then linear bounds on the rows, which refute the nodes' `cases` or shrink their boxes."""
-        listed, scope, record, (present, lower, upper, column) = self.confirm(), self._scope, self._record, bounded
+        listed = self.confirm()
+        scope, record, (present, lower, upper, column) = self._scope, self._record, bounded
         if not len(present):
             return
         passes, nodes = listed.passes, record.node[present]
@@ -133,7 +140,7 @@ class Claims:
             peak = offsets[k] + np.maximum(slopes[k] * lower, slopes[k] * upper).sum(1)
             size = 1 + np.abs(offsets[k]) + np.abs(slopes[k]).sum(1)
             is_open = is_open & ~(scope.has_row @ (peak < -CLEARLY * size))
-        undefined = np.flatnonzero(column < 0)
+        undefined = np.flatnonzero(column < 0)  # there, only a row over inputs alone has a bound
         for k, row in enumerate(passes.size + scope.rows):
             if len(undefined) and (passes.property_rows[[row - passes.size]].indices < passes.inputs).all():
                 slope, offset = by_slope_rule(passes, np.array([row]), np.ones(1), 0)
@@ -143,6 +150,7 @@ class Claims:
 
 
 def contains(lower: np.ndarray, upper: np.ndarray, inner_lower: np.ndarray, inner_upper: np.ndarray) -> Any:
+    """For each column. Any box contains an empty one."""
     return ((lower <= inner_lower) & (inner_upper <= upper)).all(0) | (inner_lower > inner_upper).any(0)
 
 

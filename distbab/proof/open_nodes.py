@@ -11,6 +11,10 @@ from distbab.proof.reader import Rejected
 NOT_NEGATIVE, NOT_POSITIVE = 1, 2
 
 
+def sign_flags(is_not_negative: np.ndarray, is_not_positive: np.ndarray) -> np.ndarray:
+    return np.asarray(NOT_NEGATIVE * is_not_negative + NOT_POSITIVE * is_not_positive, np.int8)
+
+
 class Known(NamedTuple):
     """A row of each array for each node."""
 
@@ -24,6 +28,8 @@ class Known(NamedTuple):
 
 
 class OpenNodes:
+    """Each node has a slot, which is a row of the store, until it is closed or split."""
+
     def __init__(self, nodes: np.ndarray, known: Known) -> None:
         self._store = known.take(np.zeros(0, int))
         self._slot: dict[int, int] = {}

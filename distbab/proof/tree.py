@@ -16,7 +16,7 @@ from distbab.proof.listed import Listed, Listing
 from distbab.proof.neuron_bounds import batches
 from distbab.proof.node_claims import Bounded, Claims, Scope, contains, require_of_nodes
 from distbab.proof.nogoods import check_derivation
-from distbab.proof.open_nodes import NOT_NEGATIVE, NOT_POSITIVE, Known, OpenNodes
+from distbab.proof.open_nodes import NOT_NEGATIVE, NOT_POSITIVE, Known, OpenNodes, sign_flags
 from distbab.proof.parallel import Backlog
 from distbab.proof.passes import Passes
 from distbab.proof.reader import Rejected, require
@@ -24,12 +24,14 @@ from distbab.proof.semidefinite import check_sdp
 from distbab.proof.terms import SLOPE_RULES
 
 WHOLE_FLOATS = 2.0**52  # from here on, a step can jump between two floats
+ALL_CASES = -1  # as bits
 
 
 class Tree:
     """Every point that meets a case lies in an open node that has the case's bit, once the backlog is finished.
 
     Evidence about a node that is not open is ignored, which can only prove less.
+    A check in the backlog gets its own copy of what is known of its nodes, as later records change that.
     A step's range holds a float that is next to its `z` and has the same value, and not always `z` itself.
     """
 
@@ -64,20 +66,22 @@ class Tree:
         self._just_bounded: tuple[int, np.ndarray, np.ndarray] | None = None
 
     def split(self, record: SimpleNamespace) -> None:
+        """All at once, so a child can be split only by a later record."""
         require(not self._passes.is_product[self._variables[record.variable]].any(), "a product is split")
         at = self.open.places_among(record.node)
         nodes, variable, point = record.node[at], record.variable[at], record.point[at]
         require(len(np.unique(nodes)) == len(nodes), "a node is split twice")
         strict = self._passes.is_step[self._variables[variable]] & (np.abs(point) < WHOLE_FLOATS)
         beyond = np.where(strict, np.nextafter(point, math.inf), point)
-        below, above, boxed = self.open[nodes], self.open[nodes], np.flatnonzero(variable < self._boxed)
+        below, above = self.open[nodes], self.open[nodes]
+        boxed = np.flatnonzero(variable < self._boxed)
         cut = boxed, variable[boxed]
         below.upper[cut] = np.minimum(below.upper[cut], point[boxed])
         above.lower[cut] = np.maximum(above.lower[cut], beyond[boxed])
         for child, has_sign, flag in (below, point <= 0, NOT_POSITIVE), (above, beyond >= 0, NOT_NEGATIVE):
             signed = np.flatnonzero(has_sign & (variable >= self._n))
             child.signs[signed, variable[signed] - self._n] |= flag
-        self._changing(nodes)
+        self._forget_latest_ranges(nodes)
         self.open.remove(nodes)
         self.open.add(record.children[0, at], below)
         self.open.add(record.children[1, at], above)
@@ -91,18 +95,25 @@ class Tree:
             self._backlog.add(partial(self._refute, nodes, *evidence))
         self._drop(record.node[present], 1 << record.case[present])
 
+    def wedged(self, record: SimpleNamespace) -> None:
+        self.leaves(record, with_wedges=True)
+
     def _refute(
         self, nodes: np.ndarray, case: np.ndarray, ranges: tuple[np.ndarray, np.ndarray], lam: np.ndarray,
         gamma: np.ndarray, wedged: np.ndarray | bool = False,
     ) -> None:  # fmt: skip
         passes, n, (lower, upper) = self._passes, self._n, ranges
         passes.require_defined()
-        is_allowed = (gamma >= 0) & (self._has_row[case] | (gamma == 0))
-        require_of_nodes(nodes, is_allowed.all(1), "a row's multiplier is not allowed")
+        self._require_mixture(nodes, case, gamma)
         listed, seeds = Listed(self._listing, lower[n:], upper[n:]), [(passes.size + self._rows, gamma.T)]
         slopes, offset = by_multipliers(listed, seeds, passes.depth, lam.T, wedged)
         bound = passes.highest(self._variables[:n], slopes[self._variables[:n]], offset, lower[:n], upper[:n])
         require_of_nodes(nodes, (bound < 0) | (lower > upper).any(0), "its bound is not below 0")
+
+    def _require_mixture(self, nodes: np.ndarray, case: np.ndarray, gamma: np.ndarray) -> None:
+        """Then `gamma . g` is at least 0 wherever the case is met."""
+        is_allowed = (gamma >= 0) & (self._has_row[case] | (gamma == 0))
+        require_of_nodes(nodes, is_allowed.all(-1), "a row's multiplier is not allowed")
 
     def nogoods(self, record: SimpleNamespace) -> None:
         """Lemmas, which are leaves on the whole region with a few phases, and what follows from them at one node."""
@@ -112,14 +123,11 @@ class Tree:
         require(is_relu | (phase == 0), "a lemma gives a phase to a neuron that is no ReLU")
         for at in batches(len(phase), self._passes):
             count = len(phase[at])
-            ranges = self._bounds(_flags(phase[at]), *self._whole_boxes(count))
+            ranges = self._bounds(sign_flags(phase[at] > 0, phase[at] < 0), *self._whole_boxes(count))
             self._refute(record.node.repeat(count), record.case.repeat(count), ranges, record.lam[at], record.gamma[at])
         (signs,) = self.open[record.node].signs
         check_derivation(record, np.where(signs & NOT_NEGATIVE, 1, -np.sign(signs)))
         self._drop(record.node, np.array([1 << record.case]))
-
-    def wedged(self, record: SimpleNamespace) -> None:
-        self.leaves(record, with_wedges=True)
 
     def signs(self, record: SimpleNamespace) -> None:
         """A strict row whose constant is at most 0, and whose terms all are, by their signs."""
@@ -140,7 +148,8 @@ class Tree:
 
     def ranges(self, record: SimpleNamespace) -> None:
         """Tighter neuron bounds on single nodes."""
-        self._backlog.add(self._adopt_ranges(record)[0].confirm)
+        claims, _ = self._adopt_ranges(record)
+        self._backlog.add(claims.confirm)
 
     curved_ranges = ranges
 
@@ -159,13 +168,16 @@ class Tree:
     curved_boxes = tied_boxes = tied_curved_boxes = boxes
 
     def _adopt_ranges(self, record: SimpleNamespace) -> tuple[Claims, Bounded]:
-        """The record starts from bounds of its own, which must be no tighter than what is known."""
+        """The record starts from bounds of its own, which must be no tighter than what is known.
+
+        The nodes take on its claims unchecked, so the caller must have them confirmed.
+        """
         present, is_curved = self.open.places_among(record.node), hasattr(record, "defined")
-        nodes = record.node[present]
+        nodes, phase = record.node[present], record.phase[present]
         require(
             len(np.unique(record.node)) == len(record.node) and (np.abs(record.sign) == 1).all(), "malformed claims"
         )
-        lower, upper = self._bounds(_flags(record.phase[present]), record.lower[present], record.upper[present])
+        lower, upper = self._bounds(sign_flags(phase > 0, phase < 0), record.lower[present], record.upper[present])
         known_lower, known_upper = self._ranges(nodes)
         require_of_nodes(nodes, contains(lower, upper, known_lower, known_upper), "it assumes too much")
         if not is_curved:
@@ -176,7 +188,7 @@ class Tree:
         lower[:, defined], upper[:, defined] = claims.lower, claims.upper
         empty |= (lower > upper).any(0)
         self._learn(nodes, lower, upper)
-        self._drop(nodes[empty], np.full(empty.sum(), -1))
+        self._drop(nodes[empty], np.full(empty.sum(), ALL_CASES))
         if len(nodes) == 1 and not empty.any():
             self._just_bounded = int(nodes[0]), lower, upper
         column = np.full(len(nodes), -1)
@@ -216,11 +228,7 @@ class Tree:
         return lower, upper
 
     def _close_by(self, record: SimpleNamespace, check: Callable[[], None]) -> None:
-        require_of_nodes(
-            record.node,
-            ((record.gamma >= 0) & (self._has_row[record.case] | (record.gamma == 0))).all(),
-            "a row's multiplier is not allowed",
-        )
+        self._require_mixture(record.node, record.case, record.gamma)
         try:
             check()
         except Rejected as reason:
@@ -231,7 +239,8 @@ class Tree:
         return np.tile(self._lower[: self._boxed], (count, 1)), np.tile(self._upper[: self._boxed], (count, 1))
 
     def _ranges(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self._bounds(*self.open[nodes][1:])
+        known = self.open[nodes]
+        return self._bounds(known.signs, known.lower, known.upper)
 
     def _bounds(self, signs: np.ndarray, box_lower: np.ndarray, box_upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Shape (variables, nodes): the region's bounds, narrowed by each node's box and signs."""
@@ -248,19 +257,15 @@ class Tree:
 
     def _learn(self, nodes: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
         known, n, boxed = self.open[nodes], self._n, self._boxed
-        signs = known.signs | (NOT_NEGATIVE * (lower[n:] >= 0) + NOT_POSITIVE * (upper[n:] <= 0)).T
+        signs = known.signs | sign_flags(lower[n:] >= 0, upper[n:] <= 0).T
         box = np.maximum(known.lower, lower[:boxed].T), np.minimum(known.upper, upper[:boxed].T)
-        self._changing(nodes)
+        self._forget_latest_ranges(nodes)
         self.open.replace(nodes, Known(known.cases, signs, *box))
 
     def _drop(self, nodes: np.ndarray, closed: np.ndarray) -> None:
-        self._changing(nodes)
+        self._forget_latest_ranges(nodes)
         self.open.drop_cases(nodes, closed)
 
-    def _changing(self, nodes: np.ndarray) -> None:
+    def _forget_latest_ranges(self, nodes: np.ndarray) -> None:
         if self._just_bounded and self._just_bounded[0] in nodes:
             self._just_bounded = None
-
-
-def _flags(phase: np.ndarray) -> np.ndarray:
-    return np.asarray(NOT_NEGATIVE * (phase > 0) + NOT_POSITIVE * (phase < 0), np.int8)
