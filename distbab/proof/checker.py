@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from contextlib import closing
 from fractions import Fraction
 from types import SimpleNamespace
@@ -21,23 +22,11 @@ from distbab.proof.reader import UNDERFLOW, Rejected, records, require
 from distbab.proof.roundoff import FLOAT32_RECORDS
 from distbab.proof.tree import Tree
 
-TREE_STEPS = (
-    "split",
-    "leaves",
-    "wedged",
-    "signs",
-    "nogoods",
-    "ranges",
-    "boxes",
-    "curved_ranges",
-    "curved_boxes",
-    "tied_boxes",
-    "tied_curved_boxes",
-    "sdp",
-    "curved_sdp",
-    "ball_sdp",
-    "ball_curved_sdp",
-)
+TREE_STEPS = (  # each is a method of `Tree`
+    "split", "leaves", "wedged", "signs", "nogoods", "ranges", "boxes", "curved_ranges", "curved_boxes", "tied_boxes",
+    "tied_curved_boxes", "sdp", "curved_sdp", "ball_sdp", "ball_curved_sdp",
+)  # fmt: skip
+NEURON_BOUNDS = ("bounds", "forward", "probed_forward", "trees", "wedged_trees", "wedges")
 
 
 def check_proof(network: Network, prop: Property, file: BinaryIO) -> bool:
@@ -81,13 +70,12 @@ class _Checker:
         if kind == "halvings":  # it stands alone, so the region and the search under way go on
             check_halvings(self._network, self._regions, record)
             for region in record.regions.tolist():
-                for case in range(*self._first_case[region : region + 2]):
-                    self._why_open.pop(case, None)
+                self._mark_refuted(self._cases_in(region))
             return
         if self._is_empty and kind not in ("region", "pruned_region", "end"):
             return
         self._check(kind, record)
-        if kind in ("bounds", "forward", "probed_forward", "trees", "wedged_trees", "wedges") and self._passes.is_empty:
+        if kind in NEURON_BOUNDS and self._passes.is_empty:
             self._leave_empty_region()
 
     def _check(self, kind: str, record: SimpleNamespace) -> None:
@@ -98,7 +86,7 @@ class _Checker:
             return
         if kind == "wedges":  # a resumed search makes its wedges again, so it goes on
             self._assumed_rows.update(record.rows.tolist())
-            if self._search and not all(self._assumed_rows <= set(self._cases[c][1]) for c in self._search[1]):
+            if self._search and not all(map(self._has_assumed_rows, self._search[1])):
                 self._end_search()
             check_wedges(self._passes, record)
             return
@@ -121,14 +109,13 @@ class _Checker:
         elif kind == "order":
             self._passes.require_defined()
             check_order(self._network, self._regions[self._region], self._rows_of(record.cases.tolist()), record)
-            for case in record.cases.tolist():
-                self._why_open.pop(case, None)
+            self._mark_refuted(record.cases.tolist())
         elif kind == "search":
             cases = record.cases.tolist()
             tree = Tree(self._passes, self._regions[self._region], self._rows_of(cases), record, self.backlog)
             self._search = tree, cases
             self.sizes.update(tree.sizes)
-        else:
+        else:  # the end
             for case, reason in self._why_open.items():
                 raise Rejected(f"case {case} is left open: {reason}")
 
@@ -147,18 +134,27 @@ class _Checker:
     def _leave_empty_region(self) -> None:
         """Bounds have crossed, so no input meets the rows that they assume. The region's other records are skipped."""
         self._end_search()
-        for case in range(*self._first_case[self._region : self._region + 2]):
-            if self._assumed_rows <= set(self._cases[case][1]):
-                self._why_open.pop(case, None)
+        self._mark_refuted(filter(self._has_assumed_rows, self._cases_in(self._region)))
         self._is_empty = True
         self.sizes.clear()
         self.sizes["I"] = self._network.input_size
 
+    def _cases_in(self, region: int) -> range:
+        return range(*self._first_case[region : region + 2])
+
+    def _has_assumed_rows(self, case: int) -> bool:
+        return self._assumed_rows <= set(self._cases[case][1])
+
+    def _mark_refuted(self, cases: Iterable[int]) -> None:
+        for case in cases:
+            self._why_open.pop(case, None)
+
     def _rows_of(self, cases: list[int]) -> list[tuple[int, ...]]:
+        """Rejects the cases for which the region's bounds do not hold."""
         self._passes.require_no_overflow()
         for case in cases:
-            region, rows = self._cases[case]
-            require(region == self._region and self._assumed_rows <= set(rows), f"the bounds are not for case {case}")
+            is_here = self._cases[case][0] == self._region
+            require(is_here and self._has_assumed_rows(case), f"the bounds are not for case {case}")
         return [self._cases[case][1] for case in cases]
 
     def _close(self, cases: list[int]) -> None:
@@ -172,7 +168,7 @@ class _Checker:
         possible = set(unsettled[unproved(passes, passes.size + unsettled, ones, -UNDERFLOW * ones)].tolist())
         for case, its_rows in zip(cases, members, strict=True):
             require(set(its_rows) - possible != set(), f"case {case}: none of its rows is bounded below 0")
-            self._why_open.pop(case, None)
+        self._mark_refuted(cases)
 
     def _end_search(self) -> None:
         if self._search:
@@ -182,6 +178,6 @@ class _Checker:
             for bit, case in enumerate(cases):
                 node = max(nodes[bits >> bit & 1 == 1], default=None)
                 if node is None:
-                    self._why_open.pop(case, None)
+                    self._mark_refuted([case])
                 elif case in self._why_open:
                     self._why_open[case] = f"node {node} is never closed"

@@ -90,12 +90,19 @@ def records(file: BinaryIO, sizes: dict[str, int]) -> Iterator[tuple[str, Simple
             wanted = [int(a) if a.isdigit() else lengths.setdefault(a, n) for a, n in zip(axes, shape, strict=True)]
             size = math.prod(shape) * int(code[1])
             require(shape == wanted and 0 <= size <= MAX_RECORD_BYTES, f"{name} has the wrong shape")
-            content = b"".join(file.read(min(2**24, size - done)) for done in range(0, size, 2**24))
-            require(len(content) == size, "the file ends in the middle of a record")
-            array = np.frombuffer(content, f"<{code}").reshape(shape)
-            array = array.astype(float if number == "f" else np.int64)
-            least, most = array.min(initial=0), array.max(initial=0)
-            in_range = least > -LARGEST and most < LARGEST if number == "f" else number == "i" or least >= 0
-            require(in_range, f"{name} is out of range")
-            arrays[name] = array
+            arrays[name] = _read_array(file, code, shape, size)
+            require(_is_in_range(arrays[name], number), f"{name} is out of range")
         yield kind, SimpleNamespace(**arrays)
+
+
+def _read_array(file: BinaryIO, code: str, shape: list[int], size: int) -> np.ndarray:
+    """In float64 or int64. It is read in pieces, so that a false size costs no memory."""
+    content = b"".join(file.read(min(2**24, size - done)) for done in range(0, size, 2**24))
+    require(len(content) == size, "the file ends in the middle of a record")
+    return np.frombuffer(content, f"<{code}").reshape(shape).astype(float if code[0] == "f" else np.int64)
+
+
+def _is_in_range(array: np.ndarray, number: str) -> bool:
+    if number == "f":
+        return bool(array.min(initial=0) > -LARGEST and array.max(initial=0) < LARGEST)
+    return number == "i" or bool(array.min(initial=0) >= 0)
