@@ -94,6 +94,11 @@ class Network:
         return len(self.outputs)
 
     @property
+    def inputs_and_outputs(self) -> np.ndarray:
+        """The variable that each column of a property's rows is."""
+        return np.append(np.arange(self.input_size), self.outputs)
+
+    @property
     def layer_starts(self) -> np.ndarray:
         """Each layer's first variable, then the number of variables."""
         return np.cumsum([self.input_size, *(len(layer.bias) for layer in self.layers)])

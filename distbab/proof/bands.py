@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from distbab.problem.network import LINEAR, PRODUCT, RELU, Network
+from distbab.proof.blocks import as_csr, for_products
 from distbab.proof.curves import Curve
 from distbab.proof.reader import LARGEST, UNDERFLOW, require
 
@@ -37,8 +38,7 @@ class Affine:
         """It reads the variables that `is_read` marks, and numbers them by their order."""
         columns = np.flatnonzero(is_read & (np.bincount(rows.indices, minlength=len(is_read)) > 0))
         self._places, self._bias, self._rounding = (np.cumsum(is_read) - 1)[columns], bias[:, None], rounding
-        weights = rows[:, columns]
-        self._weights = weights.toarray() if weights.nnz > 0.1 * np.prod(weights.shape) else weights
+        self._weights = for_products(rows[:, columns])
         self._absolute = abs(self._weights)
 
     def __call__(self, bands: np.ndarray) -> np.ndarray:
@@ -67,7 +67,7 @@ class BandPasses:
             if layer.factors is not None:
                 own = [_picks(factors, len(moves)) for factors in layer.factors.T]
             else:
-                own = [sparse.csr_array(layer.matrix[::-1], shape=(len(layer.bias), len(moves)))]
+                own = [as_csr(layer.matrix, len(moves))]
             for rows in own:
                 require(rows.indices < span[0], "a row depends on a later layer")
                 moves[slice(*span)] |= abs(rows) @ moves > 0

@@ -15,6 +15,15 @@ from distbab.proof.convolutions import Windows
 from distbab.proof.patches import NOWHERE, Patch, distinct, summed
 
 
+def as_csr(rows: Sparse, width: int, copy: bool = False) -> sparse.csr_array:
+    return sparse.csr_array((rows.values, rows.columns, rows.starts), (rows.height, width), copy=copy)
+
+
+def for_products(matrix: sparse.csr_array) -> np.ndarray | sparse.csr_array:
+    """Dense, where that multiplies faster."""
+    return matrix.toarray() if matrix.nnz > 0.1 * np.prod(matrix.shape) else matrix
+
+
 class Weights(NamedTuple):
     matrix: np.ndarray | sparse.csr_array
     convolutions: list[tuple[Windows, np.ndarray]]  # each with its filters
@@ -50,15 +59,13 @@ class Block:
         read = np.flatnonzero(np.diff(np.searchsorted(self.columns, edges)))
         self.layers_read: list[int] = (read - 1).tolist()  # where the inputs are -1
         self.spans_read = np.stack([edges[read], edges[read + 1]], 1)
-        own = matrix.values, place[: len(matrix.values)], matrix.starts
-        self._sparse = sparse.csr_array(own, (matrix.height, len(self.columns)), copy=True)
+        self._sparse = as_csr(matrix._replace(columns=place[: len(matrix.values)]), len(self.columns), copy=True)
         self.rows = Weights(self._sparse, parts)
         self.absolute = self.rows.mapped(np.abs)
         self.terms = matrix.counts  # in each row's sum
         for part in convolutions:
             self.terms[part.rows] += part.filters.shape[1]
-        is_dense = self._sparse.nnz > 0.1 * np.prod(self._sparse.shape)
-        self._for_products = self._sparse.toarray() if is_dense else self._sparse
+        self._for_products = for_products(self._sparse)
 
     @cached_property
     def absolute_for_products(self) -> Weights:

@@ -13,6 +13,7 @@ from distbab.problem.network import Network
 from distbab.problem.property import Region
 from distbab.problem.sparse import Sparse
 from distbab.proof.bands import MIDDLE, RADIUS, BandPasses, reach
+from distbab.proof.blocks import as_csr
 from distbab.proof.reader import LARGEST, UNDERFLOW, Rejected, require
 
 MAX_VARYING = 64
@@ -76,7 +77,7 @@ class _Boxes:
     def __init__(self, network: Network, regions: Sequence[Region], axes: np.ndarray) -> None:
         self._axes, self._inputs = axes, np.unique(axes[axes >= 0])
         rows = Sparse.stack([region.rows for region in regions])
-        variables = np.append(np.arange(network.input_size), network.outputs)[rows.columns]
+        variables = network.inputs_and_outputs[rows.columns]
         wanted, columns = np.unique(variables, return_inverse=True)
         self._rows = rows._replace(columns=columns)
         self._constants = np.concatenate([region.constants for region in regions])
@@ -129,5 +130,4 @@ def _of_boxes(counts: np.ndarray, boxes: np.ndarray) -> tuple[np.ndarray, np.nda
 
 
 def _block_diagonal(rows: Sparse, shifts: np.ndarray, width: int) -> sparse.csr_array:
-    columns = rows.columns + np.repeat(shifts, rows.counts)
-    return sparse.csr_array((rows.values, columns, rows.starts), (rows.height, width))
+    return as_csr(rows._replace(columns=rows.columns + np.repeat(shifts, rows.counts)), width)

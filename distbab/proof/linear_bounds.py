@@ -19,6 +19,12 @@ from distbab.proof.terms import MAX_COST, Lines, product_term, relu_term
 Seeds = list[tuple[np.ndarray, np.ndarray]]  # the sum of each `weights * z[rows]`, with rows of one layer
 
 
+def one_row_each(rows: np.ndarray, sign: np.ndarray | float = 1.0) -> tuple[np.ndarray, np.ndarray]:
+    """The seed of a batch in which bound `k` is on `sign[k] * z[rows[k]]`."""
+    distinct, position = np.unique(rows, return_inverse=True)
+    return distinct, sign * (position == np.arange(len(distinct))[:, None])
+
+
 def by_multipliers(
     listed: Listed, seeds: Seeds, layers: int, lam: np.ndarray, wedged: np.ndarray | bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -80,9 +86,8 @@ def peak_by_slope_rule(passes: Passes, rows: np.ndarray, sign: np.ndarray, rule:
 def _pass_by_rule(
     passes: Passes, rows: np.ndarray, sign: np.ndarray, rule: int, nodes: tuple[Listed, np.ndarray] | None
 ) -> Pass:
-    layers, (distinct, position) = int(passes.layer_of(rows[0])), np.unique(rows, return_inverse=True)
-    state = Pass(passes, [(distinct, sign * (position == np.arange(len(distinct))[:, None]))], layers, nodes)
-    return follow_rule(state, layers, rule, nodes)
+    layers = int(passes.layer_of(rows[0]))
+    return follow_rule(Pass(passes, [one_row_each(rows, sign)], layers, nodes), layers, rule, nodes)
 
 
 def follow_rule(state: Pass, layers: int, rule: int, nodes: tuple[Listed, np.ndarray] | None) -> Pass:
@@ -149,9 +154,10 @@ class Pass:
         neurons = variables - span.start
         others = passes.upper[variables] > 0 if function == RELU else np.ones(len(c), bool)
         others[own] = False
-        if count := np.count_nonzero(others):
+        if count := np.count_nonzero(others):  # keep those with a weight. Copying them out pays only if they are few.
             others[others] = c[others].any(1) if 3 * count < len(c) else np.asarray(c.any(1))[others]
-        bent = (others & (passes.lower[variables] < 0 if function == RELU else function != LINEAR)).nonzero()[0]
+        needs_lines = passes.lower[variables] < 0 if function == RELU else function != LINEAR
+        bent = (others & needs_lines).nonzero()[0]
         parts = [] if multipliers is None else [(own, multipliers)]
         if len(bent):
             parts.append((bent, self.follow(c[bent], passes.lines(layer, rule)[:, :, neurons[bent]])))

@@ -27,7 +27,7 @@ def check_order(network: Network, region: Region, cases: Sequence[tuple[int, ...
         known.assume(row)
     for first, second in record.pairs.tolist():
         known.compare(first, second)
-    variables = np.append(np.arange(network.input_size), network.outputs)
+    variables = network.inputs_and_outputs
     for number, case, rows in zip(record.cases, cases, record.rows, strict=True):
         rows = rows[rows >= 0]
         require(set(rows.tolist()) <= set(case), f"case {number}: it does not have these rows")

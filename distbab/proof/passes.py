@@ -9,13 +9,12 @@ from __future__ import annotations
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from distbab.problem.network import LINEAR, PRODUCT, RELU, Network
 from distbab.problem.property import Region
 from distbab.problem.sparse import Sparse
 from distbab.proof.ball import ScaledBall
-from distbab.proof.blocks import Block
+from distbab.proof.blocks import Block, as_csr
 from distbab.proof.curves import Curve
 from distbab.proof.reader import LARGEST, UNDERFLOW, Rejected, require
 from distbab.proof.roundoff import float32_allowance
@@ -37,8 +36,8 @@ class Passes:
         self.ball = ScaledBall(region.ball, middle, radius) if region.ball else None
         self.size, self.depth = int(network.layer_starts[-1]), len(network.layers)
         self.starts = [*network.layer_starts.tolist(), self.size + region.rows.height]
-        rows = region.rows._replace(columns=np.append(np.arange(self.inputs), network.outputs)[region.rows.columns])
-        self.property_rows = sparse.csr_array(rows[::-1], shape=(rows.height, self.size), copy=True)
+        rows = region.rows._replace(columns=network.inputs_and_outputs[region.rows.columns])
+        self.property_rows = as_csr(rows, self.size, copy=True)
         self.is_read = read_variables(network, region) if pruned else np.ones(self.size, bool)
         layers = [emptied(layer, self.is_read[self.span(k)]) for k, layer in enumerate(network.layers)]
         self.bias = np.concatenate([0 * middle, *(layer.bias for layer in layers), region.constants])
@@ -47,16 +46,16 @@ class Passes:
         self.wedges = Wedges(self.size, self.inputs)
         self.blocks = [Block(layer.matrix, self.starts, layer.convolutions) for layer in layers]
         self.blocks.append(Block(rows, self.starts))
-
-        self.functions = [layer.function for layer in network.layers]
         self._roundoff = {k: layer.roundoff for k, layer in enumerate(network.layers) if layer.roundoff}
-        self._runtime_slack: dict[int, np.ndarray] = {}
+        self._sort_neurons(network)
+        self._start_bounds(network)
+
+    def _sort_neurons(self, network: Network) -> None:
+        self.functions = [layer.function for layer in network.layers]
         self.curves: dict[int, Curve] = {}  # by layer
         self.factors: dict[int, np.ndarray] = {}  # by layer, of shape (2, neurons)
         self.floor = np.full(self.size, -np.inf)  # y = max(z, floor), but in a curve
         self.is_curve, self.is_step, self.is_product = np.zeros((3, self.size), bool)
-        self.upper = np.append(np.ones(self.inputs), np.full(self.size - self.inputs, np.inf))
-        self.lower = -self.upper
         for k, layer in enumerate(network.layers):
             span = self.span(k)
             if layer.function == RELU:
@@ -69,18 +68,25 @@ class Passes:
             elif layer.function != LINEAR:
                 self.curves[k] = Curve(layer.function, layer.parameter)
                 self.is_curve[span], self.is_step[span] = True, self.curves[k].is_step
+
+    def _start_bounds(self, network: Network) -> None:
+        """What is known before any record: the box, and the layers' limits."""
+        self.upper = np.append(np.ones(self.inputs), np.full(self.size - self.inputs, np.inf))
+        self.lower = -self.upper
+        for k, layer in enumerate(network.layers):
             if layer.limits is not None:
-                self.lower[span], self.upper[span] = np.where(
-                    np.abs(layer.limits) < LARGEST, layer.limits, [[-np.inf], [np.inf]]
-                )
+                limits = np.where(np.abs(layer.limits) < LARGEST, layer.limits, [[-np.inf], [np.inf]])
+                self.lower[self.span(k)], self.upper[self.span(k)] = limits
         self.values = np.full((2, self.size), [[-np.inf], [np.inf]])  # the range of each `y`, and of each input's `x`
-        self.values[:, : self.inputs] = middle - radius, middle + radius
+        self.values[:, : self.inputs] = self.middle - self.radius, self.middle + self.radius
         unread = np.flatnonzero(~self.is_read)
         self.lower[unread] = self.upper[unread] = self.values[:, unread] = 0
         self.reach_of_lines: dict[int, np.ndarray] = {}  # by layer of curves: the greatest |z| when they were made
         self._curve_lines: dict[int, Lines] = {}
+        # These follow from the bounds, and are made on use. Threads that both make an entry make the same one.
         self._lines: dict[tuple[int, int], Lines] = {}
         self._slack: dict[int, np.ndarray] = {}
+        self._runtime_slack: dict[int, np.ndarray] = {}
         self._changed(np.arange(self.inputs, self.size))
 
     def span(self, layer: int) -> slice:

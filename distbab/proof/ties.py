@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distbab.problem.network import RELU
-from distbab.proof.linear_bounds import Pass, Seeds, by_slope_rule, follow_rule
+from distbab.proof.linear_bounds import Pass, Seeds, by_slope_rule, follow_rule, one_row_each
 from distbab.proof.listed import Listed
 from distbab.proof.neuron_bounds import batches
 from distbab.proof.patches import NOWHERE, Patch
@@ -54,7 +54,7 @@ class Ties:
         is_tied[at], ranges[:, *at] = True, self._range
         require(self._range[0] <= self._range[1], "the range of a difference is empty")
 
-        self.groups: dict[int, list[_Group]] = {}  # by the second twins' layer
+        self._groups: dict[int, list[_Group]] = {}  # by the second twins' layer
         for one, other in np.unique(self._layers, axis=1).T.tolist():
             own = np.flatnonzero((self._layers[0] == one) & (self._layers[1] == other))
             own = own[np.argsort(first[own])]
@@ -67,7 +67,7 @@ class Ties:
             )
             size = magnitude(passes.values[:, first[own], None])
             lines = np.where(is_tied[own], _lines(slopes, ranges[:, own], size, passes.rounding), 0)
-            self.groups.setdefault(other, []).append(_Group(one, first[own], second[own], is_tied[own], lines))
+            self._groups.setdefault(other, []).append(_Group(one, first[own], second[own], is_tied[own], lines))
         self._links = [self._link(row) for row in links]
 
     def _slopes(self, one: int, other: int, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
@@ -95,9 +95,8 @@ class Ties:
             claims = np.flatnonzero((layers[0] == one) & (layers[1] == other)).repeat(2)
             for part in batches(len(claims), self._passes):
                 at, side = claims[part], np.arange(len(claims))[part] % 2
-                pairs, position = np.unique(self._pair[at], return_inverse=True)
                 sign, owner = 2.0 * side - 1, self._owner[at]
-                weights = sign * (position == np.arange(len(pairs))[:, None])
+                pairs, weights = one_row_each(self._pair[at], sign)
                 seeds = [_in_order(self._twins[1, pairs], weights), _in_order(self._twins[0, pairs], -weights)]
                 form = self._form(seeds, other, 0, self._column[owner])
                 peak = self._passes.highest(self._inputs, *form, lower[:, owner], upper[:, owner])
@@ -108,14 +107,11 @@ class Ties:
 
     def of_rows(self, rows: np.ndarray, rule: int, column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A linear bound on each of these rows of the property, on the node in its `column`."""
-        distinct, position = np.unique(rows, return_inverse=True)
-        seeds = [(distinct, 1.0 * (position == np.arange(len(distinct))[:, None]))]
-        return self._form(seeds, self._passes.depth, rule, column)
+        return self._form([one_row_each(rows)], self._passes.depth, rule, column)
 
     def _form(self, seeds: Seeds, layers: int, rule: int, column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A link is at least 0, so any positive multiple may be added."""
-        state = _TiedPass(self._passes, seeds, layers, (self._listed, column))
-        state.groups, state.column = self.groups, column
+        state = _TiedPass(self._listed, seeds, layers, column, self._groups)
         slopes, offset = follow_rule(state, layers, rule, (self._listed, column)).form()
         for read, weights, constant in self._links:
             gamma = (-slopes[read] / weights).min(0).clip(0)
@@ -125,20 +121,24 @@ class Ties:
 
 
 class _TiedPass(Pass):
-    groups: dict[int, list[_Group]]
-    column: np.ndarray  # each bound's node
+    def __init__(
+        self, listed: Listed, seeds: Seeds, layers: int, column: np.ndarray, groups: dict[int, list[_Group]]
+    ) -> None:
+        """`column` has each bound's node."""
+        super().__init__(listed.passes, seeds, layers, (listed, column))
+        self._column, self._groups = column, groups
 
     def enter(self, layer: int, also: np.ndarray = NOWHERE) -> Patch:
         """The weight of a tied neuron goes to its twin's `y`, and its multiplier to the two rows."""
         patch, starts = super().enter(layer, also), self._passes.starts
-        for group in self.groups.get(layer, ()):
+        for group in self._groups.get(layer, ()):
             at = patch.places[:-1].searchsorted(group.second)
-            is_tied = group.is_tied.take(self.column, 1) & (patch.places[at] == group.second)[:, None]
+            is_tied = group.is_tied.take(self._column, 1) & (patch.places[at] == group.second)[:, None]
             if not len(own := np.flatnonzero(is_tied.any(1))):
                 continue
             c = np.where(is_tied[own], patch.values[at[own]], 0)
             patch.values[at[own]] -= c
-            (lam,) = self.follow(c, group.lines[:, :, own].take(self.column, -1))
+            (lam,) = self.follow(c, group.lines[:, :, own].take(self._column, -1))
             self.reached.setdefault(group.layer, []).append(Patch(group.first[own], c))
             self._substitute(group.layer, group.first[own] - starts[group.layer], -lam)
             self._substitute(layer, *_in_order(group.second[own] - starts[layer], lam))

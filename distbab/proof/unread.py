@@ -16,7 +16,7 @@ def read_variables(network: Network, region: Region) -> np.ndarray:
     """Marks the inputs, and the ancestors of the rows and of the curves that are not defined everywhere."""
     starts, inputs = network.layer_starts, network.input_size
     is_read = np.arange(starts[-1] + 1) < inputs  # the last place takes the padding
-    is_read[np.append(np.arange(inputs), network.outputs)[region.rows.columns]] = True
+    is_read[network.inputs_and_outputs[region.rows.columns]] = True
     for layer, (first, end) in reversed(list(zip(network.layers, pairwise(starts), strict=True))):
         own = is_read[first:end]
         if layer.function not in (LINEAR, RELU, PRODUCT) and not Curve(layer.function, layer.parameter).is_total:

@@ -1,9 +1,12 @@
-"""Splits `relu(z) - slope z <= height + |S . rho| + sum(|S| rho t)`, which hold for every `rho` in [-1, 1]."""
+"""Cuts `relu(z) - slope z <= height + |S . rho| + sum(|S| rho t)`, which hold for every `rho` in [-1, 1]."""
 
 from __future__ import annotations
 
 import numpy as np
 from scipy import sparse
+
+from distbab.proof.blocks import for_products
+from distbab.proof.reader import LARGEST, UNDERFLOW
 
 
 class Wedges:
@@ -28,8 +31,8 @@ class Wedges:
             np.sign(rising) == -np.sign(falling), np.sign(rising) * np.minimum(abs(rising), abs(falling)), 0
         )
         height = (share * peak).max(0)
-        self.height[neurons] = height + 4 * rounding * (np.abs(height) + np.abs(rows).sum(1) + reach) + 1e-160
-        self.present[neurons] = (share >= 0).all(0) & (np.abs(self.height[neurons]) < 1e150)
+        self.height[neurons] = height + 4 * rounding * (np.abs(height) + np.abs(rows).sum(1) + reach) + UNDERFLOW
+        self.present[neurons] = (share >= 0).all(0) & (np.abs(self.height[neurons]) < LARGEST)
         self.slope[neurons] = slope
         for neuron, row in zip(neurons.tolist(), rows, strict=True):
             self._rows[neuron] = np.flatnonzero(row), row[row != 0]
@@ -49,7 +52,6 @@ class Wedges:
         if not self._stacked or not np.array_equal(self._stacked[0], neurons):
             columns, values = zip(*(self._rows[neuron] for neuron in neurons.tolist()), strict=True)
             parts = np.concatenate(values), np.concatenate(columns), np.cumsum([0, *map(len, columns)])
-            rows = sparse.csr_array(parts, shape=(len(neurons), self._inputs))
-            rows = rows.toarray() if rows.nnz > 0.1 * np.prod(rows.shape) else rows
+            rows = for_products(sparse.csr_array(parts, shape=(len(neurons), self._inputs)))
             self._stacked = neurons, rows, abs(rows)
         return self._stacked[1:]
