@@ -13,7 +13,7 @@ from distbab.problem.network import LINEAR, RELU
 from distbab.proof.listed import Listing
 from distbab.proof.passes import Passes
 from distbab.proof.reader import LARGEST, UNDERFLOW, require
-from distbab.proof.semidefinite import is_positive_definite
+from distbab.proof.semidefinite import is_positive_definite, row_forms
 from distbab.proof.terms import magnitude, product_range, product_term, relu_term
 
 
@@ -161,13 +161,7 @@ def _forms(
         span = passes.span(layer)
         if layer in passes.factors:
             continue
-        block = passes.blocks[layer]
-        earlier = y[block.columns]
-        by_row[span] = block.rows @ earlier
-        by_row[span, 0] += passes.bias[span]
-        inherited = earlier[:, -1] + passes.rounding * np.abs(earlier).sum(1)
-        by_row[span, -1] = slack[span] + block.absolute @ inherited
-        z[span] = by_row[span]
+        z[span] = by_row[span] = row_forms(passes, layer, y, slack)
         copied = is_copy & (span.start <= lifted) & (lifted < span.stop)
         z[lifted[copied]] = own[copied]
         passing = span.start + np.flatnonzero(equals_z[span])

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from itertools import pairwise
 from types import SimpleNamespace
 
 import numpy as np
@@ -13,7 +12,7 @@ from distbab.proof.reader import UNDERFLOW, require
 # The rows of `products`, with `w` the neuron's own variable, `y = least + (upper - least) * w`:
 #   y >= 0,  y - z >= 0,  w (y - z) = 0,  y - z = 0 if active,  chord - y >= 0,  w (1 - w) >= 0,
 #   z - lower >= 0,  upper - z >= 0
-EQUALITIES, TIMES_OWN = [2, 3], [2, 5]
+EQUALITIES, TIMES_OWN, IF_ACTIVE, CHORD = [2, 3], [2, 5], 3, 4
 
 
 def check_sdp(passes: Passes, variables: np.ndarray, rows: np.ndarray, record: SimpleNamespace) -> None:
@@ -21,15 +20,7 @@ def check_sdp(passes: Passes, variables: np.ndarray, rows: np.ndarray, record: S
     n = int((variables < passes.inputs).sum())
     low, high, products = record.lower[n:], record.upper[n:], record.products
     kept = (high > 0) & ((low < 0) | bool(record.keep_active))
-    require(
-        (np.delete(products, EQUALITIES, 0) >= 0).all() and (record.squares >= 0).all(),
-        "a multiplier has the wrong sign",
-    )
-    require(not products[TIMES_OWN][:, ~kept].any() and not products[3, low < 0].any(), "a constraint does not apply")
-    require(
-        not products[4, (low >= 0) | (high <= 0)].any() and (record.lower <= record.upper).all(),
-        "a chord does not apply",
-    )
+    _require_terms_apply(record, low, high, kept)
 
     # A form is its weights on (1, inputs, neurons), each in [-1, 1], and last a bound on its error.
     y, z = _forms(passes, variables, n, record.lower, record.upper, kept)
@@ -37,12 +28,17 @@ def check_sdp(passes: Passes, variables: np.ndarray, rows: np.ndarray, record: S
     one, own = np.eye(1, y.shape[1]), np.eye(len(low), y.shape[1], 1 + n)
     slope = np.where((low < 0) & (high > 0), np.nextafter(high / (high - low + (high == low)), 2), 0)
     terms: list[list[tuple[np.ndarray | int, np.ndarray]]] = [
-        [(1, y)], [(1, y), (-1, z)], [(1, y), (-1, z)], [(1, y), (-1, z)],
-        [(slope, z), (-slope * low, one), (-1, y)], [(1, one), (-1, own)],
-        [(1, z), (-low, one)], [(high, one), (-1, z)],
-    ]  # fmt: skip
+        [(1, y)],
+        [(1, y), (-1, z)],
+        [(1, y), (-1, z)],  # times w
+        [(1, y), (-1, z)],  # if it is active
+        [(slope, z), (-slope * low, one), (-1, y)],
+        [(1, one), (-1, own)],  # times w
+        [(1, z), (-low, one)],
+        [(high, one), (-1, z)],
+        [(1, g)],
+    ]
     total, error = np.zeros((len(variables) + 1,) * 2), UNDERFLOW
-    terms.append([(1, g)])
     for kind, (multipliers, parts) in enumerate(zip([*products, record.gamma], terms, strict=True)):
         for weight, form in parts:
             weighted = (multipliers * weight)[:, None] * form
@@ -64,6 +60,27 @@ def check_sdp(passes: Passes, variables: np.ndarray, rows: np.ndarray, record: S
     require(is_positive_definite(matrix, passes.rounding), "the SDP's matrix is not positive definite")
 
 
+def _require_terms_apply(record: SimpleNamespace, low: np.ndarray, high: np.ndarray, kept: np.ndarray) -> None:
+    products = record.products
+    require(np.delete(products, EQUALITIES, 0) >= 0, "a multiplier has the wrong sign")
+    require(record.squares >= 0, "a multiplier has the wrong sign")
+    require(products[TIMES_OWN][:, ~kept] == 0, "a constraint does not apply")
+    require(products[IF_ACTIVE, low < 0] == 0, "a constraint does not apply")
+    require(products[CHORD, (low >= 0) | (high <= 0)] == 0, "a chord does not apply")
+    require(record.lower <= record.upper, "a chord does not apply")
+
+
+def row_forms(passes: Passes, layer: int, y: np.ndarray, slack: np.ndarray) -> np.ndarray:
+    """Of a layer's rows, from the earlier variables' forms `y`. Each has its constant first and its error last."""
+    block, span = passes.blocks[layer], passes.span(layer)
+    earlier = y[block.columns]
+    forms = block.rows @ earlier
+    forms[:, 0] += passes.bias[span]
+    inherited = earlier[:, -1] + passes.rounding * np.abs(earlier).sum(1)
+    forms[:, -1] = slack[span] + block.absolute @ inherited
+    return forms
+
+
 def is_positive_definite(matrix: np.ndarray, rounding: float) -> bool:
     """Cholesky's backward error is below `rounding * trace`, so it is run with more than that taken off."""
     shift = 2 * rounding * np.abs(np.diag(matrix)).sum() + UNDERFLOW
@@ -77,8 +94,8 @@ def _forms(
     passes: Passes, variables: np.ndarray, n: int, lower: np.ndarray, upper: np.ndarray, kept: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Of every variable's `y` and `z`."""
-    slack, inputs, neurons = passes.slack(len(passes.starts) - 2), variables[:n], variables[n:]
-    require(np.isin(passes.unstable(len(passes.starts) - 2), neurons), "an unstable neuron is left out")
+    slack, inputs, neurons = passes.slack(passes.depth), variables[:n], variables[n:]
+    require(np.isin(passes.unstable(passes.depth), neurons), "an unstable neuron is left out")
     y, z = np.zeros((2, passes.starts[-1], len(variables) + 2))
     y[: passes.inputs, 0] = passes.middle
     y[inputs, 0] += passes.radius[inputs] * (lower[:n] + upper[:n]) / 2
@@ -89,11 +106,8 @@ def _forms(
     y[neurons[kept], -1] = 2.0**-51 * upper[n:][kept]
     passing = np.append(passes.upper > passes.floor, np.zeros(len(y) - passes.size, bool))
     passing[neurons] = (upper[n:] > 0) & ~kept
-    for block, (first, end) in zip(passes.blocks, pairwise(passes.starts), strict=True):
-        earlier = y[block.columns]
-        z[first:end] = block.rows @ earlier
-        z[first:end, 0] += passes.bias[first:end]
-        inherited = earlier[:, -1] + passes.rounding * np.abs(earlier).sum(1)
-        z[first:end, -1] = slack[first:end] + block.absolute @ inherited
-        y[first:end][passing[first:end]] = z[first:end][passing[first:end]]
+    for layer in range(passes.depth + 1):
+        span = passes.span(layer)
+        z[span] = row_forms(passes, layer, y, slack)
+        y[span][passing[span]] = z[span][passing[span]]
     return y, z
