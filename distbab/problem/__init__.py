@@ -1,1 +1,1 @@
-"""What is asked and what is answered. Frozen data."""
+"""What is asked and what is answered, as frozen data, and the process's clock and memory budget."""

@@ -87,10 +87,17 @@ class KeptOrder:
         return ("softmax",) * (self.operator == "Softmax")
 
     def rewrite(self, region: Region) -> Region | None:
-        rows = region.rows
-        compares = (rows.counts == 2) & (rows.row_sums(rows.values) == 0) & (region.constants == 0)
-        compares &= rows.row_sums(rows.columns < len(region.lower)) == 0
-        return None if (region.on_outputs & ~compares)[_used_rows(region)].any() else region
+        group = np.where(region.rows.columns < len(region.lower), -1, 0)
+        return region if only_compares(region, group) else None
+
+
+def only_compares(region: Region, group: np.ndarray) -> bool:
+    """Whether each row in use that reads a group is `w (a - b)` within it. `group` has each entry's, or -1 for none."""
+    rows = region.rows
+    reads_a_group, first = rows.row_sums(group >= 0) > 0, rows.starts[rows.row_of_entry]
+    compares = (rows.counts == 2) & (rows.row_sums(rows.values) == 0) & (region.constants == 0)
+    compares &= rows.row_sums(group != group[first]) == 0
+    return not (reads_a_group & ~compares)[_used_rows(region)].any()
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,7 +160,6 @@ def _threshold_row(name: str, column: int, sign: int, level: Fraction, strict: b
 @lru_cache(4096)
 def _last_below(name: str, sign: int, level: Fraction) -> float | None:
     """About the largest `t` at which the increasing `sign * f(sign * t)` is surely below `level`."""
-
     function, rough = FUNCTIONS[name].value, float(level) if abs(level) < 2**1000 else math.nan
 
     def is_below(t: float) -> bool:

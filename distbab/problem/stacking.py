@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from distbab.problem.endings import Ending, KeptOrder, Squashing, View
+from distbab.problem.endings import Ending, KeptOrder, Squashing, View, only_compares
 from distbab.problem.model import Model
 from distbab.problem.network import LINEAR, Layer, Network
 from distbab.problem.property import Region
@@ -42,10 +42,8 @@ def stacked_network(networks: Sequence[Network], inputs: Inputs | None = None) -
         numbers, size = np.append(own, size + np.arange(neurons)), size + neurons
         for layer in network.layers:
             factors = None if layer.factors is None else numbers[layer.factors]
-            moved, original = (
-                layer.with_rows(layer.rows.renumbered(numbers)),
-                originals.setdefault(id(layer), len(layers)),
-            )
+            moved = layer.with_rows(layer.rows.renumbered(numbers))
+            original = originals.setdefault(id(layer), len(layers))
             layers.append(replace(moved, factors=factors, part=part, original=original))
         outputs.append(numbers[network.outputs])
     return Network(input_size, tuple(layers), np.concatenate(outputs))
@@ -84,12 +82,8 @@ class _KeptOrders(KeptOrder):
     groups: tuple[int, ...]
 
     def rewrite(self, region: Region) -> Region | None:
-        rows = region.rows
-        group = np.append(np.full(len(region.lower), -1), self.groups)[rows.columns]
-        is_touched, first = rows.row_sums(group >= 0) > 0, rows.starts[rows.row_of_entry]
-        compares = (rows.counts == 2) & (rows.row_sums(rows.values) == 0) & (region.constants == 0)
-        compares &= rows.row_sums(group != group[first]) == 0
-        return None if (is_touched & ~compares)[[k for case in region.cases for k in case]].any() else region
+        group = np.append(np.full(len(region.lower), -1), self.groups)[region.rows.columns]
+        return region if only_compares(region, group) else None
 
 
 def _views(models: Sequence[Model], inputs: Inputs) -> tuple[View, ...]:
