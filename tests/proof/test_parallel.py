@@ -1,13 +1,14 @@
 """A check that fails in another process or thread is never lost."""
 
 import os
+import pickle
 import signal
 from functools import partial
 
 import pytest
 from corruption import Proved, accepts_a_false_claim, put_together, rejection, take_apart
 
-from distbab.proof import parallel
+from distbab.proof import neuron_bounds, parallel
 from distbab.proof.reader import Rejected, require
 
 
@@ -79,3 +80,35 @@ def test_a_proof_is_judged_as_in_one_process(forks, tmp_path):
     last["bound"] -= 0.5
     assert "does not follow" in rejection(proved.layers, proved.prop, put_together(records))
     assert not any(accepts_a_false_claim(proved, seed)[1] for seed in range(20))
+
+
+@pytest.mark.parametrize("seed", [0, 1])  # input splits, and neuron splits
+def test_later_records_change_nothing_that_a_waiting_check_holds(seed, tmp_path, monkeypatch):
+    proved, waiting, checked = Proved(seed, tmp_path / "proof"), [], []
+
+    def held(check):
+        owner = getattr(check, "func", check).__self__
+        return pickle.dumps([getattr(check, "args", ()), getattr(owner, "lower", None), getattr(owner, "upper", None)])
+
+    def finish(_):
+        while waiting:
+            check, before = waiting.pop()
+            checked.append(check())
+            assert held(check) == before
+
+    monkeypatch.setattr(parallel.Backlog, "add", lambda _, check: waiting.append((check, held(check))))
+    monkeypatch.setattr(parallel.Backlog, "finish", finish)
+    assert rejection(proved.layers, proved.prop, proved.content) is None and len(checked) > 1 and not waiting
+
+
+def test_a_proof_is_judged_as_on_one_thread(tmp_path, monkeypatch):
+    proved = Proved(0, tmp_path / "proof")
+    monkeypatch.setattr(parallel, "SECONDS_PER_PROCESS", float("inf"))
+    monkeypatch.setattr(neuron_bounds, "SMALL_NETWORK", 0)
+    monkeypatch.setattr(neuron_bounds, "BATCH_NUMBERS", 0)
+    monkeypatch.setattr(neuron_bounds, "MAX_LAYER_NUMBERS", 0)
+    assert rejection(proved.layers, proved.prop, proved.content) is None
+    records = take_apart(proved.content)
+    last = [arrays for kind, arrays in records if kind == "boxes" and len(arrays["bound"])][-1]
+    last["bound"] -= 0.5
+    assert "does not follow" in rejection(proved.layers, proved.prop, put_together(records))
