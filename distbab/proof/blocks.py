@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +11,7 @@ from scipy import sparse
 from distbab.problem.convolution import Convolution
 from distbab.problem.sparse import Sparse
 from distbab.proof.convolutions import Windows
+from distbab.proof.parallel import cached
 from distbab.proof.patches import NOWHERE, Patch, distinct, summed
 
 
@@ -67,11 +67,11 @@ class Block:
             self.terms[part.rows] += part.filters.shape[1]
         self._for_products = for_products(self._sparse)
 
-    @cached_property
+    @cached
     def absolute_for_products(self) -> Weights:
         return self.rows._replace(matrix=self._for_products).mapped(np.abs)
 
-    @cached_property
+    @cached
     def _by_column(self) -> sparse.csc_array:
         return self._sparse.tocsc()
 

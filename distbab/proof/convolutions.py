@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 from scipy import sparse
 
 from distbab.problem.convolution import Convolution
+from distbab.proof.parallel import cached
 from distbab.proof.patches import Patch, distinct
 
 _NUMBERS_AT_ONCE = 2**18  # keeps the windows' contents in the cache
@@ -30,14 +29,14 @@ class Windows:
         place[columns] = np.arange(len(columns))
         self._reads = place[self._reads]
 
-    @cached_property
+    @cached
     def _row_at(self) -> np.ndarray:
         """Shape (filters, windows), with -1 for a pair that is no row."""
         table = np.full((self._filters, self._reads.shape[1]), -1, np.int32)
         table[self._filter_of, self._window_of] = self._rows
         return table
 
-    @cached_property
+    @cached
     def _place_of_row(self) -> np.ndarray:
         place = np.full(self._height, -1, np.int32)
         place[self._rows] = np.arange(len(self._rows))

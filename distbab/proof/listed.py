@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 
 from distbab.problem.network import LINEAR, RELU
+from distbab.proof.parallel import cached
 from distbab.proof.passes import Passes
 from distbab.proof.reader import require
 from distbab.proof.terms import (
@@ -54,7 +53,7 @@ class Listed:
         self._curve_lines: dict[int, Lines] = {}
         self._lines: dict[tuple[int, int], Lines] = {}
 
-    @cached_property
+    @cached
     def _values(self) -> np.ndarray:
         passes, neurons = self.passes, self.listing.neurons
         values = np.maximum([self.lower, self.upper], passes.floor[neurons, None])

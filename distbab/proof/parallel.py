@@ -10,7 +10,7 @@ from collections import deque
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from typing import TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -22,6 +22,22 @@ Check = Callable[[], object]
 MOST_CORES = 8  # each holds a batch in memory
 SECONDS_PER_PROCESS = 0.25
 CONFIRMED = 79  # a child's exit status once all its checks have passed. No accident gives it.
+
+
+class cached(Generic[Item]):
+    """Like `cached_property`, which in Python 3.11 takes a lock. A child forked while that is held would never get it.
+
+    Two threads may both make the value.
+    """
+
+    def __init__(self, make: Callable[[Any], Item]) -> None:
+        self._make = make
+
+    def __get__(self, instance: object, _: type | None = None) -> Item:
+        if instance is None:
+            return self  # type: ignore[return-value]
+        value: Item = vars(instance).setdefault(self._make.__name__, self._make(instance))
+        return value
 
 
 def _cores() -> int:

@@ -6,8 +6,6 @@ own. An input is `middle + radius * t`, and its bounds are on `t`. Batches lie a
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 
 from distbab.problem.network import LINEAR, PRODUCT, RELU, Network
@@ -16,6 +14,7 @@ from distbab.problem.sparse import Sparse
 from distbab.proof.ball import ScaledBall
 from distbab.proof.blocks import Block, as_csr
 from distbab.proof.curves import Curve
+from distbab.proof.parallel import cached
 from distbab.proof.reader import LARGEST, UNDERFLOW, Rejected, require
 from distbab.proof.roundoff import float32_allowance
 from distbab.proof.terms import Lines, magnitude, product_lines, product_range, relu_lines
@@ -110,7 +109,7 @@ class Passes:
         """An order in which neighbours in an image, which share most of their work, come close together."""
         return np.asarray(self._positions[variables])
 
-    @cached_property
+    @cached
     def _positions(self) -> np.ndarray:
         """The last variable that each one reads. From the first convolution on, the last that it reads of its image."""
         positions, sources = np.arange(self.size), np.arange(self.size)

@@ -3,12 +3,16 @@
 import os
 import pickle
 import signal
+import threading
 from functools import partial
+from types import SimpleNamespace
 
+import numpy as np
 import pytest
 from corruption import Proved, accepts_a_false_claim, put_together, rejection, take_apart
 
 from distbab.proof import neuron_bounds, parallel
+from distbab.proof.listed import Listed
 from distbab.proof.reader import Rejected, require
 
 
@@ -65,6 +69,36 @@ def test_a_process_that_the_program_has_reaped_gets_no_signal(forks, monkeypatch
     monkeypatch.setattr(os, "kill", lambda process, _: signalled.append(process))
     backlog.close()
     assert not signalled
+
+
+def test_a_process_does_not_wait_for_a_thread_that_it_has_left_behind():
+    """As when a program checks two proofs at once."""
+    has_begun, may_end = threading.Event(), threading.Event()
+
+    class Stalling:
+        def __getitem__(self, _):
+            has_begun.set()
+            may_end.wait()
+            return np.zeros((1, 1))
+
+    def values(floor):
+        passes = SimpleNamespace(floor=floor, is_curve=np.zeros(1, bool), values=np.zeros((2, 1)))
+        return Listed(SimpleNamespace(passes=passes, neurons=np.zeros(1, int)), *np.zeros((2, 1, 1)))._values
+
+    def check():
+        require(os.getpid() != parent, "the process was stuck")
+        signal.signal(signal.SIGALRM, signal.SIG_DFL)
+        signal.alarm(5)
+        values(np.zeros(1))
+
+    parent, other = os.getpid(), threading.Thread(target=values, args=[Stalling()])
+    other.start()
+    try:
+        has_begun.wait()
+        run(lambda: None, check)
+    finally:
+        may_end.set()
+        other.join()
 
 
 def test_a_failure_on_a_thread_is_raised():
