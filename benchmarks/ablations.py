@@ -52,6 +52,11 @@ TECHNIQUES = {
     "several-cuts": by_patch("branching.worst_case.best_by_look_ahead", lambda *given: best_by_look_ahead(*given[:3])),
     "highs-on-stalls": by_patch("search.highs_budget.STALLS", 10**9),
     "sdp": by_setting(relaxation="lp"),
+    "rivals": by_patch("plan.plan.rivals_of", lambda *_: []),
+    "learning": by_patch("plan.method.Method.may_learn", False),
+    "lemmas-by-one-pass": by_patch("relax.learning.relaxation.by_one_neuron", lambda *_: []),
+    "forward-forms": by_patch("bounds.forward.ForwardForms.suit", lambda _: False),
+    "many-boxes": by_patch("plan.many_boxes.suits", lambda *_: False),
     "second-core": by_setting(workers=1),
 }
 
