@@ -48,7 +48,7 @@ def run_page_path(experiment_id: str, run_id: str, tab: str = "model-metrics") -
 
 def best_path(command: str | None, has_ended: bool, experiment_id: str, run_id: str) -> str:
     """A search's charts; a group's report; or the table, in which a list's runs appear."""
-    if command in ("verify", "bound"):
+    if command in ("verify", "compare", "bound"):
         return run_page_path(experiment_id, run_id)
     if has_ended:
         return run_page_path(experiment_id, run_id, "artifacts/report.html")
