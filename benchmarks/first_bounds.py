@@ -35,8 +35,8 @@ def seconds_on(pool: Pool) -> float:
 
 if __name__ == "__main__":
     backward_passes.SECONDS_FOR_CLUSTER = 0  # so that the driver's own core does not count as a worker
-    with connected("local", 2) as environment:
+    with connected("local", 2):
         from distbab.pools.ray_pool import RayPool
 
-        one, two = (seconds_on(RayPool(size, environment)) for size in (1, 2))
+        one, two = (seconds_on(RayPool(size)) for size in (1, 2))
     print(f"{one:.1f} s on one actor, {two:.1f} s on two: {one / two:.2f} times as fast")

@@ -16,11 +16,11 @@ from distbab.session.session import Session
 
 def main() -> None:
     finite = random_instance([30, 100], 1.0, float(sys.argv[1]) if sys.argv[1:] else 3.7)
-    with connected("local", 2) as environment:
+    with connected("local", 2):
         from distbab.pools.ray_pool import RayPool
 
         model, prop = image_sized()
-        one, two = (nodes_per_second(model, first_job(model, prop), RayPool(size, environment), 10) for size in (1, 2))
+        one, two = (nodes_per_second(model, first_job(model, prop), RayPool(size), 10) for size in (1, 2))
         print(f"{one:,.0f} nodes/s on one actor, {two:,.0f} on two: {two / one:.2f} times as many", flush=True)
         seconds = []
         for workers in 1, 2:

@@ -80,7 +80,7 @@ def simulate(files: list[Path], kind: str, size: int, costs: dict[str, Any], wor
         clock.skip(costs["start"])
         model = load_model(files[0])
         prop = load_property(files[1])
-        cluster = Dispatcher(lambda: SharedPool(ray_pool.RayPool(None, {})).lease(), deadline, statistics.note_reply)
+        cluster = Dispatcher(lambda: SharedPool(ray_pool.RayPool(None)).lease(), deadline, statistics.note_reply)
         plan = Plan(
             model.network, prop, FindWitness(model), method, cluster, Dispatcher(InlinePool, deadline), statistics
         )

@@ -66,7 +66,7 @@ class PoolHandle:
             return ThreadPool(settings.local_workers)
         from distbab.pools.ray_cluster import connected
 
-        environment = stack.enter_context(connected(settings.address, settings.local_workers))
+        stack.enter_context(connected(settings.address, settings.local_workers))
         from distbab.pools.ray_pool import RayPool
 
-        return RayPool(settings.workers, environment)
+        return RayPool(settings.workers)

@@ -24,8 +24,7 @@ def installed_version() -> str:
 
 
 class Actor:
-    def __init__(self, index: int, environment: dict[str, str]) -> None:
-        os.environ.update(environment)
+    def __init__(self, index: int) -> None:
         from threadpoolctl import threadpool_limits
 
         from distbab.pools.worker import Worker

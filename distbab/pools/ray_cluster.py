@@ -18,20 +18,20 @@ MAX_TEMP_PATH = 40  # Ray's socket paths must fit in 107 bytes
 
 
 @contextmanager
-def connected(address: str, workers: int) -> Iterator[dict[str, str]]:
-    """Yields the environment that actors must restore. A Ray that already runs here is used as it is."""
+def connected(address: str, workers: int) -> Iterator[None]:
+    """A Ray that already runs here is used as it is."""
     stay_offline(RAY_ADDRESSING)
     import ray
 
     if ray.is_initialized():
-        yield {}
+        yield
     elif address == "local":
         with _embedded(workers):
-            yield {}
+            yield
     else:
         _join(address)
         try:
-            yield {}
+            yield
         finally:
             ray.shutdown()
 

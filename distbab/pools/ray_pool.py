@@ -31,8 +31,8 @@ class Member:
 class RayPool:
     """Ray must be connected. With no `size`, there is an actor for each of the cluster's CPUs."""
 
-    def __init__(self, size: int | None, environment: dict[str, str]) -> None:
-        self._wanted, self._environment = size, environment
+    def __init__(self, size: int | None) -> None:
+        self._wanted = size
         actor: Any = ray.remote(Actor)
         self._actor = actor.options(num_cpus=1, scheduling_strategy="SPREAD")
         self._numbers, self._keys = itertools.count(), itertools.count()
@@ -98,7 +98,7 @@ class RayPool:
         wanted = self._wanted or int(ray.cluster_resources().get("CPU", 0))
         if self._failed_starts < MAX_FAILED_STARTS * max(wanted, 1):
             for _ in range(wanted - len(self._members)):
-                self._members.append(member := Member(self._actor.remote(next(self._numbers), self._environment)))
+                self._members.append(member := Member(self._actor.remote(next(self._numbers))))
                 self._calls[member.handle.identify.remote()] = member, None
         elif len(self._members) == self._refused:
             raise WorkersLost(f"no worker can start ({self._trouble})")

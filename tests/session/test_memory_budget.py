@@ -156,4 +156,4 @@ class Budget:
 def test_a_task_takes_the_budget_to_an_actor():
     with memory.limited_to(12345):
         task = Task(None)
-    assert Actor(0, {}).run(0, Budget(), [0], task).value == 12345 * MIB
+    assert Actor(0).run(0, Budget(), [0], task).value == 12345 * MIB
