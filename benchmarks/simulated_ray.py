@@ -114,7 +114,7 @@ class SimulatedRay:
         self._clock.skip(call.size / LINK_BYTES_PER_SECOND)
         return call.value
 
-    def _actor(self, index: int, _: object) -> Any:
+    def _actor(self, index: int) -> Any:
         self._clock.skip(self._costs["asking"])
 
         def identify() -> Call:
