@@ -131,13 +131,13 @@ def test_a_resume_between_searches_may_assume_the_rows_of_the_cases_left(tmp_pat
     cases = f"(>= Y_0 {limit + 0.01!r}) (and (>= Y_0 {limit!r}) (<= (+ X_0 X_1) 0.9))"
     prop, options = vnnlib(lower, upper, 1, f"(or {cases})"), {"proof": tmp_path / "proof", "checkpoint": tmp_path}
 
-    def stop_before_the_last_case(plan, bounds, cases, *arguments, search=Plan._search_for):
-        if plan.progress.region.rung and search(plan, bounds, cases[:1], *arguments):
-            raise Expired
-        return False
+    def stop_before_the_last_case(plan, bounds, cases, search=Plan._search_to_the_end):
+        search(plan, bounds, cases[:1])
+        raise Expired
 
     with monkeypatch.context() as patch:
-        patch.setattr(Plan, "_search_for", stop_before_the_last_case)
+        patch.setattr(Plan, "_search_for", lambda *_: False)
+        patch.setattr(Plan, "_search_to_the_end", stop_before_the_last_case)
         assert distbab.verify(layers, prop, track=False, relaxation="lp", **options).verdict == "timeout"
     assert distbab.verify(layers, prop, track=False, relaxation="lp", **options).verdict == "unsat"
     assert rejection(layers, prop, options["proof"].read_bytes()) is None
