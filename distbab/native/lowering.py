@@ -192,7 +192,9 @@ def _call_kernel(context: Any, builder: Any, signature: Any, values: Any) -> Any
     word, words = ir.IntType(64), []
     for kind, value in zip(signature.args[1], cgutils.unpack_tuple(builder, values[1]), strict=True):
         if isinstance(kind, types.Array):
-            assert kind.layout == "C"
+            assert kind.layout == "C" and (
+                kind.ndim == 2 or kind.dtype != types.float32
+            )  # only lanes come in two types
             array = context.make_array(kind)(context, builder, value)
             words += [builder.ptrtoint(array.data, word), *cgutils.unpack_tuple(builder, array.shape)]
         elif isinstance(kind, types.Float):

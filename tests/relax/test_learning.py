@@ -84,7 +84,7 @@ def test_a_node_that_takes_too_long_is_split_and_its_lemmas_are_kept(learns, mon
 
     def only_below_the_root(self, case, phase, deadline):
         found = search(self, case, phase, deadline)
-        return found if np.count_nonzero(phase) >= 2 else None
+        return found if np.count_nonzero(phase) >= 2 else relaxation.Outcome()
 
     monkeypatch.setattr(relaxation.Learning, "_search", only_below_the_root)
     _, layers, prop = formula(0, count=60)

@@ -164,8 +164,11 @@ class Nogoods:
             own, reason = self._level[literal >> 1], self._reason[literal >> 1]
             self._activity[literal >> 1] += self._bump
             causes = set() if reason == GIVEN else set(self._nogoods[reason]) - involved - {literal ^ 1}
-            is_implied = reason != GIVEN and not any(self._level[cause >> 1] for cause in causes)
-            if own and not (at_last_level > 1 if own == level else is_implied):
+            if own == level:
+                stays = at_last_level == 1
+            else:  # unless the others imply it
+                stays = reason == GIVEN or any(self._level[cause >> 1] for cause in causes)
+            if own and stays:
                 learnt.append(literal)
             elif reason != GIVEN:
                 reasons.append(reason)

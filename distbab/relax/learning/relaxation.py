@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 from collections import defaultdict
 from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,13 @@ SECONDS = 4.0  # for one node, which is then split
 TOLERANCE = 1e-7  # of a neuron's range or an input's, in the LP's solutions
 
 
+class Outcome(NamedTuple):
+    """It has neither if time has run out."""
+
+    derivation: Derivation | None = None  # of why no point of the node meets the case
+    points: np.ndarray | None = None  # that seem to meet it
+
+
 class Learning(HighsRelaxation):
     """For a core of ReLUs and a cutoff of 0. Lemmas hold on the whole region, so a worker keeps them for all nodes."""
 
@@ -34,48 +42,47 @@ class Learning(HighsRelaxation):
         bounded = super().bound(nodes, cutoff, deadline, evidence)
         for node in range(nodes.size):
             for case in cases_in(int(nodes.cases[node])):
-                found = self._search(case, nodes.phase[node], deadline)
-                if isinstance(found, np.ndarray):
-                    points, cases = (
-                        np.vstack([bounded.points, found]),
-                        np.append(bounded.point_case, [case] * len(found)),
+                derivation, points = self._search(case, nodes.phase[node], deadline)
+                if points is not None:
+                    cases = np.append(bounded.point_case, [case] * len(points))
+                    return bounded._replace(
+                        points=np.vstack([bounded.points, points]), point_case=cases, is_at_leaf=True
                     )
-                    return bounded._replace(points=points, point_case=cases, is_at_leaf=True)
-                if found is not None:
+                if derivation:
                     nodes.cases[node] &= ~(1 << case)
                     if evidence is not None:
-                        evidence.append(self._as_record(nodes.id[node], case, found))
+                        evidence.append(self._as_record(nodes.id[node], case, derivation))
             if not nodes.cases[node]:
                 bounded.bound[node] = min(bounded.bound[node], np.nextafter(cutoff, -np.inf))
         return bounded
 
-    def _search(self, case: int, phase: np.ndarray, deadline: Deadline) -> Derivation | np.ndarray | None:
-        """Why no point of the node meets the case, or points that seem to, or nothing."""
-        core, model, lemmas = self.core, self._feasibility, self._lemmas[case]
-        roles = np.where(self.cases.roles[case] == UNUSED, UNUSED, SIDE)
-        nogoods, end = Nogoods(core.neurons, literals_of(phase)), time.perf_counter() + SECONDS
+    def _search(self, case: int, at_node: np.ndarray, deadline: Deadline) -> Outcome:
+        core, lemmas, is_used = self.core, self._lemmas[case], self.cases.roles[case] != UNUSED
+        nogoods, end = Nogoods(core.neurons, literals_of(at_node)), time.perf_counter() + SECONDS
         nogoods.add_lemmas(lemma.literals for lemma in lemmas)
-        while not nogoods.is_refuted:
+        while not nogoods.is_refuted and time.perf_counter() < end:
             deadline.check()
-            if time.perf_counter() > end:
-                return None
             if nogoods.decide():
                 continue
-            if not (found := by_one_neuron(core, roles != UNUSED, phase := nogoods.phase)):
-                model.set_node(*ranges_with(core, phase))
-                result, point = model.solve(roles, deadline)
+            if not (found := by_one_neuron(core, is_used, phase := nogoods.phase)):
+                self._feasibility.set_node(*ranges_with(core, phase))
+                result, point = self._feasibility.solve(np.where(is_used, SIDE, UNUSED), deadline)
                 if result.bound < 0:
                     found = [weakened(core, Lemma(phase, result.lam, result.gamma))]
-                    # With phases in place of the chords that this leans on, later lemmas are shorter.
-                    for neuron in np.flatnonzero((result.c[core.inputs :] > 0) & (phase == 0)).tolist():
-                        nogoods.invite(neuron, is_active=False)
+                    self._invite_chords(nogoods, phase, result.c[core.inputs :])
                 elif point is None:  # rounding hides the answer
-                    return None
+                    break
                 elif not self._invite_loose_neurons(nogoods, phase):
-                    return self._witnesses(case, point, deadline)
+                    return Outcome(points=self._witnesses(case, point, deadline))
             lemmas += found
             nogoods.add_lemmas(lemma.literals for lemma in found)
-        return nogoods.derivation()
+        return Outcome(nogoods.derivation() if nogoods.is_refuted else None)
+
+    @staticmethod
+    def _invite_chords(nogoods: Nogoods, phase: np.ndarray, c: np.ndarray) -> None:
+        """With phases in place of the chords that a lemma leans on, later lemmas are shorter."""
+        for neuron in np.flatnonzero((c > 0) & (phase == 0)).tolist():
+            nogoods.invite(neuron, is_active=False)
 
     def _invite_loose_neurons(self, nogoods: Nogoods, phase: np.ndarray) -> bool:
         """Those that lie above their graphs at the LP's point. False if there is none."""
