@@ -82,23 +82,38 @@ class Contest:
 
     def challenge(self, workers: Dispatcher, on_progress: Callable[[], None]) -> Trial | None:
         """Gives each rival the time that it is due. Returns one that should take over."""
-        for index, rival in list(self._rivals.items()):
-            trial = self._trials.get(index)
-            while self._leader.can_go_on and (owed := self._seconds_owed(rival, trial)) > 0:
-                trial = self._trials[index] = trial or self._new_trial(rival.method)
-                trial.run(workers, min(owed, max(trial.search.seconds, rival.first_look or owed)), on_progress)
-                if self._takes_over(trial.search):
-                    return trial
-                if not (trial.can_go_on and rival.promising_share):
-                    del self._rivals[index], self._trials[index]
-                    break
+        for index in list(self._rivals):
+            try:
+                if winner := self._give_time(index, workers, on_progress):
+                    return winner
+            except memory.OverBudget:  # the leader can do without it
+                workers.forget_tasks()
+                self._drop(index)
         return None
+
+    def _give_time(self, index: int, workers: Dispatcher, on_progress: Callable[[], None]) -> Trial | None:
+        """In stretches that double, as each may change what it is due."""
+        rival, trial = self._rivals[index], self._trials.get(index)
+        while self._leader.can_go_on and (owed := self._seconds_owed(rival, trial)) > 0:
+            trial = self._trials[index] = trial or self._new_trial(rival.method)
+            trial.run(workers, min(owed, max(trial.search.seconds, rival.first_look or owed)), on_progress)
+            if self._takes_over(trial.search, rival):
+                return trial
+            if not (trial.can_go_on and rival.promising_share):
+                self._drop(index)
+                break
+        return None
+
+    def _drop(self, index: int) -> None:
+        del self._rivals[index]
+        self._trials.pop(index, None)
 
     def _seconds_owed(self, rival: Rival, trial: Trial | None) -> float:
         standing = trial.standing if trial else self._at_start
         return rival.seconds_due(standing, self._leader.gap, self._leader.seconds) - standing.seconds
 
-    def _takes_over(self, search: Search) -> bool:
+    def _takes_over(self, search: Search, rival: Rival) -> bool:
         if not search.open_count:
             return bool(self._leader.open_cases & ~search.undecided_cases)
-        return search.seconds >= LEAST_SECONDS_AHEAD and strategy.is_gaining(self._leader.gap, search.gap)
+        is_ahead = search.seconds >= LEAST_SECONDS_AHEAD and strategy.is_gaining(self._leader.gap, search.gap)
+        return is_ahead and rival.may_lead

@@ -157,10 +157,10 @@ class Plan:
                 return
 
     def _search_to_the_end(self, bounds: NeuronBounds, cases: np.ndarray) -> None:
-        """A method that has done all that it can leaves the rest to the other kind of split, where that may help."""
+        """The leader searches until a rival takes over, or until it has done all that it can."""
         progress, methods = self.progress, self._method.for_each_split(bounds)
-        first, saved = methods[0], progress.search
-        if saved and (saved.form[1] == len(bounds.free)) != (first.branches_on(bounds) == "input"):
+        first, starts_on_inputs = methods[0], methods[0].branches_on(bounds) == "input"
+        if progress.search and progress.search.splits_inputs(len(bounds.free)) != starts_on_inputs:
             methods.reverse()
         leader = methods[0]
         while True:
@@ -170,7 +170,9 @@ class Plan:
                 continue
             cases = cases[progress.case_states[cases] != State.CLOSED]
             methods = [method for method in methods if method is not leader]
-            if not (len(cases) and methods) or self._goal.reached or (leader is first and not bounds.has_steps):
+            # What the first choice leaves undecided is within rounding error, unless it is a box along a step's jump.
+            has_hope = leader is not first or (starts_on_inputs and bounds.has_steps)
+            if not (len(cases) and methods and has_hope) or self._goal.reached:
                 return
             with self.lock:
                 leader, progress.case_states[cases] = methods[0], State.OPEN

@@ -35,6 +35,9 @@ class SearchProgress:
     form: list[int]
     first_node: int
 
+    def splits_inputs(self, inputs: int) -> bool:
+        return self.form[1] == inputs
+
 
 @dataclass
 class Progress:
@@ -81,13 +84,14 @@ class Progress:
         )  # fmt: skip
 
     def take_search(self, search: Search) -> None:
-        """Cases with open nodes stay open."""
+        """Cases with open nodes stay open, unless an earlier leader has closed them."""
         cases = search.case_ids
         states = np.full(len(cases), State.CLOSED, np.int8)
         states[cases_in(search.undecided_cases)] = State.UNDECIDED
         states[cases_in(search.open_cases)] = State.OPEN
         bounds = np.where(states == State.OPEN, search.bound, search.settled_bound)
         self.case_bounds[cases] = np.minimum(self.case_bounds[cases], bounds)
+        states[self.case_states[cases] == State.CLOSED] = State.CLOSED
         self.case_states[cases] = states  # in one step, so that no open case is ever seen as closed
         if not search.open_count:
             self.search = None

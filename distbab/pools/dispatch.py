@@ -73,6 +73,10 @@ class Dispatcher:
         self._send_waiting()
         return replies
 
+    def forget_tasks(self) -> None:
+        """After an error that the caller goes on from. Their replies are ignored."""
+        self._pending.clear()
+
     def map(self, job: Job, payloads: Sequence[Any], seconds: float = 0.0) -> Iterator[Any]:
         """Each payload's value, in order. `seconds` is how long one is expected to take."""
         values: dict[int, Any] = {}

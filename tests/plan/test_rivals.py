@@ -1,10 +1,11 @@
 """Rivals that take a search over: at their end or on the way, with proofs, node tables and checkpoints."""
 
 import math
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from builders import at_most, check_tree
+from builders import GraphBuilder, at_most, check_tree, vnnlib
 from conftest import SEEDS
 from corruption import take_apart
 from oracles import exact_maximum, random_layers
@@ -12,9 +13,12 @@ from oracles import exact_maximum, random_layers
 import distbab
 from distbab.plan import contest, strategy
 from distbab.plan.plan import Plan
+from distbab.plan.progress import Progress
 from distbab.plan.rivals import MOST_SECONDS_BEHIND, Rival, Standing
+from distbab.problem import memory
 from distbab.problem.deadline import Expired
 from distbab.problem.settings import Settings
+from distbab.relax.dual import DualRelaxation
 from distbab.session.session import Session
 
 
@@ -101,3 +105,40 @@ def test_a_checkpoint_goes_on_with_the_rival_that_took_over(adopted, monkeypatch
 def test_a_rivals_time_follows_its_progress(standing, leaders_seconds, due):
     rival = Rival(None, head_start=1.0, first_look=0.2, promising_share=0.5, other_share=0.1)
     assert rival.seconds_due(standing, 1.0, leaders_seconds) == pytest.approx(due)
+
+
+def test_a_rival_that_runs_out_of_memory_is_dropped(adopted, monkeypatch):
+    def refuse(*_):
+        refused.append(True)
+        raise memory.OverBudget("too large")
+
+    layers, box, maximum = instance(0, 4)
+    refused = []
+    monkeypatch.setattr(DualRelaxation, "bound", refuse)
+    monkeypatch.setattr(contest.Contest, "end_of_turn", property(lambda _: math.inf if refused else 1e-3))
+    assert distbab.verify(layers, at_most(*box, [1], maximum + 1e-4), relaxation="lp", track=False).verdict == "unsat"
+    assert refused and not adopted
+
+
+def test_a_case_stays_closed_when_the_next_leader_cannot_close_it():
+    progress = Progress.at_start(2)
+    for undecided in 1, 2:
+        search = SimpleNamespace(
+            case_ids=np.arange(2), undecided_cases=undecided, open_cases=0, open_count=0, bound=0.0, settled_bound=0.0
+        )
+        progress.take_search(search)
+    assert progress.all_closed
+
+
+def test_what_neuron_splits_leave_undecided_is_not_given_to_input_splits():
+    """The sum of two signs is at most 2, but no bound shows that it is not above."""
+    graph, weights = GraphBuilder([1, 30]), np.random.default_rng(0).normal(size=(2, 30))
+    graph(
+        "Gemm",
+        graph("Sign", graph("Gemm", "x", weights, np.zeros(2), transB=1)),
+        np.ones((1, 2)),
+        np.zeros(1),
+        transB=1,
+    )
+    prop = vnnlib([-1] * 30, [1] * 30, 1, "(> Y_0 2)")
+    assert distbab.verify(graph.model(), prop, timeout=120, track=False).verdict in ("unknown", "unsat")
