@@ -14,7 +14,7 @@ MOST_SPLIT_INPUTS = 64
 MOST_LEARNING_WEIGHTS = 2**15  # beyond these, an LP for each lemma is too slow
 BYTES_PER_WEIGHT = 256  # that must be spare for a second search
 ON_THRESHOLD = 1e-6  # of the narrowest row's range
-LEVEL = 1.1  # times the leader's gap
+LEVEL, FAR_BEHIND = 1.1, 20.0  # times the leader's gap
 LEAST_HEAD_START, LEARNING_HEAD_START = 0.5, 8.0  # seconds
 LEAST_SDP_SECONDS = 1.0  # loading its libraries takes a good part of this
 ON_THRESHOLD_SHARE, PROMISING_SHARE, OTHER_SHARE = 8.0, 1 / 2, 1 / 16
@@ -40,7 +40,8 @@ class Rival(NamedTuple):
         if leaders_seconds < self.head_start:
             return 0.0
         share = self.promising_share * leaders_seconds
-        if standing.gap > LEVEL * leaders_gap and standing.seconds_left > share:
+        ends_soon = standing.seconds_left <= share and standing.gap <= FAR_BEHIND * leaders_gap
+        if not (standing.gap <= LEVEL * leaders_gap or ends_soon):
             share = min(self.other_share * leaders_seconds, MOST_SECONDS_BEHIND)
         return max(self.first_look, share)
 
