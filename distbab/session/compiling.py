@@ -18,6 +18,7 @@ BYTES_PER_HELPER = 2**29
 MOST_FOR_A_RUN = 3  # it has no more long kernels than that
 
 _begun: set[str] = set()
+_helpers: set[subprocess.Popen[bytes]] = set()
 
 
 def expect(network: Network, splits_inputs: bool, cores: int) -> None:
@@ -42,12 +43,18 @@ def start_helpers(steps: list[str], count: int) -> None:
                 __name__, str(index / count), *steps,
                 stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL,
             )  # fmt: skip
+            _helpers.add(helper)
             threading.Thread(target=_see_out, args=(helper,), daemon=True).start()
 
 
 def _see_out(helper: subprocess.Popen[bytes]) -> None:
     with helper:
         helper.wait()
+    _helpers.discard(helper)
+
+
+def is_under_way() -> bool:
+    return bool(_helpers)
 
 
 def compile_backwards(steps: list[str], start: float = 0.0) -> None:

@@ -26,6 +26,7 @@ from distbab.problem.model import Model
 from distbab.problem.property import Property
 from distbab.problem.result import Bracket, Outcome, Result
 from distbab.problem.settings import Settings
+from distbab.session import compiling
 from distbab.session.answers import asked_of, bracket_of, record_of, result_of
 from distbab.session.question import Question, Subject, load_as_set
 from distbab.session.run import Run
@@ -180,7 +181,8 @@ class Session:
         def workers() -> int:
             return min(self.pool.size, len(run.statistics.worker_nodes))
 
-        if self.settings.track and run.question.settings.track and run.statistics.seconds >= SECONDS_BEFORE_LIVE:
+        is_long = run.statistics.seconds >= SECONDS_BEFORE_LIVE and not compiling.is_under_way()
+        if self.settings.track and run.question.settings.track and is_long:
             from distbab.tracking.live import SearchMeter
 
             self.tracker.follow_run(asked_of(run), SearchMeter(run.statistics, run.deadline, workers), parent)
